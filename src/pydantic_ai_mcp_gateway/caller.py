@@ -1,0 +1,84 @@
+"""Who is asking: all that the core knows of an agent run or an inbound MCP request."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar
+
+from mcp import types
+from mcp.client.session import ElicitationFnT
+from mcp.shared.dispatcher import ProgressFnT
+from opentelemetry.trace import NoOpTracer, Tracer
+
+from .errors import ConfigurationError
+
+T = TypeVar('T')
+ContextT = TypeVar('ContextT')
+
+FromContext: TypeAlias = Callable[[ContextT], T | Awaitable[T]]
+"""A sync or async function of the context."""
+
+Headers: TypeAlias = Mapping[str, str | None]
+"""HTTP headers by name. `None` removes a header that a more general setting gave."""
+
+ChangeListener: TypeAlias = Callable[[types.ServerNotification], Awaitable[None]]
+
+
+@dataclass(kw_only=True)
+class Caller:
+    """One operation's view of its user. A front makes a new one each time, so that rotated tokens are seen."""
+
+    context: Any = field(default=None, repr=False)
+    """What the application's functions receive: a `RunContext` or an `InboundRequest`."""
+
+    user_id: str | None = None
+    conversation_id: str | None = None
+    run_id: str | None = None
+
+    anonymous: bool = False
+    """Nothing tells this caller from the next, so it must not find another's session."""
+
+    remote: bool = False
+    """The caller is a client of the served gateway."""
+
+    headers: Sequence[Headers | FromContext[Any, Headers]] = field(default=(), repr=False)
+    """Headers for every HTTP upstream. Later layers override earlier ones."""
+
+    identity: FromContext[Any, str] | None = field(default=None, repr=False)
+
+    on_elicitation: ElicitationFnT | None = field(default=None, repr=False)
+    on_progress: ProgressFnT | None = field(default=None, repr=False)
+    on_change: ChangeListener | None = field(default=None, repr=False)
+    """Hears that resources or prompts which this caller has listed have changed."""
+
+    tracer: Tracer = field(default_factory=NoOpTracer, repr=False)
+    trace_content: bool = False
+
+    run_memo: dict[str, Any] = field(default_factory=dict[str, Any], repr=False)
+    """What is resolved once for the whole run."""
+
+    memo: dict[str, Any] = field(default_factory=dict[str, Any], init=False, repr=False)
+    """What is resolved once for this operation, however many upstreams it touches."""
+
+    async def evaluate(
+        self,
+        function: Callable[..., T | Awaitable[T]],
+        *args: Any,
+        option: str,
+        upstream: str,
+        error: type[ConfigurationError] = ConfigurationError,
+    ) -> T:
+        """Call one of the application's functions with the context. Its failure stops the request."""
+        if self.context is None:
+            raise error(f'Upstream {upstream!r} needs a run context, because `{option}` is a function. Pass `ctx=`.')
+        try:
+            result = function(self.context, *args)
+            return await result if inspect.isawaitable(result) else result  # pyright: ignore[reportUnknownVariableType]
+        except Exception as exc:
+            # The exception's own text may quote a token, so only the cause carries it.
+            raise error(
+                f'The `{option}` function for upstream {upstream!r} raised {type(exc).__name__}, so nothing was sent. '
+                'Fix the function; where a user has no such server, give the upstream a source that returns `None`.'
+            ) from exc

@@ -1,0 +1,56 @@
+"""The bounds on what a gateway holds and accepts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+
+from .errors import ConfigurationError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The bounds on what a gateway holds and accepts. An error that one of them causes names it."""
+
+    max_connections: int = 512
+    """Open MCP connections for each event loop. An idle one makes room; when all are busy, a request waits."""
+
+    max_processes: int = 64
+    """How many of those connections may be stdio servers."""
+
+    max_starting: int = 4
+    """Stdio servers that start at the same time. The wait for a turn counts against no time-out."""
+
+    idle_timeout: float = 900
+    """Seconds after which an unused connection is closed, unless all users share it."""
+
+    max_catalogs: int = 50_000
+    """Cached tool lists, one for each user and upstream. Cookie jars and back-off records have the same bound."""
+
+    max_pages: int = 1_000
+    """Pages in one listing."""
+
+    max_tools: int = 100_000
+    """Tools, resources or prompts in one upstream's listing."""
+
+    max_response_bytes: int = 64 * 1024 * 1024
+    """The size of one response, and of all the pages of one listing."""
+
+    max_definition_bytes: int = 256 * 1024
+    """The size of one tool's definition. A larger tool is left out."""
+
+    max_description_chars: int = 8_000
+    """The length at which a tool's description is cut."""
+
+    def __post_init__(self) -> None:
+        for limit in fields(self):
+            check_number(limit.name, getattr(self, limit.name), whole=limit.type == 'int')
+
+
+def check_number(option: str, value: object, *, whole: bool = False, zero: bool = False) -> None:
+    """Refuse an option's value unless it is a positive number."""
+    if isinstance(value, int if whole else int | float) and not isinstance(value, bool):
+        if math.isfinite(value) and (value > 0 or (zero and value == 0)):
+            return
+    kind = 'a whole number' if whole else 'a number'
+    raise ConfigurationError(f'`{option}` must be {kind} {"of 0 or more" if zero else "above 0"}, not {value!r}.')
