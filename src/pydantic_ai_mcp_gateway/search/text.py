@@ -1,0 +1,68 @@
+"""Text to search terms."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import lru_cache
+from itertools import chain, pairwise
+
+import snowballstemmer  # pyright: ignore[reportMissingTypeStubs]
+
+MAX_WORD_CHARS = 64
+"""A longer run of letters is read as several words."""
+
+WORD_CACHE_SIZE = 32_768
+"""How many words' terms are remembered. Stemming is the dearest step of indexing."""
+
+# Grammar and courtesy only. Words that tell tools apart, such as 'up', 'off', 'all' and 'not', are left out.
+_STOP_WORDS = """
+    a an the this that these those some any such each both either other another
+    i me my mine myself we us our ours you your yours he him his she her it its they them their
+    am is are was were be been being do does did doing have has had having
+    can could may might must shall should will would
+    what which who whom whose when where why how there here
+    and or but so if then than as because while whether also too very just
+    about at by for from in into of on onto to with within via
+    s t d m ll re ve don
+    please kindly thanks thank hi hello hey want need like help tell know let
+"""
+STOP_TERMS = frozenset(f' {word}' for word in _STOP_WORDS.split())
+"""The terms of stop words. The leading space keeps them apart from stems: 'us' is one, 'using' is not."""
+
+# Kana, Han and Hangul: scripts in which spaces do not mark the words.
+_UNSPACED = '\u3040-\u30ff\u3400-\u4dbf\u4e00-\u9fff\uac00-\ud7af'
+_WORD = re.compile(f'[^\\W_{_UNSPACED}]{{1,{MAX_WORD_CHARS}}}')
+_UNSPACED_RUN = re.compile(f'[{_UNSPACED}]+')
+_ACCENT = re.compile('[\u0300-\u036f]')
+_WORD_PART = re.compile(r'[A-Z]{2,}s(?![a-z])|[A-Z]+(?![^\dA-Z])|[A-Z]?[^\dA-Z]+|\d+')
+
+
+def terms(text: str) -> list[str]:
+    """The terms of a text, with repeats and stop words."""
+    if text.isascii():
+        return list(chain.from_iterable(map(_word_terms, _WORD.findall(text))))
+    text = unicodedata.normalize('NFC', _ACCENT.sub('', unicodedata.normalize('NFKD', text)))
+    found = list(chain.from_iterable(map(_word_terms, _WORD.findall(text))))
+    for run in _UNSPACED_RUN.findall(text):
+        found.extend(run)
+        found.extend(map(''.join, pairwise(run)))
+    return found
+
+
+@lru_cache(maxsize=WORD_CACHE_SIZE)
+def _word_terms(word: str) -> tuple[str, ...]:
+    parts: list[str] = _WORD_PART.findall(word)
+    if len(parts) > 1:
+        parts.append(word)  # 'GitHub' must also meet 'github'
+    return tuple(_term(part.casefold()) for part in parts)
+
+
+@lru_cache(maxsize=WORD_CACHE_SIZE)
+def _term(word: str) -> str:
+    if (stop := f' {word}') in STOP_TERMS:
+        return stop
+    if not (word.isascii() and word.isalpha()):
+        return word
+    # A stemmer holds state, so threads cannot share one; making one costs less than a lock.
+    return snowballstemmer.stemmer('english').stemWord(word)  # pyright: ignore
