@@ -95,6 +95,8 @@ def _encoding(data: bytes) -> str:
 
 
 def _parse(text: str, suffix: str, label: str) -> object:
+    if text.lstrip().startswith('```'):
+        raise ConfigurationError(f'{label} starts with a Markdown code fence. Remove the lines of backticks.')
     if not _JSON_START.match(text):
         try:
             return tomllib.loads(text)
@@ -103,7 +105,10 @@ def _parse(text: str, suffix: str, label: str) -> object:
                 expected = 'not valid TOML' if suffix == '.toml' else 'neither a JSON object nor valid TOML'
                 last_line = text.rstrip().count('\n') + 1
                 reason = str(exc).replace('end of document', f'line {last_line}')
-                raise ConfigurationError(f'{label} is {expected}: {reason}. Correct that line.') from None
+                remedy = 'Correct that line.'
+                if '\xa0' in text:
+                    remedy += ' The file has no-break spaces, which TOML allows only in strings and comments.'
+                raise ConfigurationError(f'{label} is {expected}: {reason}. {remedy}') from None
     try:
         return json.loads(text, object_pairs_hook=ParsedObject)
     except ValueError:
@@ -131,6 +136,6 @@ def _parse_json5(text: str, label: str) -> object:
         return value
     line, column = checked.count('\n', 0, position) + 1, position - checked.rfind('\n', 0, position)
     remedy = 'Look for a missing comma, quote or bracket there or just before.'
-    if checked.startswith(('“', '”', '„', '‘', '’'), position):
+    if re.search('[“”„‘’]', checked[max(position - 1, 0) : position + 1]):
         remedy = 'Replace the curly quotes with straight ones.'
     raise ConfigurationError(f'{label} is not valid JSON at line {line}, column {column}. {remedy}')

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -102,9 +103,9 @@ def parse_servers(servers: Mapping[str, Any], *, origin: str) -> dict[str, Upstr
 
 
 def _no_root(document: Section) -> ConfigurationError:
-    for key in document.values:
-        if key not in _ROOTS and (meant := difflib.get_close_matches(key, _ROOTS, n=1, cutoff=0.75)):
-            return document.error(key, f'is not a known key. Did you mean `{meant[0]}`?')
+    for key, root in itertools.product(document.values, _ROOTS):
+        if key not in _ROOTS and difflib.get_close_matches(key.lower(), [root.lower()], cutoff=0.85):
+            return document.error(key, f'is not a known key. Did you mean `{root}`?')
     return ConfigurationError(
         f'{document.place} has no servers. Put them under `mcpServers`, `servers` or `mcp_servers` at the top level.'
     )

@@ -86,9 +86,11 @@ class Section:
         if (value := self.values.get(key)) is None:
             return None
         if kind_of(value) != 'a number':
-            raise self.wrong_type(key, 'a number')
+            raise self.wrong_type(key, 'a number without quotes')
         if not (0 < value <= sys.float_info.max or (zero and value == 0)):
-            raise self.error(key, f'must be {"0 or more" if zero else "above 0"}. For the default, remove the key.')
+            raise self.error(
+                key, f'must be a finite number {"of 0 or more" if zero else "above 0"}. Change or remove it.'
+            )
         return value
 
     def scalar(self, key: str) -> str:

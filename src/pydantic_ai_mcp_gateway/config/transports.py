@@ -129,7 +129,7 @@ def _headers(entry: Section, variables: Variables) -> dict[str, str | None]:
         if value is not None:
             value = value.strip()
             if not re.fullmatch(r'[\t -~]*', value):
-                raise section.error(key, 'has a line break or a character outside ASCII. Remove or encode it.')
+                raise section.error(key, 'has a control or non-ASCII character. Remove or encode it.')
             if name.lower() == 'authorization' and value.lower() in ('', 'bearer', 'basic'):
                 raise section.error(key, 'has an empty token. Give it one, or set the variable that it uses.')
         headers[name] = value
@@ -174,7 +174,8 @@ def _auth(entry: Section, variables: Variables) -> str | None:
 
     if 'auth' not in entry:
         return 'oauth' if oauth else None
-    if isinstance(entry.values['auth'], Mapping):
+    # Codex's 'chatgpt' names a sign-in, and must not be sent as a token.
+    if isinstance(entry.values['auth'], Mapping) or entry.values['auth'] == 'chatgpt':
         raise entry.error('auth', SIGN_IN)
     auth = _one_line(entry, 'auth', variables)
     if oauth and auth != 'oauth':

@@ -86,6 +86,9 @@ class Variables:
             if starts_word or name in os.environ:
                 raise section.error(key, f'has a `$NAME`, which only Gemini CLI expands. {_BARE_REMEDY}')
             section.warn(key, f'has a `$` inside a word, which is kept as text. {_BARE_REMEDY}')
+        elif starts_word and name.isupper() and not key.startswith('['):
+            # In `args` it is usually meant for a program that expands it. Elsewhere it is usually a slip.
+            section.warn(key, 'has a `$NAME`, which is kept as text. For a variable, write `${NAME}`.')
         return match[0]
 
 
