@@ -2,50 +2,55 @@
 
 from __future__ import annotations
 
-import asyncio
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from time import perf_counter
 from typing import NamedTuple
 
 from .document import MAX_DESCRIPTION_CHARS, MAX_NAME_CHARS, Document, schema_text
-from .text import STOP_TERMS, terms
+from .pacer import Pacer
+from .text import is_content, phrase, split_name, terms, words
 
-MAX_IMPACT = 255
-"""The impact of a term that saturates a document. An impact fits in a byte."""
+MAX_SUMMARY_CHARS = 600
+"""How much of a description an embedder gets."""
 
-_SLICE_SECONDS = 0.001
-_SATURATION = 2.0
+_SATURATION = 2.5  # BM25's k1
+_REPEAT_POWER = 0.7  # a word repeated in one field says less than a word found in two fields
 _DENSE_ONE_IN = 16
+_WORDS_PER_TICK = 32
+_ENTRIES_PER_TICK = 4_096
 
 
 class _Field(NamedTuple):
     weight: float
     # BM25 takes the corpus's mean length here. A constant keeps an impact the same in every combination of indexes.
     usual_length: float
-    length_penalty: float
+    length_penalty: float  # BM25's b
 
 
-_TOOL = _Field(3.0, 3, 0.5)
+_TOOL = _Field(3.0, 3, 0.75)
 _UPSTREAM = _Field(2.0, 2, 0.5)
 _DESCRIPTION = _Field(1.0, 15, 0.5)
-_PARAMETERS = _Field(0.7, 25, 0.5)
+_PARAMETERS = _Field(0.5, 25, 0.75)
 _UPSTREAM_DESCRIPTION = _Field(0.3, 15, 0.5)
 
 
 @dataclass(frozen=True, slots=True, weakref_slot=True, eq=False, repr=False)
 class Index:
-    """The searchable form of one tool list. It never changes, so users, threads and event loops can share it."""
+    """The searchable form of one tool list. It never changes, so users, threads and event loops can share it.
+
+    It holds each term's *impact* on each document: BM25F's score without the IDF, scaled to 1..255. The IDF depends
+    on the other indexes in a search, and is applied then.
+    """
 
     postings: Mapping[str, bytes | array[int]]
     """By term: one impact for each document if the term is common, else `position << 8 | impact` where it occurs."""
 
-    names: Mapping[str, tuple[int, ...]]
+    names: Mapping[str, Sequence[int]]
     """The positions of the documents by case-folded `name`."""
 
-    tools: Mapping[str, tuple[int, ...]]
+    tools: Mapping[str, Sequence[int]]
     """The positions of the documents by case-folded `tool`."""
 
     summaries: Sequence[str]
@@ -54,71 +59,76 @@ class Index:
     @classmethod
     async def build(cls, documents: Iterable[Document]) -> Index:
         """Index the documents, giving the event loop a turn about every millisecond."""
-        pacer = Pacer()
-        sparse: dict[str, array[int]] = {}
-        names: dict[str, tuple[int, ...]] = {}
-        tools: dict[str, tuple[int, ...]] = {}
-        summaries: list[str] = []
-        for position, document in enumerate(documents):
-            for term, frequency in _frequencies(document).items():
-                if (entries := sparse.get(term)) is None:
-                    entries = sparse[term] = array('I')
-                entries.append(position << 8 | (round(MAX_IMPACT * frequency / (frequency + _SATURATION)) or 1))
-            names[document.name.casefold()] = (*names.get(document.name.casefold(), ()), position)
-            tools[document.tool.casefold()] = (*tools.get(document.tool.casefold(), ()), position)
-            summaries.append(document.name)
-            if pacer.due():
-                await pacer.pause()
-
-        postings: dict[str, bytes | array[int]] = {}
-        for term, entries in sparse.items():
-            postings[term] = _compact(entries, len(summaries))
-            if pacer.due():
-                await pacer.pause()
-        return cls(postings, names, tools, tuple(summaries))
+        builder = _Builder()
+        for document in documents:
+            await builder.add(document)
+        return cls(await builder.postings(), builder.names, builder.tools, tuple(builder.summaries))
 
     def __len__(self) -> int:
         return len(self.summaries)
 
 
-class Pacer:
-    """Shares the event loop during long work."""
-
+class _Builder:
     def __init__(self) -> None:
-        self._deadline = perf_counter() + _SLICE_SECONDS
+        self.names: dict[str, list[int]] = {}
+        self.tools: dict[str, list[int]] = {}
+        self.summaries: list[str] = []
+        self._entries: dict[str, array[int]] = {}
+        self._pacer = Pacer()
+        self._upstream = ('', '')
+        self._upstream_frequencies: dict[str, float] = {}
 
-    def due(self) -> bool:
-        """Whether this slice of time is used up."""
-        return perf_counter() >= self._deadline
+    async def add(self, document: Document) -> None:
+        position = len(self.summaries)
+        for term, frequency in (await self._frequencies(document)).items():
+            if (entries := self._entries.get(term)) is None:
+                entries = self._entries[term] = array('I')
+            entries.append(position << 8 | (int(255 * frequency / (frequency + _SATURATION)) + 1))
+        self.names.setdefault(document.name.casefold(), []).append(position)
+        self.tools.setdefault(document.tool.casefold(), []).append(position)
+        title = ' '.join(split_name(f'{document.upstream[:MAX_NAME_CHARS]} {document.tool[:MAX_NAME_CHARS]}'))
+        self.summaries.append(f'{title}: {document.description[:MAX_SUMMARY_CHARS]}')
+        await self._pacer.tick()
 
-    async def pause(self) -> None:
-        """Let other tasks run, and start a new slice."""
-        await asyncio.sleep(0)
-        self._deadline = perf_counter() + _SLICE_SECONDS
+    async def postings(self) -> dict[str, bytes | array[int]]:
+        size = len(self.summaries)
+        postings: dict[str, bytes | array[int]] = {}
+        for term, entries in self._entries.items():
+            postings[term] = entries if len(entries) * _DENSE_ONE_IN < size else await self._spread(entries, size)
+            await self._pacer.tick()
+        return postings
 
+    async def _spread(self, entries: array[int], size: int) -> bytes:
+        impacts = bytearray(size)
+        for start in range(0, len(entries), _ENTRIES_PER_TICK):
+            for entry in entries[start : start + _ENTRIES_PER_TICK]:
+                impacts[entry >> 8] = entry & 0xFF
+            await self._pacer.tick()
+        return bytes(impacts)
 
-def _frequencies(document: Document) -> dict[str, float]:
-    """BM25F's term frequencies: summed over the fields, each weighted and corrected for its length."""
-    frequencies: dict[str, float] = {}
-    for field, text in (
-        (_TOOL, document.tool[:MAX_NAME_CHARS]),
-        (_UPSTREAM, document.upstream[:MAX_NAME_CHARS]),
-        (_DESCRIPTION, document.description[:MAX_DESCRIPTION_CHARS]),
-        (_PARAMETERS, schema_text(document.parameters)),
-        (_UPSTREAM_DESCRIPTION, document.upstream_description[:MAX_DESCRIPTION_CHARS]),
-    ):
-        counts = Counter(terms(text))
-        length = sum(count for term, count in counts.items() if term not in STOP_TERMS)
+    async def _frequencies(self, document: Document) -> dict[str, float]:
+        """BM25F's term frequencies: summed over the fields, each weighted and corrected for its length."""
+        upstream = (document.upstream[:MAX_NAME_CHARS], document.upstream_description[:MAX_DESCRIPTION_CHARS])
+        if upstream != self._upstream:
+            self._upstream, self._upstream_frequencies = upstream, {}
+            await self._count(upstream[0], _UPSTREAM, self._upstream_frequencies)
+            await self._count(upstream[1], _UPSTREAM_DESCRIPTION, self._upstream_frequencies)
+        frequencies = self._upstream_frequencies.copy()
+        tool = document.tool[:MAX_NAME_CHARS]
+        await self._count(tool, _TOOL, frequencies)
+        await self._count(document.description[:MAX_DESCRIPTION_CHARS], _DESCRIPTION, frequencies)
+        await self._count(schema_text(document.parameters), _PARAMETERS, frequencies)
+        if whole_name := phrase(tool):
+            frequencies[whole_name] = _TOOL.weight
+        return frequencies
+
+    async def _count(self, text: str, field: _Field, frequencies: dict[str, float]) -> None:
+        found = words(text)
+        counts = Counter(terms(found[:_WORDS_PER_TICK]))
+        for start in range(_WORDS_PER_TICK, len(found), _WORDS_PER_TICK):
+            await self._pacer.tick()
+            counts.update(terms(found[start : start + _WORDS_PER_TICK]))
+        length = sum(count for term, count in counts.items() if is_content(term))
         weight = field.weight / (1 + field.length_penalty * (length / field.usual_length - 1))
         for term, count in counts.items():
-            frequencies[term] = frequencies.get(term, 0.0) + weight * count
-    return frequencies
-
-
-def _compact(entries: array[int], size: int) -> bytes | array[int]:
-    if len(entries) * _DENSE_ONE_IN < size:
-        return entries
-    impacts = bytearray(size)
-    for entry in entries:
-        impacts[entry >> 8] = entry & 0xFF
-    return bytes(impacts)
+            frequencies[term] = frequencies.get(term, 0.0) + weight * count**_REPEAT_POWER

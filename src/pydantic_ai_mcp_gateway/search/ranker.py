@@ -2,51 +2,124 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING, NamedTuple
 
-from pydantic_ai import Embedder
-
+from ..errors import ConfigurationError
+from . import lexical
 from .index import Index
-from .text import STOP_TERMS, terms
+from .pacer import Pacer
+from .query import Query, parse
+
+if TYPE_CHECKING:
+    from pydantic_ai import Embedder
+
+    from .semantic import SemanticScorer
+
+EXACT_SCORE = 2.0
+"""The score of an exact name, above that of any other match."""
+
+# Documents are numbered through all indexes of a search.
+_Ranking = Iterator[tuple[int, float]]
 
 
 class Hit(NamedTuple):
     """A document that matches."""
 
     segment: int
+    """The position of its index among those searched."""
+
     position: int
+    """Its position in that index."""
+
     score: float
+    """About 1 for the best match of the query that found it; not comparable between queries."""
+
     exact: bool
+    """Whether a query is this document's `name` or `tool`."""
 
 
 class Ranker:
-    """Ranks the documents of any combination of indexes."""
+    """Ranks the documents of any combination of indexes. Threads and event loops can share one."""
 
     def __init__(self, embedder: Embedder | None = None) -> None:
-        self._embedder = embedder
+        """Create a ranker.
+
+        Args:
+            embedder: Adds similarity of meaning to the ranking. When it fails or hangs, a search logs a warning and
+                ranks by words alone.
+
+        Raises:
+            ConfigurationError: There is an embedder, but numpy is not installed.
+        """
+        self._semantic = None if embedder is None else _semantic_scorer(embedder)
 
     async def rank(self, queries: Sequence[str], indexes: Sequence[Index]) -> Iterator[Hit]:
-        """All matches, best first."""
-        hits: dict[tuple[int, int], Hit] = {}
-        keys = [query.strip(' \'"`').casefold() for query in queries]
-        for tables in ([index.names for index in indexes], [index.tools for index in indexes]):
-            for key in keys:
-                for segment, table in enumerate(tables):
-                    for position in table.get(key, ()):
-                        hits.setdefault((segment, position), Hit(segment, position, 1.0, True))
-        wanted = set(terms(' '.join(queries)))
-        scores: dict[tuple[int, int], float] = {}
-        for term in sorted(wanted - STOP_TERMS or wanted):
-            found: dict[tuple[int, int], int] = {}
-            for segment, index in enumerate(indexes):
-                entries = index.postings.get(term, b'')
-                pairs = enumerate(entries) if isinstance(entries, bytes) else (divmod(e, 256) for e in entries)
-                found.update(((segment, position), impact) for position, impact in pairs if impact)
-            weight = math.log(1 + sum(map(len, indexes)) / (len(found) + 0.5))
-            for key, impact in found.items():
-                scores[key] = scores.get(key, 0.0) + weight * impact
-        for key in sorted(scores, key=lambda key: (-scores[key], key)):
-            hits.setdefault(key, Hit(*key, scores[key], False))
-        return iter(hits.values())
+        """Find all matches, each once, and put them in order as they are pulled.
+
+        Exact matches of `name` come first, then those of `tool`. After that the queries take turns, each giving its
+        best match that is still left. Ties keep the order of the indexes and of their documents.
+        """
+        indexes = tuple(indexes)
+        starts = [0, *accumulate(map(len, indexes))]
+        size = starts[-1]
+        parsed = parse(queries)
+        if not (size and parsed):
+            return iter(())
+
+        pacer = Pacer()
+        scores: list[int] = []
+        for query in parsed:
+            await pacer.tick()
+            scores.append(lexical.score(query, indexes, size))
+        fused = await self._semantic.fuse(parsed, scores, indexes) if self._semantic else None
+        return _hits(parsed, fused or [lexical.matches(vector, size) for vector in scores], indexes, starts)
+
+
+def _semantic_scorer(embedder: Embedder) -> SemanticScorer:
+    try:
+        from .semantic import SemanticScorer
+    except ImportError as error:
+        raise ConfigurationError(
+            'Searching with an embedder needs numpy. Install the `embeddings` extra: '
+            '`pip install "pydantic-ai-mcp-gateway[embeddings]"`.'
+        ) from error
+    return SemanticScorer(embedder)
+
+
+def _hits(
+    queries: Sequence[Query], rankings: Sequence[_Ranking], indexes: Sequence[Index], starts: Sequence[int]
+) -> Iterator[Hit]:
+    names, tools = [index.names for index in indexes], [index.tools for index in indexes]
+    seen: set[int] = set()
+    for exact, tier in (
+        (True, [_named(query, names, starts) for query in queries]),
+        (True, [_named(query, tools, starts) for query in queries]),
+        (False, rankings),
+    ):
+        for document, score in _take_turns(tier, seen):
+            segment = bisect_right(starts, document) - 1
+            yield Hit(segment, document - starts[segment], score, exact)
+
+
+def _named(query: Query, tables: Sequence[Mapping[str, Sequence[int]]], starts: Sequence[int]) -> _Ranking:
+    name = query.text.casefold()
+    for segment, table in enumerate(tables):
+        if name in table:
+            yield from ((starts[segment] + position, EXACT_SCORE) for position in table[name])
+
+
+def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> _Ranking:
+    """One document from each ranking in turn. A document in `seen` does not use up a turn."""
+    waiting = deque(rankings)
+    while waiting:
+        ranking = waiting.popleft()
+        for document, score in ranking:
+            if document not in seen:
+                seen.add(document)
+                waiting.append(ranking)
+                yield document, score
+                break

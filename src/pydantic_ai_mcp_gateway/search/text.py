@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import chain, pairwise
 
@@ -15,6 +16,12 @@ MAX_WORD_CHARS = 64
 WORD_CACHE_SIZE = 32_768
 """How many words' terms are remembered. Stemming is the dearest step of indexing."""
 
+PREFIX_MARK = '*'
+"""Starts a term that is only the beginning of a word. Through it 'repo' meets 'repository', as stems do not."""
+
+_PREFIX_CHARS = 4
+_MAX_PHRASE_WORDS = 6
+
 # Grammar and courtesy only. Words that tell tools apart, such as 'up', 'off', 'all' and 'not', are left out.
 _STOP_WORDS = """
     a an the this that these those some any such each both either other another
@@ -25,7 +32,7 @@ _STOP_WORDS = """
     and or but so if then than as because while whether also too very just
     about at by for from in into of on onto to with within via
     s t d m ll re ve don
-    please kindly thanks thank hi hello hey want need like help tell know let
+    please kindly thanks thank hi hello hey want need tell know let
 """
 STOP_TERMS = frozenset(f' {word}' for word in _STOP_WORDS.split())
 """The terms of stop words. The leading space keeps them apart from stems: 'us' is one, 'using' is not."""
@@ -33,29 +40,53 @@ STOP_TERMS = frozenset(f' {word}' for word in _STOP_WORDS.split())
 # Kana, Han and Hangul: scripts in which spaces do not mark the words.
 _UNSPACED = '\u3040-\u30ff\u3400-\u4dbf\u4e00-\u9fff\uac00-\ud7af'
 _WORD = re.compile(f'[^\\W_{_UNSPACED}]{{1,{MAX_WORD_CHARS}}}')
+_NAME_WORD = re.compile(f'[^\\W_]{{1,{MAX_WORD_CHARS}}}')
 _UNSPACED_RUN = re.compile(f'[{_UNSPACED}]+')
 _ACCENT = re.compile('[\u0300-\u036f]')
 _WORD_PART = re.compile(r'[A-Z]{2,}s(?![a-z])|[A-Z]+(?![^\dA-Z])|[A-Z]?[^\dA-Z]+|\d+')
 
 
-def terms(text: str) -> list[str]:
-    """The terms of a text, with repeats and stop words."""
+def words(text: str) -> list[str]:
+    """The words of a text, without accents. In an unspaced script every character and every pair is a word."""
     if text.isascii():
-        return list(chain.from_iterable(map(_word_terms, _WORD.findall(text))))
-    text = unicodedata.normalize('NFC', _ACCENT.sub('', unicodedata.normalize('NFKD', text)))
-    found = list(chain.from_iterable(map(_word_terms, _WORD.findall(text))))
+        return _WORD.findall(text)
+    # One character can unfold into eighteen, which would undo the callers' limits.
+    text = unicodedata.normalize('NFC', _ACCENT.sub('', unicodedata.normalize('NFKD', text)))[: 2 * len(text)]
+    found: list[str] = _WORD.findall(text)
     for run in _UNSPACED_RUN.findall(text):
         found.extend(run)
         found.extend(map(''.join, pairwise(run)))
     return found
 
 
+def terms(words: Iterable[str]) -> Iterator[str]:
+    """The stems, prefixes and stop terms of some words, with repeats."""
+    return chain.from_iterable(map(_word_terms, words))
+
+
+def is_content(term: str) -> bool:
+    """Whether a term stands for a word that is no stop word."""
+    return term[0] not in (' ', PREFIX_MARK)
+
+
+def phrase(text: str) -> str | None:
+    """One term for the whole of a short text, stop words included: the same for 'get me' and `getMe`."""
+    parts = split_name(text)
+    return '=' + '|'.join(_term(part.casefold()) for part in parts) if 1 < len(parts) <= _MAX_PHRASE_WORDS else None
+
+
+def split_name(name: str) -> list[str]:
+    """The parts of an identifier in any case style."""
+    return [part for word in _NAME_WORD.findall(name) for part in _WORD_PART.findall(word)]
+
+
 @lru_cache(maxsize=WORD_CACHE_SIZE)
 def _word_terms(word: str) -> tuple[str, ...]:
-    parts: list[str] = _WORD_PART.findall(word)
-    if len(parts) > 1:
-        parts.append(word)  # 'GitHub' must also meet 'github'
-    return tuple(_term(part.casefold()) for part in parts)
+    stems = [_term(part.casefold()) for part in _WORD_PART.findall(word)]
+    prefixes = [PREFIX_MARK + stem[:_PREFIX_CHARS] for stem in stems if len(stem) >= _PREFIX_CHARS and stem.isalpha()]
+    if len(stems) > 1:
+        stems.append(_term(word.casefold()))  # 'GitHub' must also meet 'github'
+    return (*stems, *prefixes)
 
 
 @lru_cache(maxsize=WORD_CACHE_SIZE)
@@ -64,5 +95,5 @@ def _term(word: str) -> str:
         return stop
     if not (word.isascii() and word.isalpha()):
         return word
-    # A stemmer holds state, so threads cannot share one; making one costs less than a lock.
+    # A stemmer holds state, so threads cannot share one; a new one is cheap.
     return snowballstemmer.stemmer('english').stemWord(word)  # pyright: ignore
