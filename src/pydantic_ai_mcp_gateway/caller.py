@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -62,6 +63,8 @@ class Caller:
     memo: dict[str, Any] = field(default_factory=dict[str, Any], init=False, repr=False)
     """What is resolved once for this operation, however many upstreams it touches."""
 
+    memo_lock: asyncio.Lock = field(default_factory=asyncio.Lock, init=False, repr=False)
+
     async def evaluate(
         self,
         function: Callable[..., T | Awaitable[T]],
@@ -74,8 +77,8 @@ class Caller:
         if self.context is None:
             raise error(f'Upstream {upstream!r} needs a run context, because `{option}` is a function. Pass `ctx=`.')
         try:
-            result = function(self.context, *args)
-            return await result if inspect.isawaitable(result) else result  # pyright: ignore[reportUnknownVariableType]
+            result: Any = function(self.context, *args)
+            return await result if inspect.isawaitable(result) else result
         except Exception as exc:
             # The exception's own text may quote a token, so only the cause carries it.
             raise error(

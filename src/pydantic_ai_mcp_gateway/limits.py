@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
+from typing import cast
 
 from .errors import ConfigurationError
 
@@ -49,8 +50,9 @@ class Limits:
 
 def check_number(option: str, value: object, *, whole: bool = False, zero: bool = False) -> None:
     """Refuse an option's value unless it is a positive number."""
-    if isinstance(value, int if whole else int | float) and not isinstance(value, bool):
-        if math.isfinite(value) and (value > 0 or (zero and value == 0)):
-            return
+    is_number = isinstance(value, int) if whole else isinstance(value, int | float)
+    number = cast(float, value) if is_number and not isinstance(value, bool) else math.nan
+    if math.isfinite(number) and (number > 0 or (zero and number == 0)):
+        return
     kind = 'a whole number' if whole else 'a number'
     raise ConfigurationError(f'`{option}` must be {kind} {"of 0 or more" if zero else "above 0"}, not {value!r}.')

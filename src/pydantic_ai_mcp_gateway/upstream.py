@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias, cast
 import httpx
 import httpx2
 from mcp.types import Tool
-from pydantic_ai.mcp import MCPToolset, MCPToolsetClient
+from pydantic_ai.mcp import MCPToolsetClient
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 
 from .caller import FromContext, Headers
@@ -102,6 +102,12 @@ class Upstream:
                 raise ConfigurationError(f"`{option}` must be {forms}, such as `['get_*']`, not {value!r}.")
 
 
+def bullet_list(upstreams: Mapping[str, Upstream]) -> str:
+    """One line for each upstream, for a model to read."""
+    lines = (f'- {name}: {it.description}' if it.description else f'- {name}' for name, it in upstreams.items())
+    return '\n'.join(' '.join(line.split()) for line in lines)
+
+
 Upstreams: TypeAlias = Mapping[str, Source | Upstream] | Sequence[AbstractToolset[Any]]
 
 
@@ -135,8 +141,7 @@ def _name_toolset(toolset: Any) -> tuple[str, Any]:
         return toolset.prefix, cast(Any, toolset).wrapped
     if isinstance(toolset, AbstractToolset) and toolset.id:
         return toolset.id, cast(Any, toolset)
-    what = 'an `MCPToolset` without an `id`' if isinstance(toolset, MCPToolset) else f'a {type(toolset).__name__}'
-    raise ConfigurationError(f'The list of upstreams holds {what}. Give each toolset an `id`, or pass a mapping.')
+    raise ConfigurationError('The list of upstreams holds something without an `id`. Give it one, or pass a mapping.')
 
 
 def _check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:

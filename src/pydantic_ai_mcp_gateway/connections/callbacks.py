@@ -1,0 +1,110 @@
+"""Hands what a server asks or announces to the run that it concerns."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+from cachetools import LRUCache
+from mcp import types
+
+from .. import _compat
+from ..caller import Caller, ChangeListener
+from .credentials import Credentials
+from .exchange import Exchange, current_exchange
+
+_MAX_LISTENERS = 1_000
+_QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
+
+
+class Callbacks:
+    """The handlers of one connection."""
+
+    def __init__(self, own: Exchange, on_tools_changed: Callable[[Credentials], None]) -> None:
+        self._own, self._on_tools_changed = own, on_tools_changed
+        self._active: list[Exchange] = []
+        self._turn_ended = asyncio.Event()
+        self._listeners: LRUCache[str | None, ChangeListener] | None = None
+
+    def session_options(self, *, relays_elicitation: bool) -> dict[str, Any]:
+        """Stand-ins for the toolset's handlers. A session advertises only those that it is given."""
+        options: dict[str, Any] = {'logging_callback': self._log, 'message_handler': self._message}
+        for name in _QUESTIONS:
+            if self._own.endpoint.options.get(name) or (relays_elicitation and name == 'elicitation_callback'):
+                options[name] = partial(self._ask, name)
+        return options
+
+    def listen(self, caller: Caller) -> None:
+        """Tell this caller from now on when resources or prompts change."""
+        if caller.on_change is not None:
+            self._listeners = self._listeners or LRUCache(_MAX_LISTENERS)
+            self._listeners[caller.conversation_id] = caller.on_change
+
+    @asynccontextmanager
+    async def attending(self, exchange: Exchange, has_session: bool) -> AsyncGenerator[None]:
+        """Count a request as in flight.
+
+        Over one shared stream nothing links a server's question or log line to a request. Where the application has
+        handlers for those, runs therefore take turns.
+        """
+        endpoint = exchange.endpoint
+        if endpoint.kind not in ('http', 'in-process'):
+            asks = has_session and any(endpoint.options.get(name) for name in _QUESTIONS)
+            if asks or _compat.has_log_handler(endpoint.toolset.client):
+                while not all(_same_run(exchange, other) for other in self._active):
+                    await self._turn_ended.wait()
+        self._active.append(exchange)
+        try:
+            yield
+        finally:
+            self._active.remove(exchange)
+            if not self._active:
+                self._turn_ended.set()
+                self._turn_ended = asyncio.Event()
+
+    def _concerned(self) -> Exchange | None:
+        """The exchange that a message from the server belongs to, or `None` if it could be one of several runs'."""
+        exchange = current_exchange.get()
+        if exchange is not None and exchange is not self._own and exchange.connection is self._own.connection:
+            return exchange
+        if not self._active:
+            return self._own
+        latest = self._active[-1]
+        return latest if all(_same_run(latest, other) for other in self._active) else None
+
+    async def _ask(self, name: str, *args: Any) -> Any:
+        exchange = self._concerned()
+        if exchange is None:
+            return _refusal('Several callers have requests on this connection, so it is unknown whom to ask.')
+        handler = exchange.endpoint.options.get(name) or (exchange.caller and exchange.caller.on_elicitation)
+        if not handler:
+            return _refusal('There is nobody to ask.')
+        return await exchange.run_handler(handler, *args, pause=exchange is not self._own)
+
+    async def _log(self, params: types.LoggingMessageNotificationParams) -> None:
+        exchange = self._concerned() or self._own
+        if _compat.has_log_handler(exchange.endpoint.toolset.client):
+            await exchange.run_handler(exchange.endpoint.options['logging_callback'], params)
+
+    async def _message(self, message: types.ServerNotification | Exception) -> None:
+        exchange = self._concerned() or self._own
+        if isinstance(message, types.ToolListChangedNotification):
+            self._on_tools_changed(exchange.credentials)
+        elif isinstance(message, types.ResourceListChangedNotification | types.PromptListChangedNotification):
+            for listener in list((self._listeners or {}).values()):
+                with suppress(Exception):  # One client that has gone must not keep the news from the rest.
+                    await listener(message)
+        if (handler := exchange.endpoint.options.get('message_handler')) is not None:
+            await exchange.run_handler(handler, message)
+
+
+def _same_run(one: Exchange, other: Exchange) -> bool:
+    assert one.caller is not None and other.caller is not None
+    return one is other or (one.caller.run_id is not None and one.caller.run_id == other.caller.run_id)
+
+
+def _refusal(message: str) -> types.ErrorData:
+    return types.ErrorData(code=types.INVALID_REQUEST, message=message)

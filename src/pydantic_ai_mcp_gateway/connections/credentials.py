@@ -1,0 +1,173 @@
+"""What one user's requests carry: checking it, telling users apart by it, and keeping it out of messages."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import uuid
+import weakref
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import httpx
+import httpx2
+from fastmcp.client.auth import BearerAuth
+from pydantic import SecretStr
+
+from ..errors import CredentialsError
+
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
+_RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
+_CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
+
+_object_tokens: dict[int, str] = {}
+
+
+@dataclass(repr=False)
+class Credentials:
+    """The headers, auth and environment of one request, built from the most general layer to the most specific."""
+
+    upstream: str
+    headers: dict[str, str] = field(default_factory=dict[str, str])
+    auth: httpx2.Auth | httpx.Auth | None = None
+    env: dict[str, str | None] = field(default_factory=dict[str, str | None])
+    url_secrets: tuple[tuple[str, str], ...] = ()
+
+    user: str = ''
+    """A digest of who is calling. It is empty where the upstream cannot tell users apart."""
+
+    owner: str = ''
+    """A digest of the user and, under conversation scope, the conversation. Cookies belong to it."""
+
+    def add_headers(self, headers: Mapping[str, str | None]) -> None:
+        """Lay checked headers over the ones so far."""
+        for name, value in headers.items():
+            if value is None:
+                self.headers.pop(name, None)
+            else:
+                self.headers[name] = value
+        if 'authorization' in headers:
+            self.auth = None  # It would overwrite the more specific header.
+
+    def add_auth(self, auth: object) -> None:
+        """Replace the auth so far."""
+        if isinstance(auth, BearerAuth):
+            auth = auth.token.get_secret_value()
+        if isinstance(auth, str) and auth.strip():
+            self.add_headers(check_headers({'authorization': f'Bearer {auth}'}, 'auth', self.upstream))
+        elif isinstance(auth, httpx2.Auth | httpx.Auth):
+            self.auth = auth
+        else:
+            what = 'an empty string' if isinstance(auth, str) else type(auth).__name__
+            raise CredentialsError(
+                f'`auth` for upstream {self.upstream!r} is {what}, so nothing was sent. '
+                'It must be a bearer token or an `httpx` or `httpx2` auth object.'
+            )
+
+    def secret_headers(self) -> list[tuple[str, str]]:
+        """The headers whose names mark them as credentials."""
+        return sorted(item for item in self.headers.items() if _CREDENTIAL_NAME.search(item[0]))
+
+    def redact(self, text: str) -> str:
+        """Blank out whatever an upstream or a library has echoed of these credentials."""
+        secrets: set[str] = set()
+        pairs = [*self.headers.items(), *self.env.items(), *self.url_secrets, *_auth_secrets(self.auth)]
+        for name, value in pairs:
+            # A short ordinary value, such as a locale, would match innocent text.
+            if value and _CREDENTIAL_NAME.search(name):
+                secrets.update(part for part in (value, *re.split(r'[ ;=]', value)) if len(part) >= 4)
+            elif value and len(value) >= 8:
+                secrets.add(value)
+        for secret in sorted(secrets - {'Bearer', 'Basic'}, key=len, reverse=True):
+            text = text.replace(secret, '***')
+        return text
+
+
+def check_headers(headers: object, option: str, upstream: str | None) -> dict[str, str | None]:
+    """Return the headers under lower-case names, or refuse them without quoting a value."""
+    checked: dict[str, str | None] = {}
+    where = f'`{option}` for ' + ('every upstream' if upstream is None else f'upstream {upstream!r}')
+    for name, value in _check_mapping(headers, where).items():
+        if not _HEADER_NAME.fullmatch(name):
+            raise CredentialsError(f'{where} holds an invalid header name. Use letters, digits and hyphens.')
+        if name.lower() in _RESERVED:
+            raise CredentialsError(f'{where} sets {name!r}, which belongs to the protocol. Remove it.')
+        if value is not None and _CONTROL.search(value):
+            raise CredentialsError(
+                f'{where} has a line break or control character in {name!r}, so nothing was sent. Strip or encode it.'
+            )
+        checked[name.lower()] = None if value is None else value.strip(' \t')
+    return checked
+
+
+def check_caller_options(headers: Iterable[object], identity: object) -> None:
+    """Refuse a gateway's `headers` or `identity` where that can be told without a context."""
+    for layer in headers:
+        if not callable(layer):
+            check_headers(layer, 'headers', None)
+    if not (identity is None or callable(identity)):
+        raise CredentialsError(f'`identity` must be a function of the context, not {type(identity).__name__}.')
+
+
+def check_env(env: object, upstream: str) -> Mapping[str, str | None]:
+    """Return the environment, or refuse it without quoting a value."""
+    where = f'`env` for upstream {upstream!r}'
+    checked = _check_mapping(env, where)
+    if any(not name or '=' in name or '\0' in name + (value or '') for name, value in checked.items()):
+        raise CredentialsError(f'{where} has an empty name, `=` in a name, or a null character. Remove it.')
+    return checked
+
+
+def _check_mapping(given: object, where: str) -> Mapping[str, str | None]:
+    if not isinstance(given, Mapping):
+        raise CredentialsError(
+            f'{where} is {type(given).__name__}, so nothing was sent. It must be a mapping of strings; `{{}}` for none.'
+        )
+    mapping = cast(Mapping[Any, Any], given)
+    for name, value in mapping.items():
+        if not isinstance(name, str) or not isinstance(value, str | None):
+            raise CredentialsError(
+                f'{where} gives {name!r} a value of type {type(value).__name__}, so nothing was sent. '
+                'Names and values must be strings.'
+            )
+    return mapping
+
+
+def digest(*parts: object) -> str:
+    """A short, one-way key for plain data."""
+    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+
+
+def fingerprint(auth: object) -> object:
+    """Plain data that is equal for two auth objects only if they hold the same state."""
+    if auth is None:
+        return None
+    kind = type(auth)
+    if not getattr(auth, '__dict__', None) or getattr(kind, '__slots__', None) or '<locals>' in kind.__qualname__:
+        return object_token(auth)  # Its state lies where it cannot be read.
+    state: list[object] = [kind.__module__, kind.__qualname__]
+    for name, value in sorted(vars(auth).items()):
+        value = value.get_secret_value() if isinstance(value, SecretStr) else value
+        if not isinstance(value, str | bytes | int | float | None):
+            return object_token(auth)
+        state.append((name, value))
+    return state
+
+
+def object_token(value: object) -> str:
+    """A name for an object that, unlike its `id`, no later object and no other process can have."""
+    key = id(value)
+    if key not in _object_tokens:
+        try:
+            weakref.finalize(value, _object_tokens.pop, key, None)
+        except TypeError:
+            return uuid.uuid4().hex
+    return _object_tokens.setdefault(key, uuid.uuid4().hex)
+
+
+def _auth_secrets(auth: object) -> Iterable[tuple[str, str]]:
+    for name, value in getattr(auth, '__dict__', {}).items():
+        if isinstance(value, str):
+            yield name, value

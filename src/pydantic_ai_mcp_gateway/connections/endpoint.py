@@ -1,0 +1,150 @@
+"""An `MCPToolset` read as a description of where a server is and how to talk to it."""
+
+from __future__ import annotations
+
+import base64
+import os
+from dataclasses import dataclass, field
+from typing import Any, Literal, cast
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+import httpx2
+from fastmcp.client.transports import (
+    ClientTransport,
+    FastMCPTransport,
+    SSETransport,
+    StdioTransport,
+    StreamableHttpTransport,
+)
+from fastmcp.client.transports.config import MCPConfigTransport
+from pydantic_ai.mcp import MCPToolset
+from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
+
+from .. import _compat
+from ..errors import ConfigurationError
+from .credentials import check_headers, digest, object_token
+
+Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
+
+_CALLBACKS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
+_CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
+
+
+@dataclass(repr=False, kw_only=True)
+class Endpoint:
+    """Where a server is and how to talk to it. The toolset itself is never connected."""
+
+    toolset: MCPToolset[Any]
+    transport: ClientTransport
+    kind: Kind
+
+    key: str = ''
+    """Equal for two endpoints that one connection can serve."""
+
+    url: str = ''
+    """Without its query and user info, so that no library can log them."""
+
+    query: str = ''
+    url_secrets: tuple[tuple[str, str], ...] = ()
+    headers: dict[str, str | None] = field(default_factory=dict[str, str | None])
+    auth: object = None
+    http_client: httpx2.AsyncClient | None = None
+
+    @property
+    def is_http(self) -> bool:
+        """Whether requests to it can carry headers."""
+        return self.kind in ('http', 'sse')
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The toolset's arguments for a `ClientSession`."""
+        return _compat.session_options(self.toolset.client)
+
+
+def as_toolset(name: str, source: Any) -> MCPToolset[Any]:
+    """Turn a source into an `MCPToolset`, or say what is wrong with it."""
+    if isinstance(source, PrefixedToolset) and source.prefix == name:
+        source = cast(Any, source).wrapped
+    if isinstance(source, MCPToolset):
+        return cast(MCPToolset[Any], source)
+    if isinstance(source, AbstractToolset):
+        raise ConfigurationError(
+            f'Upstream {name!r} is a {type(cast(object, source)).__name__}. Pass the `MCPToolset` itself, and either '
+            'use `allow`, `deny` and `approval` on its `Upstream` or wrap the whole gateway.'
+        )
+    try:
+        return MCPToolset[Any](source)
+    except FileNotFoundError as exc:
+        raise ConfigurationError(f'Upstream {name!r} cannot be used: {exc}. Check the path.') from None
+    except (ValueError, TypeError):
+        # FastMCP's own message quotes the source, and a mistyped URL may hold a token.
+        raise ConfigurationError(
+            f'Upstream {name!r} is a {type(source).__name__} that names no MCP server. Give a URL that starts with '
+            '`http://` or `https://`, the `Path` of a script, a `StdioTransport`, a `FastMCP` or an `MCPToolset`.'
+        ) from None
+
+
+def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
+    """Describe the server that a toolset points at."""
+    transport: ClientTransport = toolset.client.transport
+    if isinstance(transport, MCPConfigTransport):
+        if len(transport.config.mcpServers) != 1:
+            raise ConfigurationError(f'Upstream {name!r} holds several servers. Make each one an upstream of its own.')
+        transport = transport.transport
+
+    place: object
+    if isinstance(transport, StreamableHttpTransport | SSETransport):
+        endpoint = _read_http(name, toolset, transport)
+        custom = endpoint.http_client or transport.httpx_client_factory
+        verify = transport.verify if isinstance(transport.verify, str | bool | None) else object_token(transport.verify)
+        place = (endpoint.url, endpoint.query, custom and object_token(custom), verify)
+    elif isinstance(transport, StdioTransport):
+        endpoint = Endpoint(toolset=toolset, transport=transport, kind='stdio')
+        place = (transport.command, transport.args, os.path.abspath(transport.cwd or '.'))
+    elif isinstance(transport, FastMCPTransport):
+        endpoint = Endpoint(toolset=toolset, transport=transport, kind='in-process')
+        place = object_token(transport.server)
+    else:
+        endpoint = Endpoint(toolset=toolset, transport=transport, kind='custom')
+        place = object_token(transport)
+
+    options = endpoint.options
+    offered = [options.get(callback) is not None for callback in _CALLBACKS]
+    kept = _compat.kept_tools(toolset)
+    kept_names = None if kept is None else [tool.name for tool in kept]
+    endpoint.key = digest(name, endpoint.kind, place, offered, toolset.client.mode, toolset.log_level, kept_names)
+    return endpoint
+
+
+def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTransport | SSETransport) -> Endpoint:
+    try:
+        url = urlsplit(transport.url)
+        valid = url.scheme in ('http', 'https') and url.hostname and url.port != 0 and httpx2.URL(transport.url)
+    except (ValueError, httpx2.InvalidURL):
+        valid = url = None
+    if url is None or not valid or ' ' in url.netloc:
+        raise ConfigurationError(f'The URL of upstream {name!r} is not valid. Write it as `https://host[:port]/path`.')
+
+    endpoint = Endpoint(
+        toolset=toolset,
+        transport=transport,
+        kind='sse' if isinstance(transport, SSETransport) else 'http',
+        url=url._replace(netloc=url.netloc.rpartition('@')[2], query='', fragment='').geturl(),
+        query=url.query,
+        auth=transport.auth,
+    )
+    secrets = [('token', url.query), *parse_qsl(url.query)]
+    if url.username or url.password:
+        login = f'{unquote(url.username or "")}:{unquote(url.password or "")}'
+        endpoint.headers['authorization'] = f'Basic {base64.b64encode(login.encode()).decode()}'
+        secrets.append(('password', url.password or url.username or ''))
+    endpoint.url_secrets = tuple(secrets)
+
+    if (client := _compat.own_http_client(toolset)) is not None:
+        if not isinstance(client, httpx2.AsyncClient):
+            raise ConfigurationError(f'The `http_client` of upstream {name!r} must be an `httpx2.AsyncClient`.')
+        endpoint.http_client = client
+        endpoint.auth = endpoint.auth or client.auth
+        endpoint.headers.update(item for item in client.headers.items() if item[0] not in _CLIENT_DEFAULT_HEADERS)
+    endpoint.headers.update(check_headers(transport.headers, 'headers', name))
+    return endpoint

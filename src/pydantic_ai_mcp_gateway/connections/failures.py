@@ -1,0 +1,105 @@
+"""What a failed exchange means, in words that hold no secret."""
+
+from __future__ import annotations
+
+import re
+from http import HTTPStatus
+from typing import cast
+
+import anyio
+from mcp import ConnectionClosedError, MCPError, types
+from pydantic import ValidationError
+
+from ..errors import GatewayError, LimitExceededError, UpstreamError, UpstreamStatusError, UpstreamUnavailableError
+from .exchange import Exchange
+
+_MAX_QUOTE = 1_000
+_SDK_STAND_INS = ('Server returned an error response', 'Not Found', 'Session terminated')
+_ABOUT_THE_SESSION = re.compile(r'session|initializ|protocol.version', re.I)
+_UNKNOWN_TOOL = re.compile(r'(unknown|no such) tool|\btool\b.{0,140}\b(not found|does not exist|disabled)', re.I)
+_STATUS_MEANINGS = {
+    401: "did not accept this user's credentials",
+    403: 'does not allow this user to do that',
+    429: 'is limiting requests',
+}
+
+
+class ProtocolError(UpstreamError):
+    """An upstream answered with a JSON-RPC error."""
+
+    rpc_code: int = 0
+    is_unknown_tool: bool = False
+
+
+class SessionLostError(UpstreamUnavailableError):
+    """An upstream turned a request away because it no longer knows the connection."""
+
+
+def too_large(upstream: str, limit: int) -> LimitExceededError:
+    """The error for a response past the size limit."""
+    return LimitExceededError(upstream, f'sent more than `Limits.max_response_bytes` allows ({limit:,} bytes)')
+
+
+def says_unknown_tool(complaint: str) -> bool:
+    """Servers agree on no code for an unknown tool, and many report it as an ordinary failed result."""
+    return _UNKNOWN_TOOL.search(complaint[:500]) is not None
+
+
+def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = None) -> GatewayError:
+    """Name the failure of an exchange, from what the transports noted on it and from what the client raised."""
+    if exchange.failure is not None:
+        return exchange.failure
+    name, redact = exchange.credentials.upstream, exchange.credentials.redact
+    exc = _root(exc)
+    answer = exc if isinstance(exc, MCPError) and exc.message not in _SDK_STAND_INS else None
+    if exchange.status is not None:
+        if exchange.caller is not None and _is_session_lost(exchange, answer):
+            return SessionLostError(name, 'no longer knows this session')
+        if answer is None or exchange.status not in (400, 404):
+            return _status_error(exchange, exchange.status)
+    if isinstance(exc, ConnectionClosedError | anyio.BrokenResourceError | anyio.ClosedResourceError | None):
+        what = 'exited' if exchange.endpoint.kind == 'stdio' else 'dropped the connection'
+        return UpstreamUnavailableError(name, what, stderr)
+    if isinstance(exc, MCPError):
+        message = redact(exc.message)[:_MAX_QUOTE]
+        error = ProtocolError(name, f'answered with error {exc.code}: {message}')
+        error.rpc_code = exc.code
+        error.is_unknown_tool = exc.code == types.METHOD_NOT_FOUND or says_unknown_tool(message)
+        return error
+    if isinstance(exc, ValidationError):
+        return UpstreamError(name, 'sent an answer that is not valid MCP')
+    return UpstreamError(name, f'failed with {type(exc).__name__}', redact(str(exc))[:_MAX_QUOTE])
+
+
+def _root(exc: BaseException | None) -> BaseException | None:
+    """Look through the task groups and the `RuntimeError` that FastMCP wraps a failure in."""
+    while True:
+        if isinstance(exc, BaseExceptionGroup):
+            exc = cast('BaseExceptionGroup[BaseException]', exc).exceptions[0]
+        elif type(exc) is RuntimeError and exc.__cause__ is not None:
+            exc = exc.__cause__
+        else:
+            return exc
+
+
+def _is_session_lost(exchange: Exchange, answer: MCPError | None) -> bool:
+    # The specification says 404, but the TypeScript SDK's examples answer 400, and many servers follow them.
+    if exchange.status not in (400, 404):
+        return False
+    if answer is None or answer.code == types.UNSUPPORTED_PROTOCOL_VERSION:
+        return True
+    return answer.code != types.INVALID_PARAMS and bool(_ABOUT_THE_SESSION.search(answer.message))
+
+
+def _status_error(exchange: Exchange, status: int) -> UpstreamStatusError:
+    if 300 <= status < 400:
+        meaning = 'redirected the request, which was not followed; configure its final URL'
+    else:
+        meaning = _STATUS_MEANINGS.get(status, 'failed' if status >= 500 else 'rejected the request')
+    phrase = next((f' {known.phrase}' for known in HTTPStatus if known == status), '')
+    reason = f'{meaning} (HTTP {status}{phrase})'
+    if exchange.retry_after is not None:
+        reason += f'; try again in {exchange.retry_after:.0f} s'
+    error = UpstreamStatusError(exchange.credentials.upstream, reason)
+    error.status_code, error.retry_after = status, exchange.retry_after
+    return error

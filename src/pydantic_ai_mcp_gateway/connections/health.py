@@ -1,0 +1,144 @@
+"""What is known of each server: its protocol, its last failure, and when to try it again."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import random
+import threading
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+from cachetools import LRUCache
+from mcp import types
+
+from ..errors import UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..text import printable
+from .routing import Route
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+Era = types.DiscoverResult | Literal['legacy']
+
+_FIRST_DELAY = 1.0
+_MAX_DELAY = 30.0
+_MAX_RETRY_AFTER = 300.0
+
+
+@dataclass
+class Report:
+    """The latest news of one upstream, whoever brought it."""
+
+    state: Literal['idle', 'ready', 'down'] = 'idle'
+    protocol_version: str | None = None
+    last_error: str | None = None
+
+
+@dataclass
+class _BackOff:
+    error: UpstreamError
+    delay: float
+    retry_at: float
+
+
+@dataclass
+class _Hang:
+    user: str
+    until: float
+
+
+class Health:
+    """Shared by every event loop and thread that uses a gateway."""
+
+    def __init__(self, size: int) -> None:
+        self._lock = threading.Lock()
+        self._reports: dict[str, Report] = {}
+        self._back_offs: LRUCache[tuple[str, ...], _BackOff] = LRUCache(size)
+        self._hangs: LRUCache[tuple[str, ...], _Hang] = LRUCache(size)
+        self._eras: LRUCache[str, Era] = LRUCache(size)
+
+    def report(self, upstream: str) -> Report:
+        """The latest news of an upstream."""
+        return self._reports.setdefault(upstream, Report())
+
+    def era(self, endpoint_key: str) -> Era | None:
+        """What the version probe last found, so that the next connection can skip it."""
+        with self._lock:
+            return self._eras.get(endpoint_key)
+
+    def set_era(self, endpoint_key: str, era: Era | None) -> None:
+        """Remember what the version probe found, or forget it."""
+        with self._lock:
+            if era is None:
+                self._eras.pop(endpoint_key, None)
+            else:
+                self._eras[endpoint_key] = era
+
+    def outage(self, route: Route) -> UpstreamError | None:
+        """The failure that this route is backing off from."""
+        with self._lock:
+            for key in (route.server_key, _own_key(route)):
+                if (back_off := self._back_offs.get(key)) is not None and time.monotonic() < back_off.retry_at:
+                    return _fresh(back_off.error)
+        return None
+
+    def has_failed(self, route: Route) -> bool:
+        """Whether the server was down when it was last tried."""
+        with self._lock:
+            return route.server_key in self._back_offs
+
+    def hung_lately(self, route: Route) -> bool:
+        """Whether the server has recently kept someone waiting in vain."""
+        with self._lock:
+            hang = self._hangs.get(route.server_key)
+        return hang is not None and time.monotonic() < hang.until
+
+    def succeeded(self, route: Route, protocol_version: str | None) -> None:
+        """Note an answer."""
+        report = self.report(route.name)
+        if report.state == 'down':
+            logger.info('Upstream %r is back.', route.name)
+        report.state, report.protocol_version = 'ready', protocol_version
+        with self._lock:
+            self._back_offs.pop(route.server_key, None)
+            self._back_offs.pop(_own_key(route), None)
+            self._hangs.pop(route.server_key, None)
+
+    def failed(self, route: Route, error: UpstreamError, *, back_off: Literal['user', 'everyone'] | None) -> None:
+        """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
+        report = self.report(route.name)
+        report.last_error = str(error)
+        logger.warning('%s', printable(report.last_error))
+        refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
+        if back_off is None or refused_user:
+            return
+        now, hung = time.monotonic(), isinstance(error, UpstreamTimeoutError)
+        with self._lock:
+            hang = self._hangs.get(route.server_key) if hung else None
+            if hang is not None and hang.user != route.credentials.user:
+                back_off = 'everyone'
+            key = route.server_key if back_off == 'everyone' else _own_key(route)
+            last = self._back_offs.get(key)
+            if last is not None and now < last.retry_at:
+                return  # Requests that fail together count as one failure.
+            delay = min(_MAX_DELAY, last.delay * 2 if last else max(_FIRST_DELAY, route.connect_timeout * hung))
+            wait = delay * random.uniform(0.75, 1.25)
+            if isinstance(error, UpstreamStatusError) and error.retry_after is not None:
+                wait = min(error.retry_after, _MAX_RETRY_AFTER)
+            self._back_offs[key] = _BackOff(_fresh(error), delay, now + wait)
+            if hung:
+                self._hangs[route.server_key] = _Hang(route.credentials.user, now + wait + 5 * route.connect_timeout)
+        if isinstance(error, UpstreamUnavailableError) or (
+            isinstance(error, UpstreamStatusError) and error.status_code >= 500
+        ):
+            report.state = 'down'
+
+
+def _own_key(route: Route) -> tuple[str, ...]:
+    return *route.server_key, route.credentials.user
+
+
+def _fresh(error: UpstreamError) -> UpstreamError:
+    """A copy without the traceback, which would keep one user's run alive and show it to the next."""
+    return copy.copy(error)

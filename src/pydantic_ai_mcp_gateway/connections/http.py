@@ -1,0 +1,234 @@
+"""The HTTP layer: it puts each exchange's credentials on its requests, and notes what the SDK would hide."""
+
+from __future__ import annotations
+
+import email.utils
+import logging
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+import anyio
+import httpx
+import httpx2
+from mcp.client.sse import sse_client
+from mcp.client.streamable_http import streamable_http_client
+
+from ..errors import CredentialsError, GatewayError, UpstreamUnavailableError
+from .exchange import Exchange, current_exchange
+from .failures import too_large
+from .httpx_auth import HttpxAuth
+from .sockets import Sockets
+
+_GOODBYE_TIMEOUT = 2.0
+_DRAIN_TIMEOUT = 0.05
+_NOT_SENT = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout, httpx2.ProxyError)
+_LEFT_TO_THE_SDK = ('accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name', 'last-event-id')
+
+
+@asynccontextmanager
+async def http_streams(
+    own: Exchange, sockets: Sockets, *, max_bytes: int, on_lost: Callable[[GatewayError | None], None]
+) -> AsyncGenerator[Any]:
+    """Open the SDK's streamable HTTP or SSE transport over a client that knows whose request it carries."""
+    endpoint = own.endpoint
+    backstop = 2 * max_bytes  # `_Body` refuses sooner, and can name the limit.
+    async with sockets.client(endpoint) as wire:
+        client = _ExchangeClient(own, wire, sockets, max_bytes, on_lost)
+        if endpoint.kind == 'sse':
+
+            def factory(*_args: object, **_kwargs: object) -> httpx2.AsyncClient:
+                return client
+
+            transport = sse_client(endpoint.url, httpx_client_factory=factory, max_sse_event_size=backstop)
+        else:
+            transport = streamable_http_client(
+                endpoint.url, http_client=client, max_sse_event_size=backstop, keep_open_on_network_error=True
+            )
+        async with transport as streams:
+            yield streams
+
+
+class _ExchangeClient(httpx2.AsyncClient):
+    """The client that the SDK is given. It builds requests, and hands them to `wire` to send."""
+
+    def __init__(
+        self,
+        own: Exchange,
+        wire: httpx2.AsyncClient,
+        sockets: Sockets,
+        max_bytes: int,
+        on_lost: Callable[[GatewayError | None], None],
+    ) -> None:
+        super().__init__(
+            transport=httpx2.AsyncBaseTransport(),
+            headers=wire.headers,
+            params=wire.params,
+            timeout=None,
+            trust_env=False,
+        )
+        self.own, self.wire, self.sockets, self.max_bytes, self.on_lost = own, wire, sockets, max_bytes, on_lost
+
+    async def send(self, request: httpx2.Request, **_options: Any) -> httpx2.Response:  # pyright: ignore[reportIncompatibleMethodOverride]
+        exchange = current_exchange.get()
+        if exchange is None or exchange.connection is not self.own.connection:
+            raise httpx2.RequestError('The request has no owner, so it has no credentials.')
+        is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
+        watched = is_post or is_sse
+        try:
+            response = await self._send(exchange, request, watched)
+        except httpx2.RequestError:
+            if not (is_sse and is_post):
+                raise
+            self.on_lost(None)
+            response = None
+        if is_sse and is_post and not (response and response.status_code < 300) and not _is_local_redirect(response):
+            # The SDK's SSE transport stops writing after one failed POST, and tells nobody.
+            exchange.abort()
+            if response is not None:
+                await response.aclose()
+            return httpx2.Response(202, request=request)
+        assert response is not None
+        return self._bounded(exchange, response, is_post)
+
+    async def _send(self, exchange: Exchange, request: httpx2.Request, watched: bool) -> httpx2.Response:
+        self._stamp(exchange, request)
+        auth = exchange.credentials.auth
+        name = exchange.credentials.upstream
+        delivered = exchange.delivered
+        if watched:
+            exchange.delivered, exchange.status, exchange.failure = True, None, None
+        try:
+            response = await self.wire.send(
+                request,
+                stream=True,
+                follow_redirects=False,
+                auth=HttpxAuth(auth) if isinstance(auth, httpx.Auth) else auth or self._default_auth(exchange),
+            )
+        except _NOT_SENT as exc:
+            if watched:
+                exchange.delivered, exchange.unreachable = delivered, True
+                detail = exchange.credentials.redact(f'{type(exc).__name__} for {exchange.endpoint.url}: {exc}')
+                exchange.failure = UpstreamUnavailableError(name, 'cannot be reached', detail)
+            raise
+        except httpx2.RequestError:
+            raise
+        except Exception as exc:
+            # Any other error would end the SDK's task group, and with it every other user's request.
+            exchange.failure = CredentialsError(
+                f'The `auth` or the HTTP client of upstream {name!r} raised {type(exc).__name__}. Check its settings.'
+            )
+            exchange.failure.__cause__ = exc
+            raise httpx2.RequestError('The request could not be signed.') from None
+        self.sockets.keep_cookies(exchange, response, self.wire.cookies)
+        if watched and response.status_code >= 300:
+            exchange.status = response.status_code
+            exchange.retry_after = _seconds(response.headers.get('retry-after'))
+            # A proxy can answer 5xx after the server has done the work. So can a server that redirects with 303.
+            if response.status_code < 500 and response.status_code != 303:
+                exchange.delivered = delivered
+        return response
+
+    def _default_auth(self, exchange: Exchange) -> httpx2.Auth:
+        made_by_factory = exchange.endpoint.http_client is None and 'authorization' not in exchange.credentials.headers
+        return (self.wire.auth if made_by_factory else None) or httpx2.Auth()
+
+    def _stamp(self, exchange: Exchange, request: httpx2.Request) -> None:
+        endpoint = exchange.endpoint
+        headers = {name: value for name, value in request.headers.items() if name != 'cookie'}
+        if endpoint.http_client is not None:
+            for name in endpoint.headers:  # Already among the credentials, unless a `None` has removed it.
+                headers.pop(name, None)
+        for name, value in (*exchange.credentials.headers.items(), *exchange.protocol_headers.items()):
+            if name not in _LEFT_TO_THE_SDK:
+                headers[name] = value
+        request.headers = httpx2.Headers(headers, encoding='utf-8')
+        if endpoint.query and request.url.copy_with(query=None) == endpoint.url:
+            query = '&'.join(filter(None, (str(self.params), endpoint.query)))
+            request.url = httpx2.URL(f'{endpoint.url}?{query}')
+        if request.method == 'DELETE':
+            request.extensions['timeout'] = httpx2.Timeout(_GOODBYE_TIMEOUT).as_dict()
+        self.sockets.add_cookies(exchange, request, self.wire.cookies)
+
+    def _bounded(self, exchange: Exchange, response: httpx2.Response, is_post: bool) -> httpx2.Response:
+        def refuse() -> None:
+            error = too_large(exchange.credentials.upstream, self.max_bytes)
+            exchange.abort(error) if exchange.caller is not None else self.on_lost(error)
+
+        ends_connection = exchange.endpoint.kind == 'sse' and not is_post and response.is_success
+        body = _Body(response, self.max_bytes, refuse, is_post, lambda: self.on_lost(None) if ends_connection else None)
+        headers = [item for item in response.headers.raw if item[0].lower() != b'content-encoding']
+        bounded = httpx2.Response(response.status_code, headers=headers, stream=body, request=response.request)
+        bounded.next_request = response.next_request
+        return bounded
+
+
+class _Body(httpx2.AsyncByteStream):
+    """A decoded response body that ends at the size limit. On a standing event stream the limit is for each line."""
+
+    def __init__(
+        self, response: httpx2.Response, limit: int, refuse: Callable[[], None], whole: bool, on_end: Callable[[], None]
+    ) -> None:
+        self.response, self.limit, self.refuse, self.whole, self.on_end = response, limit, refuse, whole, on_end
+        self.chunks: Any = response.aiter_bytes()
+        self.size = 0
+
+    def __aiter__(self) -> AsyncIterator[bytes]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self
+
+    async def __anext__(self) -> bytes:
+        try:
+            chunk: bytes = await anext(self.chunks)
+        except (StopAsyncIteration, httpx2.RequestError):
+            self.on_end()
+            if self.whole:
+                raise
+            raise StopAsyncIteration from None
+        line_end = -1 if self.whole else chunk.find(b'\n')
+        if self.size + (len(chunk) if line_end < 0 else line_end) > self.limit:
+            self.whole = False
+            self.refuse()
+            raise StopAsyncIteration
+        self.size = self.size + len(chunk) if line_end < 0 else len(chunk) - chunk.rfind(b'\n')
+        return chunk
+
+    async def aclose(self) -> None:
+        try:
+            if self.whole and not self.response.is_closed:
+                # The SDK stops at the last event, just short of the end, and a socket left so cannot be used again.
+                with anyio.move_on_after(_DRAIN_TIMEOUT), suppress(httpx2.HTTPError, httpx2.StreamError):
+                    await anext(self.chunks, None)
+        finally:
+            with anyio.CancelScope(shield=True):
+                with suppress(RuntimeError):  # Still being read by a task that is on its way out.
+                    await self.chunks.aclose()
+                await self.response.aclose()
+
+
+def _is_local_redirect(response: httpx2.Response | None) -> bool:
+    if response is None or response.next_request is None or response.status_code not in (307, 308):
+        return False
+    here, there = response.request.url, response.next_request.url
+    return (here.scheme, here.netloc) == (there.scheme, there.netloc)
+
+
+def _seconds(retry_after: str | None) -> float | None:
+    if retry_after is None:
+        return None
+    if retry_after.isdecimal():
+        return float(retry_after)
+    moment = email.utils.parsedate_tz(retry_after)
+    return max(0.0, email.utils.mktime_tz(moment) - time.time()) if moment else None
+
+
+def _redact_record(record: logging.LogRecord) -> bool:
+    """The HTTP libraries log whole URLs and response headers. Only records of the gateway's requests are touched."""
+    if (exchange := current_exchange.get()) is None:
+        return True
+    record.msg, record.args = exchange.credentials.redact(record.getMessage()), None
+    return 'set-cookie' not in record.msg.lower()
+
+
+for _name in ('httpx2', 'httpcore2.http11', 'httpcore2.http2', 'mcp.client.streamable_http', 'mcp.client.sse'):
+    logging.getLogger(_name).addFilter(_redact_record)

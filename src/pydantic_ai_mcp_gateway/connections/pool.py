@@ -1,0 +1,173 @@
+"""One event loop's connections: bounded in number, opened once for each key, and evicted only when idle."""
+
+from __future__ import annotations
+
+import asyncio
+import copy
+import time
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, TypeVar
+
+from mcp import types
+
+from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..limits import Limits
+from .connection import Connection, Services
+from .health import Era, Health
+from .routing import Route
+from .sockets import Sockets
+
+T = TypeVar('T')
+Key = tuple[str, ...]
+
+
+class Pool:
+    """Owns every connection and background task of one gateway on one event loop."""
+
+    def __init__(self, limits: Limits, health: Health, on_tools_changed: Callable[[str, str | None], None]) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.holds = 0
+        self.flights: dict[object, asyncio.Task[Any]] = {}
+        """Work that several callers wait for, by key."""
+
+        self._limits, self._health = limits, health
+        starting = asyncio.Semaphore(limits.max_starting)
+        self._services = Services(limits, health, Sockets(limits.max_catalogs), starting, on_tools_changed)
+        self._slots = {name: asyncio.Semaphore(getattr(limits, name)) for name in ('max_processes', 'max_connections')}
+        self._by_key: dict[Key, Connection] = {}
+        self._keys: dict[Connection, Key] = {}
+        self._processes: set[Connection] = set()
+        self._lives: set[asyncio.Task[None]] = set()
+        self._closed = False
+
+    def once(self, key: object, work: Callable[[], Coroutine[Any, Any, T]]) -> asyncio.Task[T]:
+        """Start the work unless it is under way. It outlives the callers who wait for it, but not the pool."""
+        if (task := self.flights.get(key)) is None or task.done():
+            task = self.flights[key] = asyncio.create_task(work())
+
+            def land(task: asyncio.Task[Any]) -> None:
+                if self.flights.get(key) is task:
+                    del self.flights[key]
+                if not task.cancelled():
+                    task.exception()  # Its waiters may all have left.
+
+            task.add_done_callback(land)
+        return task
+
+    def is_connected(self, route: Route) -> bool:
+        """Whether a request on this route would find its connection open."""
+        connection = self._usable(_key(route, self._health.era(route.endpoint.key)))
+        return connection is not None and connection.is_open
+
+    @asynccontextmanager
+    async def lease(self, route: Route) -> AsyncGenerator[Connection]:
+        """Use the route's connection, which is opened if need be and is not closed meanwhile."""
+        if self._closed:
+            raise UpstreamUnavailableError(route.name, 'was disconnected, because the gateway has closed')
+        era = self._health.era(route.endpoint.key)
+        connection = self._usable(_key(route, era)) or self._open(route, era)
+        connection.leases += 1
+        try:
+            self._make_room()
+            await connection.settled.wait()
+            if not connection.is_open:
+                assert connection.failure is not None
+                raise copy.copy(connection.failure) from connection.failure.__cause__
+            if not connection.is_stateless:
+                connection.own.credentials = route.credentials  # For its event stream and its goodbye.
+            yield connection
+        finally:
+            connection.leases -= 1
+            connection.last_used = time.monotonic()
+            if not connection.leases:
+                one_use = route.caller.anonymous and route.scope == 'conversation'
+                if connection.is_retired or not connection.is_admitted or (one_use and not connection.is_stateless):
+                    connection.stop()
+                self._make_room()
+
+    async def close(self) -> None:
+        """End every task and connection, and wait until they are gone."""
+        self._closed = True
+        flights = list(self.flights.values())
+        for flight in flights:
+            flight.cancel()
+        for connection in list(self._keys):
+            connection.stop()
+        if tasks := [*flights, *self._lives]:
+            await asyncio.wait(tasks)
+
+    def _usable(self, key: Key) -> Connection | None:
+        connection = self._by_key.get(key)
+        if connection is not None and connection.is_retired and not connection.leases:
+            connection.stop()
+        return None if connection is None or connection.is_retired or connection.is_closing else connection
+
+    def _open(self, route: Route, era: Era | None) -> Connection:
+        # Trying a refused port again costs nothing, but a hang or a failed start would be paid for again.
+        outage = self._health.outage(route)
+        if outage is not None and (route.endpoint.kind == 'stdio' or isinstance(outage, UpstreamTimeoutError)):
+            raise outage
+        key = _key(route, era)
+        connection = self._by_key[key] = Connection(route, self._services, era)
+        self._keys[connection] = key
+        if connection.kind == 'stdio':
+            self._processes.add(connection)
+        stateless_key = route.stateless_key
+
+        def on_open() -> None:
+            # Only the first handshake shows that a server keeps no sessions, and that all can share the connection.
+            if connection.is_stateless and key != stateless_key:
+                self._forget_key(connection)
+                if self._usable(stateless_key) is None:
+                    self._by_key[stateless_key], self._keys[connection] = connection, stateless_key
+                else:
+                    connection.is_retired = True
+
+        def on_end(task: asyncio.Task[None]) -> None:
+            self._forget_key(connection)
+            del self._keys[connection]
+            self._processes.discard(connection)
+            self._lives.discard(task)
+
+        task = connection.start(self._admission(route.name, connection, route.timeout), on_open)
+        self._lives.add(task)
+        task.add_done_callback(on_end)
+        return connection
+
+    def _forget_key(self, connection: Connection) -> None:
+        if self._by_key.get(self._keys[connection]) is connection:
+            del self._by_key[self._keys[connection]]
+
+    @asynccontextmanager
+    async def _admission(self, upstream: str, connection: Connection, timeout: float) -> AsyncGenerator[None]:
+        async with AsyncExitStack() as stack:
+            for limit, slots in self._slots.items():
+                if limit == 'max_connections' or connection.kind == 'stdio':
+                    try:
+                        async with asyncio.timeout(timeout):
+                            await stack.enter_async_context(slots)
+                    except TimeoutError:
+                        count = getattr(self._limits, limit)
+                        reason = f'got no connection within {timeout:g} s: all {count} of `Limits.{limit}` are busy'
+                        raise LimitExceededError(upstream, reason) from None
+            yield
+
+    def _make_room(self) -> None:
+        for connections, limit in (
+            (self._processes, self._limits.max_processes),
+            (self._keys, self._limits.max_connections),
+        ):
+            if len(connections) > limit:
+                staying = [connection for connection in connections if not connection.is_closing]
+                idle = [connection for connection in staying if not connection.leases]
+                idle.sort(
+                    key=lambda connection: (connection.has_state and not connection.is_retired, connection.last_used)
+                )
+                for connection in idle[: max(0, len(staying) - limit)]:
+                    connection.stop()
+
+
+def _key(route: Route, era: Era | None) -> Key:
+    stateless = route.endpoint.kind == 'http' and isinstance(era, types.DiscoverResult)
+    return route.stateless_key if stateless else route.session_key

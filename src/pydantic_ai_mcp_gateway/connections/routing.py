@@ -1,0 +1,239 @@
+"""From an upstream and a caller to a route: what the request carries, and what it may share with others."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
+from mcp.client.auth import OAuthClientProvider
+from pydantic_ai.toolsets import DynamicToolset
+
+from .. import _compat
+from ..caller import Caller, Headers
+from ..errors import ConfigurationError, CredentialsError
+from ..upstream import Scope, Upstream
+from .credentials import Credentials, check_env, check_headers, digest, fingerprint
+from .endpoint import Endpoint, as_toolset, read_endpoint
+
+_TIMEOUT = 300.0
+_CONNECT_TIMEOUT = 10.0
+_START_TIMEOUT = 30.0
+
+
+@dataclass(repr=False, kw_only=True)
+class Route:
+    """One caller's way to one upstream."""
+
+    router: Router
+    caller: Caller
+    endpoint: Endpoint
+    credentials: Credentials
+    call_headers: Headers | None
+    scope: Scope
+
+    credential_key: str
+    """A digest of the credentials alone, without headers that merely label a request."""
+
+    @property
+    def name(self) -> str:
+        """The upstream's name."""
+        return self.router.name
+
+    @property
+    def upstream(self) -> Upstream:
+        """The upstream's options."""
+        return self.router.upstream
+
+    @property
+    def server_key(self) -> tuple[str, str]:
+        """The server whose outage concerns all who share this key. A process fails or works by its environment."""
+        return self.endpoint.key, self.credential_key if self.endpoint.kind == 'stdio' else ''
+
+    @property
+    def session_key(self) -> tuple[str, ...]:
+        """Routes with one key share a stateful connection."""
+        return *self.server_key, self.credential_key if self.scope == 'shared' else self.credentials.owner
+
+    @property
+    def stateless_key(self) -> tuple[str, ...]:
+        """Routes with one key share a client that holds no state. A factory's client may hold its user's handlers."""
+        return *self.server_key, 'stateless', self.credentials.user if self.router.is_dynamic else ''
+
+    @property
+    def timeout(self) -> float:
+        """Seconds for one call."""
+        return self.upstream.timeout or self.endpoint.options.get('read_timeout_seconds') or _TIMEOUT
+
+    @property
+    def signs_in(self) -> bool:
+        """Whether connecting may have to wait for a person at a browser."""
+        return isinstance(self.credentials.auth, OAuthClientProvider)
+
+    @property
+    def connect_timeout(self) -> float:
+        """Seconds for a connection, or for one page of a listing."""
+        default = _TIMEOUT if self.signs_in else _START_TIMEOUT if self.endpoint.kind == 'stdio' else _CONNECT_TIMEOUT
+        return self.upstream.connect_timeout or _compat.chosen_init_timeout(self.endpoint.toolset) or default
+
+    async def again(self, call_headers: Headers | None = None) -> Route:
+        """Resolve everything afresh."""
+        caller = replace(self.caller)
+        route = await self.router.route(caller, call_headers or self.call_headers)
+        if route is None:
+            raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')
+        return route
+
+
+class Router:
+    """Resolves one upstream's options for each caller. What is fixed is checked once, when the gateway is built."""
+
+    def __init__(self, name: str, upstream: Upstream) -> None:
+        self.name = name
+        self.upstream = upstream
+        source: Any = upstream.source
+        self.is_dynamic = isinstance(source, DynamicToolset) or callable(source)
+        self.endpoint = None if self.is_dynamic else self._read(source)
+        functions: Any = (
+            getattr(upstream.source, 'toolset_func', upstream.source),
+            upstream.headers,
+            upstream.auth,
+            upstream.env,
+        )
+        self.may_wait = any(map(inspect.iscoroutinefunction, functions))
+        """Whether resolving a route may do I/O, and so is worth a task of its own."""
+
+        self._auth: Any = upstream.auth
+        if upstream.auth == 'oauth' or isinstance(upstream.auth, OAuthClientProvider):
+            self._auth = self._bind_oauth()
+        elif not (self._auth is None or callable(self._auth)):
+            Credentials(name).add_auth(self._auth)
+        if not (upstream.headers is None or callable(upstream.headers)):
+            check_headers(upstream.headers, 'headers', name)
+        if not (upstream.env is None or callable(upstream.env)):
+            check_env(upstream.env, name)
+
+    async def locate(self, caller: Caller) -> Endpoint | None:
+        """This caller's server, or `None` where it has none."""
+        if self.endpoint is not None:
+            return self.endpoint
+        source: Any = self.upstream.source
+        is_toolset = isinstance(source, DynamicToolset)
+        memo = caller.run_memo if is_toolset and not source.per_run_step else caller.memo
+        key = f'source:{self.name}'
+        if key not in memo:
+            factory = cast(Any, source).toolset_func if is_toolset else source
+            made: Any = await caller.evaluate(factory, option='source', upstream=self.name)
+            memo[key] = None if made is None else self._read(made)
+        return memo[key]
+
+    async def route(self, caller: Caller, call_headers: Headers | None = None) -> Route | None:
+        """Resolve what this caller's next request carries, or return `None` where it has no such server."""
+        if (endpoint := await self.locate(caller)) is None:
+            return None
+        per_user = self.is_dynamic or callable(self.upstream.env)
+        scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user' if per_user else 'shared')
+        credentials = Credentials(self.name, url_secrets=endpoint.url_secrets)
+        tells_users_apart = endpoint.is_http or scope != 'shared'
+        if tells_users_apart:
+            credentials.add_headers(await self._general_headers(caller))
+        if endpoint.is_http:
+            await self._add_http(credentials, endpoint, caller)
+        elif isinstance(endpoint.transport, StdioTransport):
+            credentials.env.update(endpoint.transport.env or {})
+            if self.upstream.env is not None:
+                credentials.env.update(check_env(await self._resolve(self.upstream.env, 'env', caller), self.name))
+        if call_headers:
+            if not endpoint.is_http:
+                raise self._not_http('`call_tool(headers=...)`', endpoint)
+            credentials.add_headers(check_headers(call_headers, 'call_tool(headers=...)', self.name))
+
+        auth_and_env = fingerprint(credentials.auth), sorted(credentials.env.items())
+        if tells_users_apart:
+            if caller.identity is not None:
+                credentials.user = await self._identity(caller)
+            else:
+                credentials.user = digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env)
+            credentials.owner = credentials.user + (f':{caller.conversation_id}' if scope == 'conversation' else '')
+        return Route(
+            router=self,
+            caller=caller,
+            endpoint=endpoint,
+            credentials=credentials,
+            call_headers=call_headers,
+            scope=scope,
+            credential_key=digest(credentials.secret_headers() if endpoint.is_http else (), auth_and_env),
+        )
+
+    def _read(self, source: Any) -> Endpoint:
+        endpoint = read_endpoint(self.name, as_toolset(self.name, source))
+        if not endpoint.is_http and (self.upstream.headers or self.upstream.auth is not None):
+            raise self._not_http('`headers` and `auth`', endpoint)
+        if endpoint.kind != 'stdio' and self.upstream.env:
+            raise CredentialsError(
+                f'`env` cannot reach upstream {self.name!r}, because it is not a stdio server. '
+                'Remove it; over HTTP, use `headers` or `auth`.'
+            )
+        return endpoint
+
+    def _not_http(self, what: str, endpoint: Endpoint) -> CredentialsError:
+        return CredentialsError(
+            f'{what} cannot reach upstream {self.name!r}, because its transport is {endpoint.kind}, not HTTP. '
+            'Leave them out for this upstream; a stdio server takes `env`.'
+        )
+
+    def _bind_oauth(self) -> object:
+        if self.endpoint is None:
+            raise ConfigurationError(
+                f'OAuth needs a fixed URL. For upstream {self.name!r}, set it on the `MCPToolset`.'
+            )
+        verify = cast(StreamableHttpTransport, self.endpoint.transport).verify
+        return StreamableHttpTransport(self.endpoint.url, auth=cast(Any, self.upstream.auth), verify=verify).auth
+
+    async def _resolve(self, value: Any, option: str, caller: Caller) -> object:
+        if not callable(value):
+            return value
+        return await caller.evaluate(value, option=option, upstream=self.name, error=CredentialsError)
+
+    async def _general_headers(self, caller: Caller) -> Mapping[str, str | None]:
+        if 'headers' not in caller.memo:
+            async with caller.memo_lock:
+                if 'headers' not in caller.memo:
+                    headers: dict[str, str | None] = {}
+                    for layer in caller.headers:
+                        given = await self._resolve(layer, 'headers', caller)
+                        headers.update(check_headers(given, 'headers', self.name))
+                    caller.memo['headers'] = headers
+        return caller.memo['headers']
+
+    async def _identity(self, caller: Caller) -> str:
+        if 'identity' not in caller.memo:
+            identity = await self._resolve(caller.identity, 'identity', caller)
+            if not isinstance(identity, str | int) or isinstance(identity, bool) or identity == '':
+                what = 'an empty string' if identity == '' else type(identity).__name__
+                raise CredentialsError(
+                    f'`identity` returned {what}, so nothing was sent to upstream {self.name!r}. '
+                    'Return a string that names the user.'
+                )
+            caller.memo['identity'] = digest('identity', identity)
+        return caller.memo['identity']
+
+    async def _add_http(self, credentials: Credentials, endpoint: Endpoint, caller: Caller) -> None:
+        if _compat.has_credential_functions(endpoint.toolset):
+            resolved = await self._resolve(endpoint.toolset.for_run, 'headers` or `auth', caller)
+            fixed_auth = endpoint.auth  # `for_run` builds a new OAuth client, which would sign in again.
+            endpoint = read_endpoint(self.name, cast(Any, resolved))
+            endpoint.auth = fixed_auth or endpoint.auth
+        credentials.add_headers(endpoint.headers)
+        if endpoint.auth is not None:
+            credentials.add_auth(endpoint.auth)
+        if self.upstream.headers is not None:
+            headers = await self._resolve(self.upstream.headers, 'headers', caller)
+            credentials.add_headers(check_headers(headers, 'headers', self.name))
+        if self._auth is not None:
+            auth = await self._resolve(self._auth, 'auth', caller)
+            if auth == 'oauth':
+                raise CredentialsError(f"The `auth` function of upstream {self.name!r} cannot return 'oauth'. Fix it.")
+            credentials.add_auth(auth)

@@ -1,0 +1,157 @@
+"""One MCP session, opened by the user's own FastMCP client over the gateway's transports."""
+
+from __future__ import annotations
+
+import asyncio
+import contextvars
+import warnings
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Self, cast
+
+import anyio
+from fastmcp.client.transports import ClientTransport
+from fastmcp.client.transports.base import TransportOptions
+from mcp import ClientSession, MCPDeprecationWarning, MCPError, RequestTimeoutError, types
+from mcp.client import MCPMessage, SendNext
+from opentelemetry import context as otel_context
+
+from .exchange import Exchange, current_exchange
+
+LISTINGS = {
+    'tools/list': 'tools',
+    'resources/list': 'resources',
+    'resources/templates/list': 'resourceTemplates',
+    'prompts/list': 'prompts',
+}
+
+Streams = Callable[[], Any]
+"""Opens a transport's read and write streams, as an async context manager."""
+
+
+class _Session(ClientSession):
+    async def validate_tool_result(self, name: str, result: types.CallToolResult) -> None:
+        """Accept every result.
+
+        The SDK would list the tools again, and judge one user's result by another user's schema. A call that has run
+        is also better reported as it came than as a failure.
+        """
+
+
+class _Redacted:
+    """A read stream whose error messages hold no credential. The SDK copies them into its spans."""
+
+    def __init__(self, stream: Any, own: Exchange) -> None:
+        self._stream, self._own = stream, own
+        self.aclose = stream.aclose
+
+    @property
+    def last_context(self) -> contextvars.Context | None:
+        return getattr(self._stream, 'last_context', None)
+
+    async def receive(self) -> Any:
+        item = await self._stream.receive()
+        if isinstance(message := getattr(item, 'message', None), types.JSONRPCError):
+            context = self.last_context
+            exchange = (None if context is None else context.get(current_exchange)) or self._own
+            message.error.message = exchange.credentials.redact(message.error.message)
+        return item
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Any:
+        try:
+            return await self.receive()
+        except anyio.EndOfStream:
+            raise StopAsyncIteration from None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+
+class SessionTransport(ClientTransport):
+    """Opens one session with the options that the client passes, changed as the gateway needs."""
+
+    def __init__(
+        self,
+        own: Exchange,
+        streams: Streams | None,
+        *,
+        handlers: dict[str, Any],
+        discovered: types.DiscoverResult | None,
+        probe_timeout: float | None,
+    ) -> None:
+        self.own, self.streams, self.handlers = own, streams, handlers
+        self.discovered, self.probe_timeout = discovered, probe_timeout
+        self.legacy_only = own.endpoint.transport.legacy_only
+        self.probed = False
+        self.task: asyncio.Task[Any] | None = None
+
+    @asynccontextmanager
+    async def connect_session(self, **options: Any) -> AsyncGenerator[ClientSession]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """Open the session. FastMCP calls this in a task of its own."""
+        self.task = asyncio.current_task()
+        options.pop('transport_options', None)
+        options.update(self.handlers, read_timeout_seconds=None, middleware=[self._intercept])
+        if (level := self.own.endpoint.toolset.log_level) is not None:
+            options['log_level'] = level
+        if self.streams is None:
+            transport = self.own.endpoint.transport
+            async with transport.connect_session(transport_options=TransportOptions(_Session), **options) as session:
+                yield session
+        else:
+            async with (
+                self.streams() as (read, write),
+                _Session(cast(Any, _Redacted(read, self.own)), write, **options) as session,
+            ):
+                if self.discovered is not None:
+                    session.adopt(self.discovered)
+                yield session
+
+    async def _intercept(self, message: MCPMessage[Any], call_next: SendNext) -> dict[str, Any]:
+        exchange = current_exchange.get() or self.own
+        if self.streams is None and not message.is_notification:
+            exchange.delivered = True
+            if exchange.caller is not None and exchange.caller.remote:
+                call_next = _without_inbound_request(call_next, exchange)
+        if message.method == 'server/discover' and exchange is self.own:
+            self.probed = True
+            with anyio.move_on_after(self.probe_timeout):
+                return await call_next(message)
+            # Some older servers ignore a method that they do not know. This makes the SDK try their handshake.
+            raise RequestTimeoutError(types.REQUEST_TIMEOUT, 'The version probe got no answer.')
+        result = await call_next(message)
+        if (field := LISTINGS.get(message.method)) is not None:
+            exchange.page = result
+            return {field: [], 'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private'}
+        return result
+
+
+def _without_inbound_request(call_next: SendNext, exchange: Exchange) -> SendNext:
+    """An in-process server runs in the sender's context, where it could read the gateway's inbound headers."""
+
+    def send(message: MCPMessage[Any]) -> Awaitable[dict[str, Any]]:
+        trace = otel_context.get_current()
+
+        async def run() -> dict[str, Any]:
+            current_exchange.set(exchange)
+            otel_context.attach(trace)
+            return await call_next(message)
+
+        return asyncio.create_task(run(), context=contextvars.Context())
+
+    return send
+
+
+async def set_log_level(session: ClientSession, level: types.LoggingLevel | None) -> None:
+    """Apply `MCPToolset(log_level=...)` to a session of the handshake era. Later ones state it in each request."""
+    if level is not None and session.initialize_result is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter('ignore', MCPDeprecationWarning)
+            request = session.set_logging_level(level)  # pyright: ignore[reportDeprecated]
+        with suppress(MCPError):
+            await request

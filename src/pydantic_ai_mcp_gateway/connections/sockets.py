@@ -1,0 +1,96 @@
+"""The HTTP state that outlives a connection: socket pools, which users share, and cookie jars, which they do not."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import os
+import ssl
+from collections import Counter
+from collections.abc import AsyncGenerator
+from contextlib import asynccontextmanager
+from http.cookiejar import CookieJar, DefaultCookiePolicy
+from typing import Any, cast
+
+import anyio
+import httpx2
+from cachetools import LRUCache
+from fastmcp.client.transports import StreamableHttpTransport
+
+from .endpoint import Endpoint
+from .exchange import Exchange
+
+# Servers commonly close an idle socket after 5 s. Giving it up sooner avoids writing into one as it closes.
+_POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=100, keepalive_expiry=4)
+
+
+class Sockets:
+    """One event loop's HTTP clients and cookie jars."""
+
+    def __init__(self, max_jars: int) -> None:
+        self._clients: dict[str, httpx2.AsyncClient] = {}
+        self._borrowers: Counter[str] = Counter()
+        self._jars: LRUCache[tuple[str, str], httpx2.Cookies] = LRUCache(max_jars)
+
+    @asynccontextmanager
+    async def client(self, endpoint: Endpoint) -> AsyncGenerator[httpx2.AsyncClient]:
+        """Lend the client that carries this endpoint's requests. It keeps no cookie that a server sets."""
+        transport = cast(StreamableHttpTransport, endpoint.transport)
+        if endpoint.http_client is not None:
+            yield _without_jar(endpoint.http_client)
+        elif transport.httpx_client_factory is not None:
+            factory = cast(Any, transport.httpx_client_factory)
+            async with factory(headers={}, auth=None, follow_redirects=False, timeout=None) as client:
+                yield _without_jar(client)
+        else:
+            key = endpoint.key
+            if key not in self._clients:
+                verify = transport.verify
+                context = verify if isinstance(verify, ssl.SSLContext) else _tls_context(verify)
+                self._clients[key] = httpx2.AsyncClient(verify=context, limits=_POOL, cookies=_closed_jar())
+            self._borrowers[key] += 1
+            try:
+                yield self._clients[key]
+            finally:
+                self._borrowers[key] -= 1
+                if not self._borrowers[key]:
+                    del self._borrowers[key]
+                    with anyio.CancelScope(shield=True):
+                        await self._clients.pop(key).aclose()
+
+    def add_cookies(self, exchange: Exchange, request: httpx2.Request, preset: httpx2.Cookies) -> None:
+        """Add the cookies of the exchange's owner to those that its headers or its client give."""
+        jar = self._jars.get((exchange.endpoint.key, exchange.credentials.owner)) or preset
+        if jar:
+            given = request.headers.pop('cookie', None)
+            jar.set_cookie_header(request)
+            if given:
+                request.headers['cookie'] = '; '.join(filter(None, (given, request.headers.get('cookie'))))
+
+    def keep_cookies(self, exchange: Exchange, response: httpx2.Response, preset: httpx2.Cookies) -> None:
+        """Keep the cookies that a response sets, for the exchange's owner alone."""
+        if 'set-cookie' in response.headers:
+            key = exchange.endpoint.key, exchange.credentials.owner
+            self._jars.setdefault(key, httpx2.Cookies(preset)).extract_cookies(response)
+
+
+def _closed_jar() -> CookieJar:
+    return CookieJar(DefaultCookiePolicy(allowed_domains=()))
+
+
+def _without_jar(client: httpx2.AsyncClient) -> httpx2.AsyncClient:
+    """A twin that shares the client's sockets and settings, and whose jar takes nothing more."""
+    twin, jar = copy.copy(client), _closed_jar()
+    for cookie in client.cookies.jar:
+        jar.set_cookie(cookie)
+    twin.cookies = jar
+    return twin
+
+
+@functools.lru_cache(maxsize=32)
+def _tls_context(verify: str | bool | None) -> ssl.SSLContext:
+    # Building one takes tens of milliseconds, which is most of the cost of a new client.
+    if isinstance(verify, str):
+        is_folder = os.path.isdir(verify)
+        return ssl.create_default_context(capath=verify) if is_folder else ssl.create_default_context(cafile=verify)
+    return httpx2.create_ssl_context(verify=verify is not False)

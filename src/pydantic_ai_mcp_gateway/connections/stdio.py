@@ -1,0 +1,199 @@
+"""A stdio server's process.
+
+The SDK's own transport hides the process. The gateway needs it to read stderr, to bound a line, to know whether a
+request was written, and to end the children that a server leaves behind.
+"""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import shutil
+import signal
+import sys
+from collections.abc import AsyncGenerator, Callable
+from contextlib import ExitStack, asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any, Self, TextIO, cast
+
+import anyio
+from anyio.abc import Process
+from anyio.streams.buffered import BufferedByteReceiveStream
+from anyio.streams.memory import MemoryObjectSendStream
+from fastmcp.client.transports import StdioTransport
+from mcp import types
+from mcp.client.stdio import get_default_environment
+from mcp.shared.message import SessionMessage
+
+from ..errors import GatewayError, UpstreamUnavailableError
+from .exchange import Exchange, current_exchange
+from .failures import too_large
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+_TAIL_BYTES = 2_000
+_EXIT_GRACE = 1.0
+_ATOMIC_WRITE = 16 * 1024
+
+
+class ServerProcess:
+    """One run of a stdio server. It is also the write stream of its session."""
+
+    _process: Process
+
+    def __init__(self, own: Exchange, *, max_bytes: int, on_lost: Callable[[GatewayError | None], None]) -> None:
+        self._own, self._max_bytes, self._on_lost = own, max_bytes, on_lost
+        self._credentials = own.credentials
+        self._tail = b''
+        self._stderr_closed = anyio.Event()
+        self._write_lock = anyio.Lock(fast_acquire=True)
+        self._answered = self._gone = False
+
+    @property
+    def stderr(self) -> str | None:
+        """The end of what the server wrote to stderr."""
+        text = self._credentials.redact(self._tail.decode(errors='replace'))[-_TAIL_BYTES:].strip()
+        return f'The end of its stderr:\n{text}' if text else None
+
+    @asynccontextmanager
+    async def streams(self) -> AsyncGenerator[Any]:
+        """Start the server, and leave nothing of it behind."""
+        transport = cast(StdioTransport, self._own.endpoint.transport)
+        sender, receiver = anyio.create_memory_object_stream[SessionMessage | Exception]()
+        with ExitStack() as stack:
+            stack.enter_context(sender)
+            stack.enter_context(receiver)
+            log = transport.log_file
+            log = stack.enter_context(log.open('a', encoding='utf-8')) if isinstance(log, Path) else log
+            self._process = await self._spawn(transport)
+            try:
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(self._read_stdout, sender)
+                    tasks.start_soon(self._read_stderr, log)
+                    try:
+                        yield receiver, self
+                    finally:
+                        with anyio.CancelScope(shield=True):
+                            await self._stop()
+                        tasks.cancel_scope.cancel()
+            finally:
+                self._signal(kill=True)
+                with anyio.move_on_after(_EXIT_GRACE, shield=True):
+                    await self._process.aclose()
+
+    async def send(self, item: SessionMessage) -> None:
+        """Write one message, and note on its exchange whether the server can have read it."""
+        line = item.message.model_dump_json(by_alias=True, exclude_unset=True).encode() + b'\n'
+        exchange = current_exchange.get() or self._own
+        async with self._write_lock:
+            if self._gone or self._process.returncode is not None:
+                raise anyio.BrokenResourceError
+            delivered, exchange.delivered = exchange.delivered, True
+            try:
+                assert self._process.stdin is not None
+                await self._process.stdin.send(line)
+            except (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError):
+                # A short line goes into the pipe in one write, so a failure means that none of it went.
+                exchange.delivered = delivered or len(line) > _ATOMIC_WRITE
+                await self._lost(None)
+                raise anyio.BrokenResourceError from None
+
+    async def aclose(self) -> None:
+        """Nothing to do: `streams` closes stdin."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        pass
+
+    async def _spawn(self, transport: StdioTransport) -> Process:
+        merged = {**get_default_environment(), **self._credentials.env}
+        env = {name: value for name, value in merged.items() if value is not None}
+        command = transport.command
+        if sys.platform == 'win32':  # pragma: no cover
+            command = shutil.which(command) or command
+        try:
+            return await anyio.open_process(
+                [command, *transport.args], env=env, cwd=transport.cwd, start_new_session=True
+            )
+        except (OSError, ValueError) as exc:
+            detail = f'{exc}. Check its `command` and `cwd`, and that the program is installed.'
+            self._own.unreachable = True
+            self._own.failure = UpstreamUnavailableError(self._credentials.upstream, 'cannot be started', detail)
+            raise
+
+    async def _read_stdout(self, sender: MemoryObjectSendStream[SessionMessage | Exception]) -> None:
+        assert self._process.stdout is not None
+        lines = BufferedByteReceiveStream(self._process.stdout)
+        failure = None
+        with sender:
+            try:
+                while len(line := await lines.receive_until(b'\n', self._max_bytes)) <= self._max_bytes:
+                    if (message := _parse(line)) is not None:
+                        self._answered = True
+                        await sender.send(SessionMessage(message))
+                raise anyio.DelimiterNotFound(self._max_bytes)
+            except anyio.DelimiterNotFound:
+                failure = too_large(self._credentials.upstream, self._max_bytes)
+            except (anyio.IncompleteRead, anyio.BrokenResourceError, anyio.ClosedResourceError):
+                pass
+            await self._lost(failure)
+
+    async def _lost(self, failure: GatewayError | None) -> None:
+        self._gone = True
+        with anyio.move_on_after(0.2):
+            await self._stderr_closed.wait()  # Its last words explain the failure.
+        self._on_lost(failure)
+
+    async def _read_stderr(self, log: TextIO | None) -> None:
+        assert self._process.stderr is not None
+        with suppress(anyio.BrokenResourceError, anyio.ClosedResourceError):
+            async for chunk in self._process.stderr:
+                # More is kept than is shown, so that a secret on the edge is still whole when it is redacted.
+                self._tail = (self._tail + chunk)[-4 * _TAIL_BYTES :]
+                if log is not None:
+                    log.write(chunk.decode(errors='replace'))
+                    log.flush()
+        self._stderr_closed.set()
+
+    async def _stop(self) -> None:
+        """Follow the specification's order: close stdin, then SIGTERM. `streams` ends with SIGKILL."""
+        assert self._process.stdin is not None
+        with anyio.move_on_after(_EXIT_GRACE if self._answered else 0):
+            with suppress(OSError, anyio.BrokenResourceError):
+                await self._process.stdin.aclose()
+            await self._exited()
+        self._signal(kill=False)
+        with anyio.move_on_after(_EXIT_GRACE):
+            await self._exited()
+            await self._stderr_closed.wait()  # Its children hold the pipe for as long as they live.
+
+    async def _exited(self) -> None:
+        # `wait()` would also wait for any child that holds a pipe open.
+        while self._process.returncode is None:
+            await anyio.sleep(0.005)
+
+    def _signal(self, *, kill: bool) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            if sys.platform == 'win32':  # pragma: no cover
+                self._process.kill()
+            else:
+                os.killpg(self._process.pid, signal.SIGKILL if kill else signal.SIGTERM)
+
+
+def _parse(line: bytes) -> types.JSONRPCMessage | None:
+    text = line.decode(errors='replace')
+    with suppress(ValueError):
+        return types.jsonrpc_message_adapter.validate_json(text, by_name=False)
+    with suppress(ValueError, RecursionError):
+        match json.loads(text):
+            case {'id': int(request_id) | str(request_id), **rest} if 'method' not in rest:
+                # Without this, its request would wait out the whole time-out.
+                error = types.ErrorData(code=types.PARSE_ERROR, message='The response is not valid JSON-RPC.')
+                return types.JSONRPCError(jsonrpc='2.0', id=request_id, error=error)
+            case _:
+                pass
+    logger.debug('Skipped a line of %d bytes on the stdout of a server: it is not an MCP message.', len(line))
+    return None
