@@ -1,0 +1,92 @@
+"""Reads a paged list whole, within limits that make every listing end."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import time
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+from fastmcp import Client
+from mcp import MCPError, types
+from pydantic_core import to_json
+
+from ..connections import LISTINGS, Connections, Exchange, Request, Route, too_large
+from ..errors import LimitExceededError, UpstreamError, UpstreamTimeoutError
+from ..tracing import upstream_span
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+
+@dataclass
+class Pages:
+    """A whole list as it came, not yet validated."""
+
+    items: list[Any] = field(default_factory=list[Any])
+    digest: str = ''
+    ttl: float | None = None
+    """The shortest positive `ttlMs` of the pages, in seconds."""
+
+    public: bool = False
+    """Whether every page said `cacheScope: public`."""
+
+
+async def read_pages(connections: Connections, route: Route, method: str) -> Pages:
+    """Read every page of one of the `LISTINGS`. A server without that kind of list has an empty one."""
+    limits, pages, content = connections.limits, Pages(public=True), hashlib.blake2b(digest_size=16)
+    cursors: list[str | None] = [None]
+    size, deadline = 0, None
+    with upstream_span(route, method):
+        while True:
+            page = await _read_page(connections, route, method, cursors[-1])
+            deadline = deadline or time.monotonic() + route.timeout
+            items = page.get(LISTINGS[method])
+            encoded = to_json(items)
+            size += len(encoded)
+            content.update(encoded)
+            pages.items += cast(list[Any], items) if isinstance(items, list) else []
+            pages.public &= page.get('cacheScope') == 'public'
+            if isinstance(ttl := page.get('ttlMs'), int | float) and ttl > 0:
+                pages.ttl = min(ttl / 1000, pages.ttl or ttl)
+
+            cursor = page.get('nextCursor')
+            more = isinstance(cursor, str) and cursor not in cursors
+            error: UpstreamError | None = None
+            if not isinstance(items, list):
+                error = UpstreamError(route.name, f'answered `{method}` without a list')
+            elif size > limits.max_response_bytes:
+                error = too_large(route.name, limits.max_response_bytes)
+            elif len(pages.items) > limits.max_tools:
+                error = LimitExceededError(route.name, f'lists more than `Limits.max_tools` ({limits.max_tools:,})')
+            elif more and len(cursors) >= limits.max_pages:
+                error = LimitExceededError(route.name, f'has more pages than `Limits.max_pages` ({limits.max_pages:,})')
+            elif more and time.monotonic() > deadline:
+                error = UpstreamTimeoutError(
+                    route.name, f'did not end its list within its `timeout` of {route.timeout:g} s'
+                )
+            if error is not None:
+                connections.health.failed(route, error, back_off='user')
+                raise error
+            if not more:
+                if cursor:
+                    logger.warning('Upstream %r repeated a page cursor, so its list may be incomplete.', route.name)
+                pages.digest = content.hexdigest()
+                return pages
+            cursors.append(cursor)
+
+
+async def _read_page(connections: Connections, route: Route, method: str, cursor: str | None) -> dict[str, Any]:
+    async def send(client: Client[Any], exchange: Exchange) -> dict[str, Any]:
+        offered = client.initialize_result.capabilities if client.initialize_result else None
+        kind = method.partition('/')[0]
+        if offered is None or kind == 'tools' or getattr(offered, kind) is not None:
+            params = None if cursor is None else {'cursor': cursor}
+            try:
+                await client.session.send_request(types.Request[Any, str](method=method, params=params), types.Result)
+            except MCPError as error:
+                if error.code != types.METHOD_NOT_FOUND or error.message == 'Not Found' or cursor is not None:
+                    raise
+        return exchange.page if exchange.page is not None else {LISTINGS[method]: []}
+
+    return await connections.request(route, Request(send=send, repeatable=True, is_listing=True))

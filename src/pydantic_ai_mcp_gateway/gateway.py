@@ -1,0 +1,290 @@
+"""The core: browse, search, describe and call for a `Caller`. It is the one place where policy is applied."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, Literal, cast
+
+from fastmcp import Client
+from key_value.aio.protocols import AsyncKeyValue
+from mcp import types
+from opentelemetry.trace import Span, StatusCode
+from pydantic_core import to_json
+
+from . import _compat
+from .caller import Caller, Headers
+from .catalog import Catalog, CatalogTool, Listing, Lock, Names, Offer
+from .concurrency import gather
+from .connections import Connections, Exchange, ProtocolError, Request, Route, Router, says_unknown_tool
+from .errors import ConfigurationError, NotFoundError, UpstreamError
+from .limits import Limits, check_number
+from .policy import Policy
+from .search import Ranker
+from .tracing import span, upstream_span
+from .upstream import Upstreams, name_upstreams
+
+
+@dataclass(frozen=True)
+class ToolMatch:
+    """A tool that a search has found."""
+
+    name: str
+    """As the model sees it."""
+
+    upstream: str
+    """The upstream that has it."""
+
+    tool: str
+    """The upstream's own name for it."""
+
+    score: float
+    """Higher is better. Scores compare only within one search."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpstreamStatus:
+    """The latest news of one upstream, from whichever user brought it. It holds no secret."""
+
+    state: Literal['idle', 'ready', 'down']
+    """`'idle'` until it has been reached, then `'ready'` or `'down'` by the latest attempt."""
+
+    protocol_version: str | None
+    """The MCP version that it last spoke."""
+
+    tool_count: int | None
+    """The tools in the list that it last sent, less those in `left_out`."""
+
+    last_error: str | None
+    """Its latest failure, which stays after it has recovered."""
+
+    left_out: dict[str, str]
+    """Why each tool that is invalid, denied by a glob or withheld by the lock is not offered."""
+
+
+@dataclass(frozen=True, repr=False)
+class Shelf:
+    """One upstream's tools as one caller may see them."""
+
+    route: Route
+    listing: Listing
+    instructions: str | None
+    policy: Policy
+
+    async def permits(self, tool: CatalogTool) -> bool:
+        """Whether the tool exists for this caller."""
+        return await self.policy.permits(self.route.caller, self.listing, tool)
+
+    async def tools(self, among: Iterable[CatalogTool] | None = None) -> list[CatalogTool]:
+        """The tools that exist for this caller."""
+        return [tool for tool in (self.listing.tools if among is None else among) if await self.permits(tool)]
+
+    @property
+    def always_loaded(self) -> list[CatalogTool]:
+        """The tools that match `always_load`, whether or not they are permitted."""
+        return self.policy.review(self.listing).always_loaded
+
+
+@dataclass
+class Survey:
+    """What some upstreams have for one caller, in the order in which they were configured."""
+
+    shelves: list[Shelf] = field(default_factory=list[Shelf])
+    outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
+
+
+@dataclass(frozen=True, repr=False)
+class Found:
+    """A tool that exists for a caller."""
+
+    shelf: Shelf
+    tool: CatalogTool
+    score: float = 0
+
+    def as_match(self) -> ToolMatch:
+        """What the public API shows of it."""
+        return ToolMatch(self.tool.name, self.tool.upstream, self.tool.tool, self.score)
+
+
+class Gateway:
+    """Many upstreams as one. Its methods expect `connections` to be held."""
+
+    def __init__(
+        self,
+        upstreams: Upstreams,
+        *,
+        catalog_ttl: float = 60,
+        lock: str | os.PathLike[str] | None = None,
+        store: AsyncKeyValue | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        check_number('catalog_ttl', catalog_ttl, zero=True)
+        if not isinstance(cast(object, limits), Limits | None):
+            raise ConfigurationError(f'`limits` must be a `Limits`, not {type(limits).__name__}.')
+        if store is not None and not all(hasattr(store, method) for method in ('get', 'put', 'delete')):
+            raise ConfigurationError(f'`store` must be a py-key-value-aio store, not {type(store).__name__}.')
+        self.upstreams = name_upstreams(upstreams)
+        self.routers = {name: Router(name, upstream) for name, upstream in self.upstreams.items()}
+        locked = None if lock is None else Lock.read(lock)
+        self._policies = {name: Policy(name, upstream, locked) for name, upstream in self.upstreams.items()}
+        self.names = Names(self.upstreams)
+        self.connections = Connections(limits or Limits())
+        self.catalog = Catalog(self.connections, self.names, ttl=catalog_ttl, store=store)
+
+    async def routes(self, caller: Caller, upstreams: Collection[str] | None = None) -> list[Route]:
+        """The caller's routes to those of the upstreams that it has."""
+        routers = [router for name, router in self.routers.items() if upstreams is None or name in upstreams]
+        waited = iter(await gather([router.route(caller) for router in routers if router.may_wait]))
+        routes = [next(waited) if router.may_wait else await router.route(caller) for router in routers]
+        return [route for route in routes if route is not None]
+
+    async def route(self, caller: Caller, upstream: str) -> Route:
+        """The caller's route to one upstream."""
+        if routes := await self.routes(caller, [upstream]):
+            return routes[0]
+        raise NotFoundError(f'There is no upstream named {upstream[:100]!r}.', await self.upstream_names(caller))
+
+    async def upstream_names(self, caller: Caller) -> list[str]:
+        """The upstreams that the caller has. Nothing is sent to them."""
+        return [name for name, router in self.routers.items() if await router.locate(caller) is not None]
+
+    async def survey(self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False) -> Survey:
+        """What the upstreams, by default all, have for the caller. One that is down is reported, not raised."""
+        routes = await self.routes(caller, upstreams)
+        offers: list[Offer | None] = [None if fresh else self.catalog.peek(route) for route in routes]
+        missing = [route for route, offer in zip(routes, offers, strict=True) if offer is None]
+        fetched = iter(await gather([self.catalog.get(route, fresh=fresh) for route in missing]))
+        survey = Survey()
+        for route, offer in zip(routes, offers, strict=True):
+            offer = offer or next(fetched)
+            if offer.listing is not None:
+                policy = self._policies[route.name]
+                policy.review(offer.listing)
+                survey.shelves.append(Shelf(route, offer.listing, offer.instructions, policy))
+            if offer.error is not None:
+                survey.outages.append(offer.error)
+        return survey
+
+    async def search(
+        self,
+        caller: Caller,
+        query: str,
+        ranker: Ranker,
+        limit: int,
+        *,
+        upstreams: Collection[str] | None = None,
+        only: Callable[[CatalogTool], bool] | None = None,
+    ) -> tuple[list[Found], list[UpstreamError]]:
+        """The best tools for a query, and the upstreams that could not be asked."""
+        with search_span(caller, [query]):
+            survey = await self.survey(caller, upstreams)
+            found: list[Found] = []
+            for hit in await ranker.rank([query], [shelf.listing.index for shelf in survey.shelves]):
+                shelf = survey.shelves[hit.segment]
+                tool = shelf.listing.tools[hit.position]
+                if (only is None or only(tool)) and await shelf.permits(tool):
+                    found.append(Found(shelf, tool, hit.score))
+                    if len(found) >= limit:
+                        break
+            return found, survey.outages
+
+    async def describe(self, caller: Caller, name: str) -> Found:
+        """The tool of this name. Only the upstream that can have it is asked."""
+        survey = await self.survey(caller, self.names.owners(name))
+        for shelf in survey.shelves:
+            if (tool := shelf.listing.by_name.get(name)) is not None and await shelf.permits(tool):
+                return Found(shelf, tool)
+        if survey.outages:
+            raise survey.outages[0]
+        raise NotFoundError(f'There is no tool named {name[:100]!r}.')
+
+    async def suggest(self, caller: Caller, name: str, ranker: Ranker) -> list[str]:
+        """The caller's tools whose names are near a name that does not exist."""
+        name = name[:100]
+        found, _ = await self.search(caller, name, ranker, 20)
+        near = {item.tool.name for item in found}
+        for shelf in (await self.survey(caller, self.names.owners(name))).shelves:
+            # Search matches whole words, so it cannot see past a typing error.
+            close = difflib.get_close_matches(name, list(shelf.listing.by_name)[:5_000], n=20)
+            near.update(tool.name for tool in await shelf.tools(shelf.listing.by_name[other] for other in close))
+        return difflib.get_close_matches(name, near, n=5, cutoff=0.4)
+
+    async def authorize(self, found: Found, arguments: dict[str, Any], approve: Callable[[], Awaitable[None]]) -> None:
+        """If the call needs approval, ask `approve`, which raises unless it is given."""
+        if await found.shelf.policy.needs_approval(found.shelf.route.caller, found.tool, arguments):
+            await approve()
+
+    async def call(
+        self,
+        found: Found,
+        arguments: dict[str, Any],
+        *,
+        metadata: dict[str, Any] | None = None,
+        headers: Headers | None = None,
+        resolve_again: bool = False,
+    ) -> types.CallToolResult:
+        """Make a call that `authorize` has passed."""
+        tool, listed_on = found.tool, found.shelf.route
+        route = await listed_on.again(headers) if resolve_again or headers is not None else listed_on
+
+        async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:
+            handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
+
+            async def on_progress(progress: float, total: float | None, message: str | None) -> None:
+                await exchange.run_handler(handler, progress, total, message)
+
+            current.set_attribute('mcp.protocol.version', client.protocol_version or '')
+            return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=metadata)
+
+        request = Request(
+            send=send, repeatable=tool.read_only or tool.idempotent, protocol_headers=tool.argument_headers(arguments)
+        )
+        with upstream_span(route, 'tools/call', tool.tool) as current:
+            current.set_attributes({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
+            _capture(route.caller, current, 'gen_ai.tool.call.arguments', arguments)
+            try:
+                result = await self.connections.request(route, request)
+            except ProtocolError as error:
+                current.set_attribute('rpc.response.status_code', str(error.rpc_code))
+                if error.is_unknown_tool or error.rpc_code == types.HEADER_MISMATCH:
+                    self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+                raise
+            if result.is_error:
+                current.set_attribute('error.type', 'tool_error')
+                current.set_status(StatusCode.ERROR)
+                for block in result.content:
+                    if isinstance(block, types.TextContent):
+                        block.text = route.credentials.redact(block.text)
+                        if says_unknown_tool(block.text):
+                            self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+            _capture(route.caller, current, 'gen_ai.tool.call.result', result)
+            return result
+
+    def status(self) -> dict[str, UpstreamStatus]:
+        """The latest news of each upstream. Nothing is sent to them."""
+        statuses: dict[str, UpstreamStatus] = {}
+        for name, policy in self._policies.items():
+            report, listing = self.connections.health.report(name), self.catalog.latest.get(name)
+            hidden = {} if listing is None else policy.review(listing).hidden
+            statuses[name] = UpstreamStatus(
+                state=report.state,
+                protocol_version=report.protocol_version,
+                tool_count=None if listing is None else len(listing.tools) - len(hidden),
+                last_error=report.last_error,
+                left_out={} if listing is None else {**listing.left_out, **hidden},
+            )
+        return statuses
+
+
+def search_span(caller: Caller, queries: Sequence[str]) -> AbstractContextManager[Span]:
+    """The span of one search, under which its listings fall."""
+    content = {'mcp_gateway.search.queries': [query[:1_000] for query in queries[:20]]}
+    return span(caller, 'search tools', content if caller.trace_content else {})
+
+
+def _capture(caller: Caller, current: Span, attribute: str, content: object) -> None:
+    if caller.trace_content and current.is_recording():
+        current.set_attribute(attribute, to_json(content, exclude_none=True, fallback=str).decode())

@@ -1,0 +1,114 @@
+"""One upstream's rules: which tools exist for a caller, which are always loaded, and which need approval."""
+
+from __future__ import annotations
+
+import copy
+import fnmatch
+import logging
+import re
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .caller import Caller
+from .catalog import CatalogTool, Listing, Lock
+from .errors import ConfigurationError
+from .upstream import Upstream
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+
+@dataclass(frozen=True)
+class Review:
+    """What the rules that are the same for all users make of one list."""
+
+    hidden: dict[str, str]
+    """Why each hidden tool is hidden, by the upstream's name for it."""
+
+    always_loaded: list[CatalogTool]
+
+
+class _Rule:
+    """Globs, or a function of the context."""
+
+    def __init__(self, upstream: str, option: str, value: str | Sequence[str] | Callable[..., Any] | None) -> None:
+        self.upstream, self.option = upstream, option
+        self.function = value if callable(value) else None
+        self.globs = None if value is None or callable(value) else [value] if isinstance(value, str) else list(value)
+        self._pattern = re.compile('|'.join(map(fnmatch.translate, self.globs))) if self.globs else None
+
+    def names(self, tool: CatalogTool) -> bool:
+        return self._pattern is not None and self._pattern.match(tool.tool) is not None
+
+    async def holds(self, caller: Caller, tool: CatalogTool, *args: Any) -> bool:
+        assert self.function is not None
+        verdict = await caller.evaluate(
+            self.function, tool.definition(), *copy.deepcopy(args), option=self.option, upstream=self.upstream
+        )
+        if verdict is None and self.option != 'allow':  # A forgotten `return` must not open the door.
+            raise ConfigurationError(
+                f'The `{self.option}` function for upstream {self.upstream!r} returned `None`. Return a `bool`.'
+            )
+        return bool(verdict)
+
+
+class Policy:
+    """The rules of one upstream. Only the `Gateway` applies them."""
+
+    def __init__(self, name: str, upstream: Upstream, lock: Lock | None) -> None:
+        self._name, self._lock = name, lock
+        self._writes_need_approval = upstream.approval == 'writes'
+        self._allow = _Rule(name, 'allow', upstream.allow)
+        self._deny = _Rule(name, 'deny', upstream.deny)
+        self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
+        self._always_load = _Rule(name, 'always_load', upstream.always_load)
+        self._reviews: weakref.WeakKeyDictionary[Listing, Review] = weakref.WeakKeyDictionary()
+        self._settled_globs: set[tuple[str, str]] = set()
+
+    def review(self, listing: Listing) -> Review:
+        """Apply the globs and the lock to a list, once, and warn of what looks wrong."""
+        if (review := self._reviews.get(listing)) is None:
+            hidden = {tool.tool: why for tool in listing.tools if (why := self._objection(tool)) is not None}
+            always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
+            review = self._reviews[listing] = Review(hidden, always_loaded)
+            self._warn_of_idle_globs(listing)
+        return review
+
+    async def permits(self, caller: Caller, listing: Listing, tool: CatalogTool) -> bool:
+        """Whether the tool exists for this caller."""
+        if tool.tool in self.review(listing).hidden:
+            return False
+        if self._deny.function is not None and await self._deny.holds(caller, tool):
+            return False
+        return self._allow.function is None or await self._allow.holds(caller, tool)
+
+    async def needs_approval(self, caller: Caller, tool: CatalogTool, arguments: dict[str, Any]) -> bool:
+        """Whether a person must agree to this call."""
+        if self._approval.function is not None:
+            return await self._approval.holds(caller, tool, arguments)
+        return not tool.read_only if self._writes_need_approval else self._approval.names(tool)
+
+    def _objection(self, tool: CatalogTool) -> str | None:
+        if self._deny.names(tool):
+            return 'it matches `deny`'
+        if self._allow.globs is not None and not self._allow.names(tool):
+            return 'it does not match `allow`'
+        if self._lock is not None and (why := self._lock.objection(tool)) is not None:
+            logger.warning('Withheld tool %r of upstream %r: %s.', tool.tool, self._name, why)
+            return why
+        return None
+
+    def _warn_of_idle_globs(self, listing: Listing) -> None:
+        for rule in (self._allow, self._deny, self._approval, self._always_load):
+            for glob in rule.globs or ():
+                if (rule.option, glob) not in self._settled_globs:
+                    self._settled_globs.add((rule.option, glob))
+                    if not any(fnmatch.fnmatchcase(tool.tool, glob) for tool in listing.tools):
+                        logger.warning(
+                            "The `%s` pattern %r matches no tool of upstream %r. Patterns match the upstream's own "
+                            'names, without its prefix.',
+                            rule.option,
+                            glob,
+                            self._name,
+                        )

@@ -1,0 +1,73 @@
+"""Cuts a result that is too long for a model, and says so in it. Images and other binary content are left whole."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, cast
+
+from mcp import types
+from pydantic_ai.messages import ToolReturn, is_multi_modal_content
+from pydantic_core import to_json
+
+
+def cut_value(value: Any, limit: int | None) -> Any:
+    """Cut what a toolset returns. Structured data that is too long becomes the start of its JSON."""
+    if limit is None or is_multi_modal_content(value):
+        return value
+    if isinstance(value, ToolReturn):
+        value = cast(ToolReturn[Any], value)
+        return replace(value, return_value=cut_value(value.return_value, limit))
+    files: list[Any] = []
+    rest: Any = value
+    if isinstance(value, list):
+        items = cast(list[Any], value)
+        files = [item for item in items if is_multi_modal_content(item)]
+        rest = [item for item in items if not is_multi_modal_content(item)]
+    text = _as_text(rest)
+    if len(text) <= limit:
+        return cast(Any, value)
+    cut = f'{text[:limit]}\n\n{_notice(len(text), limit)}'
+    return [cut, *files] if files else cut
+
+
+def cut_result(result: types.CallToolResult, limit: int | None) -> types.CallToolResult:
+    """Cut what the server returns. The text blocks share the limit; structured content past it is left out."""
+    if limit is None:
+        return result
+    content, structured = list(result.content), result.structured_content
+    notices: list[str] = []
+    if structured is not None and len(encoded := _as_text(structured)) > limit:
+        structured = None
+        notices.append(f'[The structured content was left out: it has {len(encoded):,} characters.]')
+        if not any(_text_of(block) for block in content):
+            content.append(types.TextContent(text=encoded))
+    if (total := sum(len(_text_of(block)) for block in content)) > limit:
+        notices.append(_notice(total, limit))
+    if not notices:
+        return result
+    kept: list[types.ContentBlock] = []
+    room = limit
+    for block in content:
+        text = _text_of(block)
+        if len(text) <= room:
+            kept.append(block)
+        elif room:
+            kept.append(types.TextContent(text=text[:room]))
+        room = max(0, room - len(text))
+    kept.append(types.TextContent(text='\n'.join(notices)))
+    return result.model_copy(update={'content': kept, 'structured_content': structured})
+
+
+def _text_of(block: types.ContentBlock) -> str:
+    return getattr(block.resource if isinstance(block, types.EmbeddedResource) else block, 'text', '')
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else to_json(value, bytes_mode='base64', fallback=str).decode()
+
+
+def _notice(total: int, limit: int) -> str:
+    return (
+        f'[The result was cut: these are the first {limit:,} of its {total:,} characters (`max_result_chars`). '
+        'Ask for less to see the rest.]'
+    )
