@@ -1,11 +1,68 @@
+import asyncio
 import os
-
-import pytest
+import shutil
+from pathlib import Path
 
 os.environ['PYDANTIC_AI_NO_VERSION_CHECK'] = '1'
 os.environ['FASTMCP_CHECK_FOR_UPDATES'] = 'off'
 
+import pytest
 
-@pytest.fixture(scope='session')
+from tests.support.hosting import ERAS, Host
+from tests.support.servers import office
+
+NODE_MODULES = Path(__file__).parent / 'node' / 'node_modules'
+
+
+@pytest.fixture
 def anyio_backend():
     return 'asyncio'
+
+
+@pytest.fixture
+def host():
+    """Starts servers on loopback, by default `office()`, and stops them after the test."""
+    hosts = []
+
+    def start(server=None, era='modern', **options):
+        hosts.append(Host(server or office(), era, **options).start())
+        return hosts[-1]
+
+    yield start
+    for one in hosts:
+        one.stop()
+
+
+@pytest.fixture(params=ERAS)
+def upstream(request, host):
+    """`office()` over each HTTP transport and protocol era."""
+    return host(era=request.param)
+
+
+@pytest.fixture
+def thread_loop():
+    """The event loop that `run_sync` would otherwise create and never close."""
+    loop = asyncio.new_event_loop()
+    asyncio.set_event_loop(loop)
+    yield loop
+    asyncio.set_event_loop(None)
+    loop.close()
+
+
+@pytest.fixture
+def log(tmp_path):
+    return tmp_path / 'events.log'
+
+
+def need(path, what):
+    """CI installs everything, so there a missing program is a failure."""
+    if not (path and os.path.exists(path)):
+        (pytest.fail if os.environ.get('CI') else pytest.skip)(f'{what} is not installed')
+    return str(path)
+
+
+@pytest.fixture
+def node():
+    need(NODE_MODULES / '@modelcontextprotocol', 'Node with the packages of tests/node')
+    pinned = next(NODE_MODULES.glob('node-*/bin/node'), None)
+    return need(pinned or shutil.which('node'), 'Node')

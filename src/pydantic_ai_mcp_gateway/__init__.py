@@ -1,6 +1,43 @@
 """Many MCP servers behind one PydanticAI toolset. The names exported here are the whole public API."""
 
-from .errors import ConfigurationError, GatewayError
+from .agent import CallTool, GatewaySearch, GatewayToolset, MCPGateway
+from .config import load_config
+from .errors import (
+    ConfigurationError,
+    CredentialsError,
+    GatewayError,
+    LimitExceededError,
+    NotFoundError,
+    UpstreamError,
+    UpstreamStatusError,
+    UpstreamTimeoutError,
+    UpstreamUnavailableError,
+)
+from .gateway import ToolMatch, UpstreamStatus
+from .limits import Limits
+from .server import GATEWAY_INSTRUCTIONS, InboundRequest, create_gateway
 from .upstream import Upstream
 
-__all__ = ('ConfigurationError', 'GatewayError', 'Upstream')
+__all__ = (
+    'GATEWAY_INSTRUCTIONS',
+    'CallTool',
+    'ConfigurationError',
+    'CredentialsError',
+    'GatewayError',
+    'GatewaySearch',
+    'GatewayToolset',
+    'InboundRequest',
+    'LimitExceededError',
+    'Limits',
+    'MCPGateway',
+    'NotFoundError',
+    'ToolMatch',
+    'Upstream',
+    'UpstreamError',
+    'UpstreamStatus',
+    'UpstreamStatusError',
+    'UpstreamTimeoutError',
+    'UpstreamUnavailableError',
+    'create_gateway',
+    'load_config',
+)

@@ -1,0 +1,5 @@
+"""`python -m pydantic_ai_mcp_gateway`."""
+
+from .cli import main
+
+main()

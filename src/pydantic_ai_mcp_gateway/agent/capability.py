@@ -1,0 +1,103 @@
+"""The capability that gives a model `search_tools`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, cast
+
+from pydantic_ai import Embedder
+from pydantic_ai.capabilities import ToolSearch, ToolSearchStrategy, keywords_search
+from pydantic_ai.tools import AgentDepsT, AgentNativeTool, ToolSelector
+from pydantic_ai.toolsets import AbstractToolset
+
+from ..errors import ConfigurationError
+from ..limits import check_number
+from .finder import Finder
+from .search_toolset import SearchToolset
+
+_PROVIDER_SIDE = ('bm25', 'regex')
+
+
+@dataclass(init=False)
+class GatewaySearch(ToolSearch[AgentDepsT]):
+    """Tool search over every gateway on the agent and its other deferred tools, in one ranking.
+
+    It takes the place of the `ToolSearch` that PydanticAI adds to each agent. With it, a gateway lists nothing until
+    the model searches, and each step carries only the tools that have been found.
+    """
+
+    embedder: Embedder | None = None
+    """Ranks by meaning as well as by words. It needs the `embeddings` extra."""
+
+    max_tools: int = field(default=128, kw_only=True)
+    """The most tools that one request shows. Found tools that have gone unused the longest make room."""
+
+    def __init__(
+        self,
+        max_results: int = 10,
+        strategy: ToolSearchStrategy[AgentDepsT] | None = None,
+        embedder: Embedder | None = None,
+        *,
+        max_tools: int = 128,
+        **options: Any,
+    ) -> None:
+        """Check the options.
+
+        Args:
+            max_results: The most tools that one search loads.
+            strategy: `None` for this package's ranking, or any strategy of `ToolSearch`.
+            embedder: Ranks by meaning as well as by words. It needs the `embeddings` extra.
+            max_tools: The most tools that one request shows.
+            **options: The other arguments of `ToolSearch`: `tool_description`, `parameter_description`, `tools`, `id`.
+        """
+        self.embedder, self.max_tools = embedder, max_tools
+        super().__init__(strategy, max_results, **options)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number('max_results', self.max_results, whole=True)
+        check_number('max_tools', self.max_tools, whole=True)
+        if not (callable(self.strategy) or self.strategy in (None, 'keywords', *_PROVIDER_SIDE)):
+            raise ConfigurationError(
+                f"`strategy` must be `None`, 'keywords', 'bm25', 'regex' or a function, not {self.strategy!r}."
+            )
+        if not isinstance(cast(object, self.embedder), Embedder | None):
+            raise ConfigurationError('`embedder` must be a `pydantic_ai.Embedder`. Wrap the model: `Embedder(model)`.')
+        if self.embedder is not None and self.strategy is not None:
+            raise ConfigurationError('`embedder` is part of the default ranking, which `strategy` replaces. Give one.')
+        self._finder = Finder(self.embedder)
+
+    @classmethod
+    def from_spec(
+        cls,
+        max_results: int = 10,
+        *,
+        strategy: Literal['keywords', 'bm25', 'regex'] | None = None,
+        embedder: str | None = None,
+        max_tools: int = 128,
+        tool_description: str | None = None,
+        parameter_description: str | None = None,
+        tools: Literal['all'] | list[str] | None = None,
+    ) -> GatewaySearch[Any]:
+        """Build it from an agent spec, where `embedder` is a model's name."""
+        selector: ToolSelector[Any] | None = tools
+        return cls(
+            max_results,
+            strategy,
+            None if embedder is None else Embedder(embedder),
+            max_tools=max_tools,
+            tool_description=tool_description,
+            parameter_description=parameter_description,
+            tools=selector,
+        )
+
+    def get_native_tools(self) -> Sequence[AgentNativeTool[AgentDepsT]]:
+        # A native search tool appears only once there is a deferred tool, which would change the cached prefix.
+        return super().get_native_tools() if self.strategy in _PROVIDER_SIDE else []
+
+    def get_wrapper_toolset(self, toolset: AbstractToolset[AgentDepsT]) -> AbstractToolset[AgentDepsT]:
+        if self.strategy in _PROVIDER_SIDE:
+            return super().get_wrapper_toolset(toolset)
+        function = self.strategy if callable(self.strategy) else keywords_search if self.strategy else None
+        return SearchToolset(toolset, options=self, max_tools=self.max_tools, finder=self._finder, function=function)

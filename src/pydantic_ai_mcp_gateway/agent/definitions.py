@@ -1,0 +1,70 @@
+"""What a model is shown of a gateway: its tools' definitions and its instructions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pydantic_ai import ToolDefinition
+from pydantic_ai.tools import ToolAnnotations
+
+from ..catalog import CatalogTool
+from ..upstream import Upstream, bullet_list
+
+READ_RESOURCE = 'read_resource'
+
+
+def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
+    """A new definition, which its run is free to change. `metadata` has `MCPToolset`'s keys and two more."""
+    definition = tool.definition()
+    hints = definition.annotations
+    return ToolDefinition(
+        name=tool.name,
+        description=definition.description,
+        parameters_json_schema=definition.input_schema,
+        metadata={
+            'meta': definition.meta,
+            'annotations': hints.model_dump(by_alias=True) if hints else None,
+            'upstream': tool.upstream,
+            'tool': tool.tool,
+        },
+        annotations=hints
+        and ToolAnnotations(
+            read_only=hints.read_only_hint,
+            destructive=hints.destructive_hint,
+            idempotent=hints.idempotent_hint,
+            open_world=hints.open_world_hint,
+        ),
+        return_schema=definition.output_schema or None,
+        include_return_schema=include_return_schema,
+        defer_loading=deferred,
+    )
+
+
+def unavailable_definition(name: str) -> ToolDefinition:
+    """Stands in for a discovered tool whose server is down, so that a call hears of the outage."""
+    description = 'Its server is unavailable at the moment, so its parameters are unknown.'
+    return ToolDefinition(name=name, description=description, defer_loading=True)
+
+
+def read_resource_definition(upstreams: list[str]) -> ToolDefinition:
+    """The tool that follows a resource link."""
+    return ToolDefinition(
+        name=READ_RESOURCE,
+        description='Read the resource behind a URI that a tool has returned.',
+        parameters_json_schema={
+            'type': 'object',
+            'properties': {
+                'upstream': {'type': 'string', 'enum': upstreams, 'description': 'The server whose tool returned it.'},
+                'uri': {'type': 'string'},
+            },
+            'required': ['upstream', 'uri'],
+        },
+        annotations=ToolAnnotations(read_only=True),
+    )
+
+
+def instructions(upstreams: Mapping[str, Upstream]) -> str:
+    """Built from the configuration alone, so that no search or outage changes the prompt."""
+    return (
+        f'These servers have more tools than you can see. Search for the ones that you need.\n{bullet_list(upstreams)}'
+    )

@@ -1,0 +1,206 @@
+"""The wrapper that offers `search_tools`, and hands each step only the tools that have been found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import TypeAdapter
+from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
+from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
+from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
+from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
+from typing_extensions import TypedDict
+
+from ..errors import ConfigurationError
+from . import handover
+from .demand import Demand
+from .finder import Corpus, Finder, Findings
+from .wrappers import reachable_gateways
+
+_NAME = ToolSearch.function_tool_name
+_DESCRIPTION = (
+    'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. '
+    'The tools that are found can be called at once.'
+)
+_PARAMETER_DESCRIPTION = 'One short query for each thing that you need to do, such as "create issue", or a tool name.'
+
+
+class _Arguments(TypedDict):
+    queries: list[str]
+
+
+_VALIDATOR: Any = TypeAdapter(_Arguments).validator
+
+
+@dataclass(kw_only=True)
+class _SearchTool(ToolsetTool[Any]):
+    """`search_tools`, with what its step knew."""
+
+    searchable: dict[str, ToolDefinition]
+    unsearchable: set[str]
+    loaded: set[str]
+    room: int
+    behind_wrappers: bool
+
+
+@dataclass(kw_only=True)
+class SearchToolset(WrapperToolset[Any]):
+    """Wraps all of an agent's toolsets."""
+
+    options: ToolSearch[Any]
+    max_tools: int
+    finder: Finder
+    function: ToolSearchFunc[Any] | None
+    run_id: str | None = None
+
+    async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
+        """Refuse a set-up that a durable engine could not replay."""
+        if ctx.in_durable_context and self.finder.has_embedder:
+            raise ConfigurationError(
+                '`GatewaySearch(embedder=...)` would call the embedder in workflow code, which cannot be replayed. '
+                'Leave `embedder` out of a durable agent, or serve the gateway with `create_gateway(embedder=...)`.'
+            )
+        return replace(self, wrapped=await self.wrapped.for_run(ctx), run_id=ctx.run_id)
+
+    async def __aexit__(self, *args: Any) -> bool | None:
+        try:
+            return await super().__aexit__(*args)
+        finally:
+            await handover.release_parked(self.run_id)
+
+    async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        """The visible tools, `search_tools`, and the deferred tools that the history names."""
+        first_seen, by_recency = _discoveries(ctx)
+        recent = set(by_recency[: self.max_tools])
+        demand = Demand([name for name in first_seen if name in recent])
+        tools = await demand.put_to(self.wrapped, ctx)
+        reachable = reachable_gateways(self.wrapped)
+        # A replayed step does not reach the gateways, so in a workflow they are assumed to be there.
+        behind_wrappers = ctx.in_durable_context or any(run not in reachable for run in demand.gateways)
+        if behind_wrappers and not recent <= tools.keys():
+            # A wrapper may have renamed them, so only the whole catalogue shows which tools these are.
+            whole = await Demand(whole_unless=reachable).put_to(self.wrapped, ctx)
+            tools |= {name: _deferred(whole[name]) for name in demand.names if name in whole and name not in tools}
+
+        visible: dict[str, ToolsetTool[Any]] = {}
+        deferred: dict[str, ToolsetTool[Any]] = {}
+        for name, tool in tools.items():
+            tool = _deferred(tool) if await self._is_selected(ctx, tool.tool_def) else tool
+            (deferred if tool.tool_def.defer_loading else visible)[name] = tool
+        searchable = {name: tool.tool_def for name, tool in deferred.items() if not _is_gated(ctx, tool.tool_def)}
+        if not (searchable or demand.gateways or behind_wrappers):
+            return visible | deferred
+        if _NAME in tools:
+            raise ConfigurationError(f'The tool name {_NAME!r} is reserved for tool search. Rename that tool.')
+
+        room = self.max_tools - 1 - len(ctx.output_tools) - (len(tools) - len(searchable))
+        room = room if room > 0 else self.options.max_results
+        found = [name for name in by_recency if name in searchable]
+        for name in found[room:]:
+            del deferred[name]
+        search = _SearchTool(
+            toolset=self,
+            tool_def=self._definition(ctx),
+            max_retries=ctx.max_retries,
+            args_validator=_VALIDATOR,
+            searchable=searchable,
+            unsearchable=tools.keys() - searchable.keys(),
+            loaded=set(found[:room]),
+            room=room,
+            behind_wrappers=behind_wrappers,
+        )
+        return {**visible, _NAME: search, **deferred}
+
+    async def call_tool(
+        self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
+    ) -> Any:
+        """Search, or pass the call on."""
+        if not isinstance(tool, _SearchTool):
+            return await self.wrapped.call_tool(name, tool_args, ctx, tool)
+        queries = [query for query in tool_args['queries'] if query.strip()]
+        if not queries:
+            raise ModelRetry('Give at least one query that is not empty.')
+        corpus = Corpus(
+            toolset=self.wrapped,
+            ctx=ctx,
+            searchable=tool.searchable,
+            unsearchable=tool.unsearchable,
+            loaded=tool.loaded,
+            behind_wrappers=tool.behind_wrappers,
+        )
+        limit = min(self.options.max_results, tool.room)
+        return _result(ctx, await self.finder.find(corpus, queries, limit, self.function))
+
+    async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
+        if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
+            return False
+        return await matches_tool_selector(self.options.tools, ctx, definition)
+
+    def _definition(self, ctx: RunContext[Any]) -> ToolDefinition:
+        description = self.options.parameter_description or _PARAMETER_DESCRIPTION
+        return ToolDefinition(
+            name=_NAME,
+            description=self.options.tool_description or _DESCRIPTION,
+            parameters_json_schema={
+                'type': 'object',
+                'properties': {'queries': {'type': 'array', 'items': {'type': 'string'}, 'description': description}},
+                'required': ['queries'],
+                'additionalProperties': False,
+            },
+            tool_kind='tool-search',
+            annotations=ToolAnnotations(model_facing=True),
+            sequential=ctx.in_durable_context,  # It starts a step, and engines know steps by their order.
+        )
+
+
+def _deferred(tool: ToolsetTool[Any]) -> ToolsetTool[Any]:
+    return replace(tool, tool_def=replace(tool.tool_def, defer_loading=True))
+
+
+def _is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
+    """Whether the tool comes with loading its capability, and so is not for a search to find."""
+    owner = ctx.capabilities.get(definition.capability_id or '')
+    return owner is not None and owner.defer_loading is True
+
+
+def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
+    """The discovered names in the order in which they were found, and again from the most recently used down."""
+    last_use: dict[str, int] = {}
+    clock = 0
+    for message in ctx.messages if ctx.discovered_tool_names else ():
+        for part in message.parts:
+            names: Sequence[str] = ()
+            if isinstance(part, ToolSearchReturnPart):
+                names = [match['name'] for match in part.discovered_tools]
+            elif isinstance(part, ToolCallPart):
+                names = [part.tool_name]
+            clock += 1
+            last_use.update((name, clock) for name in names if name in ctx.discovered_tool_names)
+    # Names that something other than a search has revealed, and that have not been used yet.
+    last_use.update(dict.fromkeys(sorted(ctx.discovered_tool_names - last_use.keys()), clock + 1))
+    return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
+
+
+def _result(ctx: RunContext[Any], findings: Findings) -> Any:
+    notes: list[str] = []
+    if findings.already_loaded:
+        notes.append(f'These match and are already loaded: {", ".join(findings.already_loaded)}.')
+    elif not findings.names:
+        notes.append('No tool matched. Try other words.')
+    if findings.more:
+        notes.append('More tools match: repeat the search to load them.')
+    if findings.outages:
+        notes.append('Some servers are unavailable, so the tool that you need may exist but be out of reach for now.')
+        notes += [error.summary for error in findings.outages]
+    result: dict[str, Any] = {'discovered_tools': [{'name': name} for name in findings.names]}
+    if not notes:
+        return result
+    result['message'] = ' '.join(notes)
+    models = getattr(ctx.model, 'models', [ctx.model])
+    if findings.names and any(getattr(model, 'tool_deferral_mode', None) == 'standalone' for model in models):
+        # Anthropic is sent the found tools as references, and nothing else of the result.
+        return ToolReturn(result, content=f'Note on the tool search: {result["message"]}')
+    return result

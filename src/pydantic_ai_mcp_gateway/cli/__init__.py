@@ -1,0 +1,43 @@
+"""The command line: arguments and terminal output."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from cyclopts import App, CycloptsError
+
+from ..errors import ConfigurationError, GatewayError, NotFoundError
+from . import explore, locking, serving, terminal
+
+app = App(
+    name='pydantic-ai-mcp-gateway',
+    help='Serve, check and explore the MCP servers of a configuration file.',
+    version=lambda: version('pydantic-ai-mcp-gateway'),
+    result_action='return_value',
+)
+for _order, _command in enumerate(
+    (serving.serve, explore.check, explore.tools, explore.search, explore.call, locking.lock)
+):
+    app.command(_command, sort_key=_order)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with 0, with 1 for a failure, or with 2 for a mistake in the arguments or a file."""
+    try:
+        with terminal.plain_logging():
+            status = app(arguments, exit_on_error=False)
+    except CycloptsError:
+        status = 2
+    except GatewayError as error:
+        near = error.suggestions if isinstance(error, NotFoundError) else ()
+        terminal.note(f'Error: {error}' + (f' Did you mean {", ".join(near)}?' if near else ''))
+        status = 2 if isinstance(error, ConfigurationError) else 1
+    except KeyboardInterrupt:
+        status = 130
+    except BrokenPipeError:  # The output went to a program such as `head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 0
+    sys.exit(status or 0)

@@ -1,0 +1,192 @@
+"""`check`, `tools`, `search` and `call`."""
+
+from __future__ import annotations
+
+import sys
+import time
+from dataclasses import asdict
+from typing import Annotated, Any, cast
+
+from cyclopts import Parameter
+from mcp import types
+from pydantic_core import from_json
+
+from ..caller import Caller
+from ..concurrency import gather
+from ..errors import ConfigurationError, NotApprovedError, NotFoundError
+from ..gateway import Gateway, Survey
+from ..limits import check_number
+from ..search import Ranker
+from . import terminal
+from .options import AsJson, Common, ConfigFile, Switch, prompt, read
+
+_DEFAULTS = Common()
+
+
+async def survey_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[Survey, float]]:
+    """Each upstream's tools and the seconds that they took, with progress on a terminal."""
+    pending = list(gateway.upstreams)
+    with terminal.working('Starting') as show:
+
+        async def survey(name: str) -> tuple[Survey, float]:
+            started = time.perf_counter()
+            found = await gateway.survey(Caller(), [name], fresh=fresh)
+            pending.remove(name)
+            show(f'Waiting for {", ".join(pending)}')
+            return found, time.perf_counter() - started
+
+        show(f'Waiting for {", ".join(pending)}')
+        async with gateway.connections.held():
+            return dict(zip(gateway.upstreams, await gather([survey(name) for name in gateway.upstreams]), strict=True))
+
+
+async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
+    """Reach each server and report on it. Exit with 1 if any fails."""
+    loaded = read(config, common.inputs)
+    gateway = common.gateway(loaded)
+    with terminal.without_warnings('Upstream', 'Left out', 'Withheld'):
+        surveys = await survey_each(gateway, fresh=True)
+    reports: dict[str, dict[str, Any]] = {}
+    for name, status in gateway.status().items():
+        survey, seconds = surveys[name]
+        size = sum([len(tool.usable) for shelf in survey.shelves for tool in await shelf.tools()])
+        error = str(survey.outages[0]) if survey.outages else None
+        facts = {
+            'state': 'down' if error else 'ready',
+            'last_error': error,
+            'seconds': round(seconds, 3),
+            'bytes': size,
+        }
+        reports[name] = asdict(status) | facts
+    if as_json:
+        terminal.say_json({'upstreams': reports, 'skipped': loaded.skipped})
+    else:
+        _print_reports(reports, loaded.skipped)
+    return int(any(report['last_error'] for report in reports.values()))
+
+
+async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
+    """List every tool. Exit with 1 if a server could not be asked."""
+    gateway = common.gateway(read(config, common.inputs))
+    surveys = [survey for survey, _ in (await survey_each(gateway)).values()]
+    found = [tool for survey in surveys for shelf in survey.shelves for tool in await shelf.tools()]
+    if as_json:
+        origins = [{'name': tool.name, 'upstream': tool.upstream, 'tool': tool.tool} for tool in found]
+        terminal.say_json([from_json(tool.usable) | origin for tool, origin in zip(found, origins, strict=True)])
+    else:
+        terminal.table(['Tool', 'Description'], [(tool.name, _gist(tool.definition())) for tool in found])
+    return int(any(survey.outages for survey in surveys))
+
+
+async def search(
+    config: ConfigFile, query: str, /, *, limit: int = 10, common: Common = _DEFAULTS, as_json: AsJson = False
+) -> int:
+    """Rank the tools for a query. Exit with 1 if a server could not be asked.
+
+    Args:
+        config: An MCP client's configuration file.
+        query: What the tools should do, or a tool's name.
+        limit: The most tools to show.
+        common: The common options.
+        as_json: Print JSON.
+    """
+    check_number('--limit', limit, whole=True)
+    gateway = common.gateway(read(config, common.inputs))
+    async with gateway.connections.held():
+        with terminal.working('Listing tools'):
+            found, outages = await gateway.search(Caller(), query, Ranker(), limit)
+    if as_json:
+        terminal.say_json([asdict(item.as_match()) for item in found])
+    elif found:
+        rows = [(item.tool.name, f'{item.score:.2f}', _gist(item.tool.definition())) for item in found]
+        terminal.table(['Tool', 'Score', 'Description'], rows, numbers=['Score'])
+    else:
+        terminal.note('No tool matched.')
+    return int(bool(outages))
+
+
+async def call(
+    config: ConfigFile,
+    tool: str,
+    arguments: Annotated[str, Parameter(show_default=False)] = '{}',
+    /,
+    *,
+    yes: Switch = False,
+    common: Common = _DEFAULTS,
+    as_json: AsJson = False,
+) -> int:
+    """Call one tool. Exit with 1 if it fails.
+
+    Args:
+        config: An MCP client's configuration file.
+        tool: The tool's name, as `tools` prints it.
+        arguments: The arguments, as a JSON object.
+        yes: Approve the call if it needs approval.
+        common: The common options.
+        as_json: Print JSON.
+    """
+    parsed = _json_object(arguments)
+    gateway, caller = common.gateway(read(config, common.inputs)), Caller()
+
+    async def approve() -> None:
+        if not (yes or (sys.stdin.isatty() and prompt(f'{tool} needs approval. Run it? [y/N] ').lower() == 'y')):
+            raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
+
+    async with gateway.connections.held():
+        with terminal.working('Starting'), terminal.without_warnings('Upstream'):
+            try:
+                found = await gateway.describe(caller, tool)
+            except NotFoundError as error:
+                error.suggestions = await gateway.suggest(caller, tool, Ranker())
+                raise
+        await gateway.authorize(found, parsed, approve)
+        with terminal.working(f'Calling {tool}'), terminal.without_warnings('Upstream'):
+            result = await gateway.call(found, parsed)
+    if as_json:
+        terminal.say_json(result.model_dump(mode='json', by_alias=True, exclude_none=True))
+    elif not result.content and result.structured_content is not None:
+        terminal.say_json(result.structured_content)
+    else:
+        for block in result.content:
+            terminal.say(block.text if isinstance(block, types.TextContent) else f'[{block.type}: see `--json`]')
+    return int(result.is_error)
+
+
+def _print_reports(reports: dict[str, dict[str, Any]], skipped: dict[str, str]) -> None:
+    rows = [
+        (name, it['state'], '', '', f'{it["seconds"]:.1f} s', '')
+        if it['last_error']
+        else (
+            name,
+            it['state'],
+            it['protocol_version'] or '',
+            str(it['tool_count']),
+            f'{it["seconds"]:.1f} s',
+            f'{it["bytes"] / 1000:.1f} kB',
+        )
+        for name, it in reports.items()
+    ]
+    columns = ['Upstream', 'State', 'Protocol', 'Tools', 'Time', 'Definitions']
+    terminal.table(columns, rows, numbers=columns[3:])
+    remarks = [f'Skipped {name!r}: {why}.' for name, why in skipped.items()]
+    for name, report in reports.items():
+        remarks += [f'Left out {tool!r} of {name!r}: {why}.' for tool, why in report['left_out'].items()]
+    remarks += [report['last_error'].replace('\n', '\n  ') for report in reports.values() if report['last_error']]
+    if remarks:
+        terminal.say('\n' + '\n'.join(remarks))
+
+
+def _gist(definition: types.Tool) -> str:
+    text = ' '.join((definition.description or '').split())
+    return text if len(text) <= 100 else f'{text[:99]}…'
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    remedy = 'Give one JSON object in quotes, such as \'{"city": "Paris"}\'.'
+    try:
+        parsed = from_json(text, allow_inf_nan=False)
+    except (ValueError, TypeError) as invalid:
+        raise ConfigurationError(f'The arguments are not valid JSON: {invalid}. {remedy}') from None
+    if not isinstance(parsed, dict):
+        raise ConfigurationError(f'The arguments are not an object. {remedy}')
+    return cast(dict[str, Any], parsed)

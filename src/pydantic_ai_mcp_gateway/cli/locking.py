@@ -1,0 +1,58 @@
+"""`lock`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from ..catalog import Lock
+from ..errors import ConfigurationError, GatewayError
+from ..gateway import Gateway
+from . import terminal
+from .explore import survey_each
+from .options import AsJson, ConfigFile, Inputs, Switch, read
+
+
+async def lock(
+    config: ConfigFile,
+    /,
+    *,
+    path: Annotated[Path | None, Parameter(name='--lock')] = None,
+    check: Switch = False,
+    inputs: Inputs = (),
+    as_json: AsJson = False,
+) -> int:
+    """Write each tool's definition to a lock file.
+
+    Args:
+        config: An MCP client's configuration file.
+        path: The lock file. For `mcp.json` the default is `mcp.lock.json` beside it.
+        check: Write nothing. Show how the servers differ from the file, and exit with 1 if they do.
+        inputs: The inputs.
+        as_json: Print JSON.
+    """
+    gateway = Gateway(read(config, inputs).upstreams)
+    path = path or config.with_name(f'{config.stem}.lock.json')
+    if path.resolve() == config.resolve():
+        raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')
+    locked = Lock.read(path) if check else None
+    surveys = {name: survey for name, (survey, _) in (await survey_each(gateway)).items()}
+    if down := [name for name, survey in surveys.items() if survey.outages]:
+        raise GatewayError(f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.')
+    current = Lock.of({name: await survey.shelves[0].tools() for name, survey in surveys.items()})
+    count = sum(map(len, current.upstreams.values()))
+    changes = [] if locked is None else list(locked.differences(current))
+    if locked is None:
+        current.write(path)
+    if as_json:
+        found = [dict(zip(('upstream', 'tool', 'change', 'diff'), change, strict=True)) for change in changes]
+        terminal.say_json({'path': str(path), 'tool_count': count, 'differences': found})
+    elif changes:
+        for upstream, tool, change, lines in changes:
+            terminal.say('\n'.join([f'{change.capitalize()}: {tool!r} of {upstream!r}', *lines, '']))
+        terminal.say(f'{path} is out of date. If these changes are right, run `lock` without `--check`.')
+    else:
+        terminal.say(f'{"Checked" if check else "Locked"} {count} tool{"s" * (count != 1)} in {path}.')
+    return int(bool(changes))

@@ -1,0 +1,90 @@
+"""The options that the commands have in common, and what they open."""
+
+from __future__ import annotations
+
+import getpass
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+from key_value.aio.protocols import AsyncKeyValue
+
+from ..config import Config, Input, read_config
+from ..errors import ConfigurationError
+from ..gateway import Gateway
+from ..text import printable
+
+ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
+Inputs = Annotated[
+    tuple[str, ...], Parameter(name='--input', negative=(), help='ID=VALUE for an `${input:ID}`. Repeat it for each.')
+]
+AsJson = Annotated[bool, Parameter(name='--json', negative=(), help='Print JSON.')]
+Switch = Annotated[bool, Parameter(negative=())]
+
+
+@Parameter(name='*')
+@dataclass(frozen=True, kw_only=True)
+class Common:
+    """How to read the configuration and where its tool lists come from."""
+
+    inputs: Inputs = field(default=(), repr=False)
+
+    lock: Path | None = None
+    """Withhold the tools that are new or have changed since this lock file was written."""
+
+    store: str | None = field(default=None, repr=False)
+    """Keep tool lists in this folder, or at this `redis://` URL, for other processes."""
+
+    def gateway(self, config: Config) -> Gateway:
+        """The core, for a command that runs once."""
+        return Gateway(config.upstreams, lock=self.lock, store=open_store(self.store))
+
+
+def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True) -> Config:
+    """Read the configuration, asking on a terminal for the inputs that were not given."""
+    if not all('=' in item for item in inputs):
+        raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
+    values = {name: value for name, _, value in (item.partition('=') for item in inputs)}
+    return read_config(path, inputs=values, ask=_ask if may_ask and sys.stdin.isatty() else None)
+
+
+def open_store(place: str | None) -> AsyncKeyValue | None:
+    """The store that `--store` names."""
+    if place is None:
+        return None
+    if place.startswith(('redis://', 'rediss://')):
+        try:
+            from key_value.aio.stores.redis import RedisStore
+
+            return RedisStore(url=place)
+        except ImportError:
+            raise ConfigurationError('A Redis store needs the `redis` extra of this package. Install it.') from None
+        except ValueError:
+            raise ConfigurationError('`--store` is not a valid URL. Write it as `redis://host:port/0`.') from None
+    if '://' in place:
+        raise ConfigurationError('`--store` takes a folder or a `redis://` URL.')
+    from key_value.aio.stores.filetree import FileTreeStore
+
+    try:
+        Path(place).mkdir(mode=0o700, parents=True, exist_ok=True)
+        return FileTreeStore(data_directory=place)
+    except OSError as exc:
+        raise ConfigurationError(f'`--store` cannot use {place} as a folder: {exc.strerror}.') from None
+
+
+def prompt(question: str) -> str:
+    """Ask on stderr, so that the answer's prompt is no part of the output."""
+    print(printable(question), end='', file=sys.stderr, flush=True)
+    return sys.stdin.readline().rstrip('\r\n')
+
+
+def _ask(wanted: Input) -> str:
+    choices = f' ({", ".join(wanted.options)})' if wanted.options else ''
+    default = f' [{wanted.default}]' if wanted.default and not wanted.password else ''
+    question = f'{wanted.description or wanted.id}{choices}{default}: '
+    try:
+        return getpass.getpass(printable(question)) if wanted.password else prompt(question)
+    except EOFError:
+        return ''

@@ -1,0 +1,90 @@
+"""Everything that the commands print. No text is read as markup, and no escape code gets through."""
+
+from __future__ import annotations
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..text import printable
+
+
+def say(text: str) -> None:
+    """Print a result."""
+    print(_encodable(printable(text.replace('\r\n', '\n'), keep='\n\t')), flush=True)
+
+
+def note(text: str) -> None:
+    """Print something that is not the result."""
+    print(printable(text, keep='\n\t'), file=sys.stderr, flush=True)
+
+
+def say_json(value: object) -> None:
+    """Print a result for a program."""
+    print(json.dumps(value, indent=2), flush=True)
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, numbers: Sequence[str] = ()) -> None:
+    """Print a table. The first column, which holds a name, is never cut."""
+    grid = Table(box=None, pad_edge=False, header_style='bold')
+    for position, column in enumerate(columns):
+        grid.add_column(column, justify='right' if column in numbers else 'left', no_wrap=not position, overflow='fold')
+    for row in rows:
+        grid.add_row(*(Text(_encodable(printable(cell))) for cell in row))
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
+    with console.capture() as captured:
+        console.print(grid)
+    print('\n'.join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+
+
+@contextmanager
+def working(message: str) -> Generator[Callable[[str], None]]:
+    """Show a spinner on a terminal, with a message that the returned function changes."""
+    with Console(stderr=True).status(Text(printable(message))) as status:
+        yield lambda message: status.update(Text(printable(message)))
+
+
+@contextmanager
+def plain_logging() -> Generator[None]:
+    """Send warnings to stderr as one line each, without a traceback."""
+    handler, root, libraries = _Lines(logging.WARNING), logging.getLogger(), logging.getLogger('fastmcp')
+    saved = libraries.handlers
+    libraries.handlers = [handler]
+    root.addHandler(handler)
+    try:
+        yield
+    finally:
+        root.removeHandler(handler)
+        libraries.handlers = saved
+
+
+@contextmanager
+def without_warnings(*openings: str) -> Generator[None]:
+    """Drop the warnings that start with these words, for a command whose own report says the same."""
+
+    def wanted(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith(openings)
+
+    logger = logging.getLogger('pydantic_ai_mcp_gateway')
+    logger.addFilter(wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(wanted)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = f' ({record.exc_info[0].__name__})' if record.exc_info and record.exc_info[0] else ''
+        note(f'{record.levelname.capitalize()}: {printable(record.getMessage())}{cause}')
+
+
+def _encodable(text: str) -> str:
+    encoding = sys.stdout.encoding or 'utf-8'
+    return text.encode(encoding, 'backslashreplace').decode(encoding)

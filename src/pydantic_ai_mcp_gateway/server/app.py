@@ -1,0 +1,141 @@
+"""Puts the served gateway together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.resources import TextResource
+from fastmcp.server.auth import AuthProvider
+from key_value.aio.protocols import AsyncKeyValue
+from pydantic import AnyUrl
+from pydantic_ai import Embedder
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+
+from ..caller import FromContext, Headers
+from ..errors import ConfigurationError, UpstreamStatusError
+from ..gateway import Gateway
+from ..limits import Limits, check_number
+from ..search import Ranker
+from ..upstream import Upstreams, bullet_list
+from .hosting import GatewayServer
+from .inbound import Callers, InboundRequest
+from .meta_tools import MetaTools, check_servable
+from .relay import Relay
+
+GATEWAY_INSTRUCTIONS = """\
+This server is a gateway to the tools of other servers, which it calls domains. To use one:
+
+1. Call `discover_tools` with a `query` that says what you need to do. To browse instead, give a `domain`.
+2. If the tool's signature leaves you in doubt, call `get_tool_schema`.
+3. Call `execute_tool` with the tool's name and its arguments.
+
+Search before you conclude that something cannot be done. A domain that is unavailable may be back later."""
+"""Teaches a model the three tools. The server's `instructions` are this text followed by its domains."""
+
+
+def create_gateway(
+    upstreams: Upstreams,
+    *,
+    forward_headers: Sequence[str] = (),
+    auth: AuthProvider | None = None,
+    headers: Headers | FromContext[InboundRequest, Headers] | None = None,
+    identity: FromContext[InboundRequest, str] | None = None,
+    embedder: Embedder | None = None,
+    max_result_chars: int | None = 100_000,
+    catalog_ttl: float = 60,
+    lock: str | os.PathLike[str] | None = None,
+    store: AsyncKeyValue | None = None,
+    limits: Limits | None = None,
+    trace_content: bool = False,
+    allow_unauthenticated: bool = False,
+) -> FastMCP[Any]:
+    """Make an MCP server that offers all the upstreams through `discover_tools`, `get_tool_schema` and `execute_tool`.
+
+    Functions of the context, here and on each `Upstream`, receive an `InboundRequest`.
+
+    Args:
+        upstreams: The servers by name, as for `GatewayToolset`.
+        forward_headers: The inbound headers that go on to every HTTP upstream. A configured header beats them.
+        auth: A FastMCP auth provider. Its verified token says who the user is.
+        headers: Headers for every HTTP upstream, or a function that is asked for each request.
+        identity: Names the user, as for `GatewayToolset`.
+        embedder: Ranks by meaning as well as by words. It needs the `embeddings` extra.
+        max_result_chars: The length at which a result is cut. `None` for no limit.
+        catalog_ttl: Seconds for which a tool list is served without asking again.
+        lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
+        store: A py-key-value-aio store through which replicas share their tool lists.
+        limits: The bounds on connections, caches and sizes.
+        trace_content: Put queries, arguments and results on OpenTelemetry spans.
+        allow_unauthenticated: Let `run()` listen beyond loopback without `auth`.
+    """
+    if max_result_chars is not None:
+        check_number('max_result_chars', max_result_chars, whole=True)
+    gateway = Gateway(upstreams, catalog_ttl=catalog_ttl, lock=lock, store=store, limits=limits)
+    for name, router in gateway.routers.items():
+        if router.endpoint is not None:
+            check_servable(name, router.endpoint.toolset)
+    callers = Callers(forward_headers, headers, identity, trace_content)
+    relay = Relay(gateway, callers)
+    meta_tools = MetaTools(
+        gateway=gateway,
+        callers=callers,
+        ranker=Ranker(embedder),
+        max_result_chars=max_result_chars,
+        on_link=relay.remember_link,
+    )
+
+    @asynccontextmanager
+    async def lifespan(_: FastMCP[Any]) -> AsyncGenerator[None]:
+        async with gateway.connections.held():
+            try:
+                yield
+            finally:
+                await meta_tools.waiting.close()
+
+    instructions = f'{GATEWAY_INSTRUCTIONS}\n\nDomains:\n{bullet_list(gateway.upstreams)}'
+    server = GatewayServer(
+        'pydantic-ai-mcp-gateway',
+        instructions,
+        version=version('pydantic-ai-mcp-gateway'),
+        auth=auth,
+        middleware=[relay],
+        lifespan=lifespan,
+        tools=meta_tools.tools(),
+        dereference_schemas=False,
+        mask_error_details=True,
+    )
+    server.allow_unauthenticated = allow_unauthenticated
+    about = 'How a model should use this gateway.'
+    uri = AnyUrl('gateway://system-prompt')
+    server.add_resource(TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
+
+    async def healthz(_: Request) -> JSONResponse:
+        return JSONResponse({'status': 'ok'})
+
+    async def readyz(_: Request) -> JSONResponse:
+        # It is open to anyone, so it does not name the upstreams.
+        status = 'draining' if server.is_draining else 'ok' if await _is_ready(gateway, callers) else 'unavailable'
+        return JSONResponse({'status': status}, 200 if status == 'ok' else 503)
+
+    server.custom_route('/healthz', ['GET'])(healthz)
+    server.custom_route('/readyz', ['GET'])(readyz)
+    return server
+
+
+async def _is_ready(gateway: Gateway, callers: Callers) -> bool:
+    """Whether every `required` upstream answers. One that asks for a user's credentials has answered."""
+    async with gateway.connections.held():
+        for name in (name for name, upstream in gateway.upstreams.items() if upstream.required):
+            try:
+                outages = (await gateway.survey(callers.outside_a_request(), [name], fresh=True)).outages
+            except ConfigurationError:
+                continue  # It can be reached only as a user, and an unready replica would never see one again.
+            if any(not isinstance(error, UpstreamStatusError) or error.status_code >= 500 for error in outages):
+                return False
+    return True

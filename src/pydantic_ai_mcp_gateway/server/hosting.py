@@ -1,0 +1,112 @@
+"""Serving over HTTP: safe defaults, and a shutdown that lets requests finish."""
+
+from __future__ import annotations
+
+import asyncio
+import ipaddress
+import signal
+import threading
+from collections.abc import Callable, Generator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any
+
+import fastmcp
+from fastmcp import FastMCP
+from fastmcp.server.http import StarletteWithLifespan
+from starlette.middleware import Middleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from ..errors import ConfigurationError
+
+_DRAIN_TIMEOUT = 30.0
+
+
+class GatewayServer(FastMCP[Any]):
+    """A `FastMCP` that checks `Host` and `Origin`, does not open itself to a network by accident, and drains."""
+
+    allow_unauthenticated = False
+    is_draining = False
+
+    def http_app(self, *args: Any, **options: Any) -> StarletteWithLifespan:
+        """Take the arguments of `FastMCP.http_app`. `host_origin_protection` is on unless it is turned off here."""
+        if options.get('host_origin_protection') is None:
+            options['host_origin_protection'] = True
+        app = super().http_app(*args, **options)
+        app.user_middleware.insert(0, Middleware(_Drain, server=self))
+        return app
+
+    async def run_http_async(self, *args: Any, **options: Any) -> None:
+        """Take the arguments of `FastMCP.run_http_async`. An address other than loopback needs `auth`."""
+        host = (args[2] if len(args) > 2 else options.get('host')) or fastmcp.settings.host
+        hosts = [sock.getsockname()[0] for sock in options.get('sockets') or ()] or [host]
+        if self.auth is None and not self.allow_unauthenticated and not all(map(is_loopback, hosts)):
+            raise ConfigurationError(
+                f'Anyone who can reach {hosts[0]} could use every upstream with its credentials. Pass `auth=`, or '
+                '`allow_unauthenticated=True` if something in front of the gateway admits its users.'
+            )
+        options.setdefault('host_origin_protection', True)
+        options['uvicorn_config'] = {'timeout_graceful_shutdown': 5, **(options.get('uvicorn_config') or {})}
+        # Uvicorn raises the signal again as it returns, which would end the process before its upstreams are closed.
+        with _on_sigterm(lambda _number, _frame: None):
+            await super().run_http_async(*args, **options)
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach the address."""
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == 'localhost'
+
+
+class _Drain:
+    """Holds SIGTERM back from the web server, which would cut streamed responses short, until no request is running."""
+
+    def __init__(self, app: ASGIApp, server: GatewayServer) -> None:
+        self._app, self._server = app, server
+        self._running = 0
+        self._when_idle: Callable[[], None] | None = None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope['type'] == 'lifespan':
+            return await self._watch(scope, receive, send)
+        counts = scope.get('method') == 'POST'
+        self._running += counts
+        try:
+            await self._app(scope, receive, send)
+        finally:
+            self._running -= counts
+            if not self._running:
+                self._stop()
+
+    async def _watch(self, scope: Scope, receive: Receive, send: Send) -> None:
+        loop, stop = asyncio.get_running_loop(), signal.getsignal(signal.SIGTERM)
+        self._server.is_draining = False
+        if not callable(stop):
+            return await self._app(scope, receive, send)
+
+        def drain(number: int, frame: FrameType | None) -> None:
+            delay = _DRAIN_TIMEOUT if self._running and not self._server.is_draining else 0
+            self._server.is_draining, self._when_idle = True, lambda: stop(number, frame)
+            loop.call_soon_threadsafe(loop.call_later, delay, self._stop)
+
+        with _on_sigterm(drain):
+            await self._app(scope, receive, send)
+
+    def _stop(self) -> None:
+        stop, self._when_idle = self._when_idle, None
+        if stop is not None:
+            stop()
+
+
+@contextmanager
+def _on_sigterm(handler: Callable[[int, FrameType | None], None]) -> Generator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGTERM) is handler:
+            signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,141 @@
+"""Who is behind an inbound request."""
+
+from __future__ import annotations
+
+import hmac
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, cast
+
+from fastmcp import Context
+from fastmcp.server.auth import AccessToken, TokenVerifier
+from fastmcp.server.dependencies import get_access_token
+from mcp import types
+from mcp.server.session import ServerSession
+from mcp_types.version import MODERN_PROTOCOL_VERSIONS
+from opentelemetry import trace
+from starlette.datastructures import Headers as RequestHeaders
+
+from .. import _compat
+from ..caller import Caller, FromContext, Headers
+from ..connections import check_caller_options, digest, object_token
+from ..errors import ConfigurationError
+from .questions import Channel
+
+_SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
+_NEVER_FORWARDED = ('host', 'connection', 'content-length', 'content-type', 'transfer-encoding', 'accept', 'upgrade')
+
+
+@dataclass(frozen=True, kw_only=True)
+class InboundRequest:
+    """What a function of the context receives under `create_gateway`."""
+
+    headers: RequestHeaders = field(repr=False)
+    """The HTTP headers, by any case of their name. They are empty over stdio and in-process."""
+
+    access_token: AccessToken | None = field(repr=False)
+    """The token that the server's `auth` has verified."""
+
+    user_id: str | None
+    """The verified token's subject, or else its client ID."""
+
+
+class SharedToken(TokenVerifier):
+    """Admits whoever has the one token. It says nothing of who they are."""
+
+    def __init__(self, token: str) -> None:
+        super().__init__()
+        self._token = token.encode()
+
+    async def verify_token(self, token: str) -> AccessToken | None:
+        """Compare in constant time."""
+        matches = hmac.compare_digest(token.encode(), self._token)
+        return AccessToken(token=token, client_id=_SHARED_CLIENT, scopes=[]) if matches else None
+
+
+class Callers:
+    """Makes the `Caller` of each inbound request."""
+
+    def __init__(
+        self,
+        forward_headers: Sequence[str],
+        headers: Headers | FromContext[InboundRequest, Headers] | None,
+        identity: FromContext[InboundRequest, str] | None,
+        trace_content: bool,
+    ) -> None:
+        if isinstance(cast(object, forward_headers), str):
+            raise ConfigurationError(f'`forward_headers` must be a list of names. Write `[{forward_headers!r}]`.')
+        self._forwarded = [name.lower() for name in forward_headers]
+        for name in self._forwarded:
+            if name.startswith('mcp-') or name in _NEVER_FORWARDED:
+                raise ConfigurationError(f'{name!r} belongs to the protocol and cannot be forwarded. Leave it out.')
+        self._headers = () if headers is None else (headers,)
+        check_caller_options([dict.fromkeys(self._forwarded), *self._headers], identity)
+        self._identity, self._trace_content = identity, trace_content
+        self._tracer = trace.get_tracer('pydantic-ai-mcp-gateway')
+
+    def outside_a_request(self) -> Caller:
+        """The server itself, as when it checks its readiness."""
+        return Caller(headers=self._headers, identity=self._identity, remote=True, on_elicitation=_nobody_to_ask)
+
+    def of(self, ctx: Context, channel: Channel | None = None) -> Caller:
+        """The caller of the request that is being handled."""
+        request = ctx.request_context
+        http = request.request if request else None
+        headers = http.headers if http is not None else RequestHeaders()
+        # Starlette reads header bytes as Latin-1, and they go upstream as UTF-8.
+        forwarded = {
+            name: ', '.join(values).encode('latin-1').decode(errors='replace')
+            for name in self._forwarded
+            if any(values := headers.getlist(name))
+        }
+        token = get_access_token()
+        user_id, user_key = _user_of(token)
+        has_session = request is not None and request.protocol_version not in MODERN_PROTOCOL_VERSIONS
+        if http is not None:
+            conversation = headers.get('mcp-session-id') if has_session else None
+        elif has_session:
+            conversation = ctx.session_id
+        else:
+            stream = request and _compat.client_stream(ctx)
+            conversation = object_token(stream) if stream else None
+        anonymous = not (conversation or user_key or forwarded or self._identity)
+        return Caller(
+            context=InboundRequest(headers=headers, access_token=token, user_id=user_id),
+            user_id=user_key,
+            conversation_id=uuid.uuid4().hex if anonymous else conversation,
+            run_id=digest(user_key, forwarded, conversation) if conversation else None,
+            anonymous=anonymous,
+            remote=True,
+            headers=(forwarded, *self._headers),
+            identity=self._identity,
+            on_elicitation=channel.ask if channel else _nobody_to_ask,
+            on_progress=channel.report_progress if channel else None,
+            on_change=partial(_tell, request.session) if request and has_session else None,
+            tracer=self._tracer,
+            trace_content=self._trace_content,
+        )
+
+    @staticmethod
+    def key(caller: Caller) -> str:
+        """Equal for requests with the same token identity and forwarded headers."""
+        return digest(caller.user_id, caller.headers[0])
+
+
+def _user_of(token: AccessToken | None) -> tuple[str | None, str | None]:
+    """The user's name, and a key that no user of another issuer or client can have."""
+    if token is None or token.client_id == _SHARED_CLIENT:
+        return None, None
+    if subject := token.subject or token.claims.get('sub'):
+        return str(subject), digest(token.claims.get('iss'), token.client_id, subject)
+    return token.client_id, digest(token.client_id, token.token)  # One client may act for many users.
+
+
+async def _tell(session: ServerSession, notification: types.ServerNotification) -> None:
+    await session.send_notification(notification)
+
+
+async def _nobody_to_ask(context: Any, params: types.ElicitRequestParams) -> types.ErrorData:
+    return types.ErrorData(code=types.INVALID_REQUEST, message='Questions reach the user only during a tool call.')
