@@ -10,10 +10,16 @@ from typing import NamedTuple
 
 from .document import MAX_DESCRIPTION_CHARS, MAX_NAME_CHARS, Document, schema_text
 from .pacer import Pacer
-from .text import is_content, phrase, split_name, terms, words
+from .text import exact_term, is_content, phrase, split_name, terms, words
 
 MAX_SUMMARY_CHARS = 600
 """How much of a description an embedder gets."""
+
+EXACT_NAME = 2
+"""In place of an impact, marks the `exact_term` of a document's `name`."""
+
+EXACT_TOOL = 1
+"""The same for its `tool`."""
 
 _SATURATION = 2.5  # BM25's k1
 _REPEAT_POWER = 0.7  # a word repeated in one field says less than a word found in two fields
@@ -47,12 +53,6 @@ class Index:
     postings: Mapping[str, bytes | array[int]]
     """By term: one impact for each document if the term is common, else `position << 8 | impact` where it occurs."""
 
-    names: Mapping[str, Sequence[int]]
-    """The positions of the documents by case-folded `name`."""
-
-    tools: Mapping[str, Sequence[int]]
-    """The positions of the documents by case-folded `tool`."""
-
     summaries: Sequence[str]
     """For each document, the text that an embedder gets."""
 
@@ -62,7 +62,8 @@ class Index:
         builder = _Builder()
         for document in documents:
             await builder.add(document)
-        return cls(await builder.postings(), builder.names, builder.tools, tuple(builder.summaries))
+        postings = await builder.postings()
+        return cls(postings, tuple(builder.summaries))
 
     def __len__(self) -> int:
         return len(self.summaries)
@@ -70,8 +71,6 @@ class Index:
 
 class _Builder:
     def __init__(self) -> None:
-        self.names: dict[str, list[int]] = {}
-        self.tools: dict[str, list[int]] = {}
         self.summaries: list[str] = []
         self._entries: dict[str, array[int]] = {}
         self._pacer = Pacer()
@@ -80,12 +79,14 @@ class _Builder:
 
     async def add(self, document: Document) -> None:
         position = len(self.summaries)
-        for term, frequency in (await self._frequencies(document)).items():
+        frequencies = await self._frequencies(document)
+        impacts = {term: int(255 * count / (count + _SATURATION)) + 1 for term, count in frequencies.items()}
+        impacts[exact_term(document.tool)] = EXACT_TOOL
+        impacts[exact_term(document.name)] = EXACT_NAME
+        for term, impact in impacts.items():
             if (entries := self._entries.get(term)) is None:
                 entries = self._entries[term] = array('I')
-            entries.append(position << 8 | (int(255 * frequency / (frequency + _SATURATION)) + 1))
-        self.names.setdefault(document.name.casefold(), []).append(position)
-        self.tools.setdefault(document.tool.casefold(), []).append(position)
+            entries.append(position << 8 | impact)
         title = ' '.join(split_name(f'{document.upstream[:MAX_NAME_CHARS]} {document.tool[:MAX_NAME_CHARS]}'))
         self.summaries.append(f'{title}: {document.description[:MAX_SUMMARY_CHARS]}')
         await self._pacer.tick()

@@ -42,6 +42,11 @@ def maximum(left: int, right: int, size: int) -> int:
     return right ^ ((left ^ right) & (left_wins - (left_wins >> 31)))
 
 
+def find(vector: int, value: int, size: int) -> Iterator[int]:
+    """The lanes that hold `value`, in a vector of one-byte values."""
+    return _find_all(unpack(vector, size)[::4], value)
+
+
 def descending(vector: int, size: int) -> Iterator[tuple[int, int]]:
     """`(lane, value // STEP)` for the lanes that hold at least `STEP`: highest first, then by lane.
 

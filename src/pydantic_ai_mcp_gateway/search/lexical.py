@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 
 from . import lanes
-from .index import Index
+from .corpus import Column
 from .query import CLAUSE_EVENNESS, Query
 from .text import PREFIX_MARK
 
@@ -19,17 +19,16 @@ _CLAUSE_SHARE = 0.7
 _TOTAL_WEIGHT = 32_000
 
 
-def score(query: Query, indexes: Sequence[Index], size: int) -> int:
-    """A vector (see `lanes`) of the scores of all `size` documents, in the order of the indexes."""
-    columns = _columns(query.terms, indexes, size)
+def score(query: Query, columns: Mapping[str, Column], size: int) -> int:
+    """A vector (see `lanes`) of the scores of all `size` documents, given the columns of the query's terms."""
     if not columns:
         return 0
     weights = {
-        term: math.log(1 + size / (size - column.count(0))) * (_PREFIX_WEIGHT if term[0] == PREFIX_MARK else 1)
+        term: math.log(1 + size / column.documents) * (_PREFIX_WEIGHT if term[0] == PREFIX_MARK else 1)
         for term, column in columns.items()
     }
     unit = _TOTAL_WEIGHT / math.fsum(weights.values())
-    vectors = {term: lanes.pack(column) * math.ceil(weights[term] * unit) for term, column in columns.items()}
+    vectors = {term: column.impacts * math.ceil(weights[term] * unit) for term, column in columns.items()}
     whole = sum(vectors.values())
     whole_peak = _peak(whole, size)
 
@@ -49,26 +48,6 @@ def matches(scores: int, size: int) -> Iterator[tuple[int, float]]:
     rounded_up = scores + lanes.filled(lanes.STEP - 1, size)
     for document, steps in lanes.descending(rounded_up, size):
         yield document, steps * lanes.STEP / BEST
-
-
-def _columns(terms: Sequence[str], indexes: Sequence[Index], size: int) -> dict[str, bytearray]:
-    """For each term that occurs, its impact on every document."""
-    wanted = set(terms)
-    columns: dict[str, bytearray] = {}
-    end = 0
-    for index in indexes:
-        postings = index.postings
-        start, end = end, end + len(index.summaries)
-        for term in postings.keys() & wanted:
-            if (column := columns.get(term)) is None:
-                column = columns[term] = bytearray(size)
-            entries = postings[term]
-            if isinstance(entries, bytes):
-                column[start:end] = entries
-            else:
-                for entry in entries:
-                    column[start + (entry >> 8)] = entry & 0xFF
-    return columns
 
 
 def _peak(vector: int, size: int) -> int:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import ConfigurationError
-from . import lexical
-from .index import Index
+from . import lanes, lexical
+from .corpus import Corpus
+from .index import EXACT_NAME, EXACT_TOOL, Index
 from .pacer import Pacer
-from .query import Query, parse
+from .query import parse
+from .text import exact_term
 
 if TYPE_CHECKING:
     from pydantic_ai import Embedder
@@ -64,19 +65,24 @@ class Ranker:
         best match that is still left. Ties keep the order of the indexes and of their documents.
         """
         indexes = tuple(indexes)
-        starts = [0, *accumulate(map(len, indexes))]
-        size = starts[-1]
+        corpus = Corpus.of(indexes)
+        size = corpus.size
         parsed = parse(queries)
         if not (size and parsed):
             return iter(())
 
         pacer = Pacer()
         scores: list[int] = []
+        named: list[int] = []
         for query in parsed:
             await pacer.tick()
-            scores.append(lexical.score(query, indexes, size))
+            name = exact_term(query.text)
+            columns = corpus.columns([name, *query.terms], indexes)
+            if name in columns:
+                named.append(columns.pop(name).impacts)
+            scores.append(lexical.score(query, columns, size))
         fused = await self._semantic.fuse(parsed, scores, indexes) if self._semantic else None
-        return _hits(parsed, fused or [lexical.matches(vector, size) for vector in scores], indexes, starts)
+        return _hits(named, fused or [lexical.matches(vector, size) for vector in scores], corpus)
 
 
 def _semantic_scorer(embedder: Embedder) -> SemanticScorer:
@@ -90,26 +96,21 @@ def _semantic_scorer(embedder: Embedder) -> SemanticScorer:
     return SemanticScorer(embedder)
 
 
-def _hits(
-    queries: Sequence[Query], rankings: Sequence[_Ranking], indexes: Sequence[Index], starts: Sequence[int]
-) -> Iterator[Hit]:
-    names, tools = [index.names for index in indexes], [index.tools for index in indexes]
+def _hits(named: Sequence[int], rankings: Sequence[_Ranking], corpus: Corpus) -> Iterator[Hit]:
     seen: set[int] = set()
     for exact, tier in (
-        (True, [_named(query, names, starts) for query in queries]),
-        (True, [_named(query, tools, starts) for query in queries]),
+        (True, [_marked(vector, EXACT_NAME, corpus.size) for vector in named]),
+        (True, [_marked(vector, EXACT_TOOL, corpus.size) for vector in named]),
         (False, rankings),
     ):
         for document, score in _take_turns(tier, seen):
-            segment = bisect_right(starts, document) - 1
-            yield Hit(segment, document - starts[segment], score, exact)
+            segment = bisect_right(corpus.starts, document) - 1
+            yield Hit(segment, document - corpus.starts[segment], score, exact)
 
 
-def _named(query: Query, tables: Sequence[Mapping[str, Sequence[int]]], starts: Sequence[int]) -> _Ranking:
-    name = query.text.casefold()
-    for segment, table in enumerate(tables):
-        if name in table:
-            yield from ((starts[segment] + position, EXACT_SCORE) for position in table[name])
+def _marked(vector: int, mark: int, size: int) -> _Ranking:
+    for document in lanes.find(vector, mark, size):
+        yield document, EXACT_SCORE
 
 
 def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> _Ranking:

@@ -75,6 +75,11 @@ def phrase(text: str) -> str | None:
     return '=' + '|'.join(_term(part.casefold()) for part in parts) if 1 < len(parts) <= _MAX_PHRASE_WORDS else None
 
 
+def exact_term(name: str) -> str:
+    """The term that only this very name has."""
+    return '@' + name.casefold()
+
+
 def split_name(name: str) -> list[str]:
     """The parts of an identifier in any case style."""
     return [part for word in _NAME_WORD.findall(name) for part in _WORD_PART.findall(word)]
@@ -83,10 +88,16 @@ def split_name(name: str) -> list[str]:
 @lru_cache(maxsize=WORD_CACHE_SIZE)
 def _word_terms(word: str) -> tuple[str, ...]:
     stems = [_term(part.casefold()) for part in _WORD_PART.findall(word)]
-    prefixes = [PREFIX_MARK + stem[:_PREFIX_CHARS] for stem in stems if len(stem) >= _PREFIX_CHARS and stem.isalpha()]
+    prefixes = [_prefix(stem[:_PREFIX_CHARS]) for stem in stems if len(stem) >= _PREFIX_CHARS and stem.isalpha()]
     if len(stems) > 1:
         stems.append(_term(word.casefold()))  # 'GitHub' must also meet 'github'
     return (*stems, *prefixes)
+
+
+@lru_cache(maxsize=WORD_CACHE_SIZE)
+def _prefix(letters: str) -> str:
+    """Cached so that all indexes hold the same string object, which is smaller and quicker to compare."""
+    return PREFIX_MARK + letters
 
 
 @lru_cache(maxsize=WORD_CACHE_SIZE)
