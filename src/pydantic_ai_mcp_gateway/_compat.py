@@ -15,6 +15,7 @@ from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
 from pydantic_ai.toolsets._capability_owned import CapabilityOwnedToolset as CapabilityOwnedToolset
+from pydantic_ai.toolsets._tool_search import ToolSearchToolset as ToolSearchToolset
 
 _DEFAULT_INIT_TIMEOUT = 5
 

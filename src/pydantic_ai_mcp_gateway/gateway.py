@@ -210,7 +210,7 @@ class Gateway:
             # Search matches whole words, so it cannot see past a typing error.
             close = difflib.get_close_matches(name, list(shelf.listing.by_name)[:5_000], n=20)
             near.update(tool.name for tool in await shelf.tools(shelf.listing.by_name[other] for other in close))
-        return difflib.get_close_matches(name, near, n=5, cutoff=0.4)
+        return difflib.get_close_matches(name, near, n=3, cutoff=0.4)
 
     async def authorize(self, found: Found, arguments: dict[str, Any], approve: Callable[[], Awaitable[None]]) -> None:
         """If the call needs approval, ask `approve`, which raises unless it is given."""

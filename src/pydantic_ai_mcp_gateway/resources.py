@@ -49,6 +49,16 @@ async def get_prompt(
     return await _read(connections, route, 'prompts/get', name, lambda client: client.get_prompt_mcp(name, arguments))
 
 
+async def complete(connections: Connections, route: Route, params: types.CompleteRequestParams) -> types.CompleteResult:
+    """Have the upstream suggest values for an argument of a prompt or a resource template."""
+    known = params.context.arguments if params.context else None
+
+    def send(client: Client[Any]) -> Awaitable[types.CompleteResult]:
+        return client.complete_mcp(params.ref, {'name': params.argument.name, 'value': params.argument.value}, known)
+
+    return await _read(connections, route, 'completion/complete', None, send)
+
+
 async def _read(
     connections: Connections, route: Route, method: str, target: str | None, send: Callable[[Client[Any]], Awaitable[T]]
 ) -> T:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import psutil
 from pydantic_ai import Agent, RunContext
-from pydantic_ai.messages import ModelResponse, RetryPromptPart, TextPart, ToolCallPart, ToolReturnPart
+from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart, ToolReturnPart
 from pydantic_ai.models.function import DeltaToolCall, FunctionModel
 from pydantic_ai.models.test import TestModel
 from pydantic_ai.usage import RunUsage
@@ -73,7 +73,7 @@ class Outcome:
     @property
     def parts(self):
         parts = (part for message in self.result.new_messages() for part in message.parts)
-        return [part for part in parts if isinstance(part, ToolReturnPart | RetryPromptPart)]
+        return [part for part in parts if isinstance(part, ToolReturnPart)]
 
     @property
     def searches(self):

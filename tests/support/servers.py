@@ -134,6 +134,10 @@ def office(name='office'):
     async def greeting(tone: str) -> str:
         return f'Greet {get_http_headers().get("x-user")} in a {tone} tone.'
 
+    @server.completion
+    async def complete(ref, argument, context):
+        return [f'{argument.value}-{getattr(ref, "name", None) or ref.uri}']
+
     return server
 
 

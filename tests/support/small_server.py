@@ -46,11 +46,12 @@ def call(request_id, name, arguments):
     counter += name == 'count'
     answers = {
         'pid': os.getpid(),
-        'count': counter,
         'getenv': os.environ.get(arguments.get('name', ''), 'unset'),
         'repeat': arguments.get('text', '') * arguments.get('times', 1),
     }
-    if name != 'hang':
+    if name == 'count':
+        send(id=request_id, result={'content': [], 'structuredContent': {'result': counter}})
+    elif name != 'hang':
         send(id=request_id, result={'content': [{'type': 'text', 'text': str(answers.get(name, 'done'))}]})
 
 

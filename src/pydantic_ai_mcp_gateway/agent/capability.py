@@ -7,7 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
 from pydantic_ai import Embedder
-from pydantic_ai.capabilities import ToolSearch, ToolSearchStrategy, keywords_search
+from pydantic_ai.capabilities import (
+    AbstractCapability,
+    CapabilityOrdering,
+    ToolSearch,
+    ToolSearchStrategy,
+    keywords_search,
+)
 from pydantic_ai.tools import AgentDepsT, AgentNativeTool, ToolSelector
 from pydantic_ai.toolsets import AbstractToolset
 
@@ -15,8 +21,17 @@ from ..errors import ConfigurationError
 from ..limits import check_number
 from .finder import Finder
 from .search_toolset import SearchToolset
+from .wrappers import without_built_in_search
 
 _PROVIDER_SIDE = ('bm25', 'regex')
+
+
+class _OtherSearch(AbstractCapability[Any]):
+    """Stands for every `ToolSearch` but `GatewaySearch`. Naming the base would have two of ours wrap each other."""
+
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        return issubclass(other, ToolSearch) and not issubclass(other, GatewaySearch)
 
 
 @dataclass(init=False)
@@ -32,6 +47,8 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
 
     max_tools: int = field(default=128, kw_only=True)
     """The most tools that one request shows. Found tools that have gone unused the longest make room."""
+
+    _finder: Finder = field(init=False, repr=False, compare=False)
 
     def __init__(
         self,
@@ -52,6 +69,8 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             **options: The other arguments of `ToolSearch`: `tool_description`, `parameter_description`, `tools`, `id`.
         """
         self.embedder, self.max_tools = embedder, max_tools
+        # An `id` of its own lets it join a run of an agent that already has PydanticAI's `ToolSearch`.
+        options.setdefault('id', 'gateway_search')
         super().__init__(strategy, max_results, **options)
 
     def __post_init__(self) -> None:
@@ -92,11 +111,15 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             tools=selector,
         )
 
+    def get_ordering(self) -> CapabilityOrdering:
+        return CapabilityOrdering(position='outermost', wraps=[_OtherSearch])
+
     def get_native_tools(self) -> Sequence[AgentNativeTool[AgentDepsT]]:
         # A native search tool appears only once there is a deferred tool, which would change the cached prefix.
         return super().get_native_tools() if self.strategy in _PROVIDER_SIDE else []
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[AgentDepsT]) -> AbstractToolset[AgentDepsT]:
+        toolset = without_built_in_search(toolset)
         if self.strategy in _PROVIDER_SIDE:
             return super().get_wrapper_toolset(toolset)
         function = self.strategy if callable(self.strategy) else keywords_search if self.strategy else None

@@ -1,7 +1,8 @@
-"""Finds the gateways whose own indexes can be searched, because no wrapper above them rewrites their tools."""
+"""What `GatewaySearch` needs to know of the wrappers between itself and the gateways."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from pydantic_ai.toolsets import (
@@ -17,8 +18,20 @@ from .. import _compat
 from .run import GatewayRun
 
 
+def without_built_in_search(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
+    """An agent has PydanticAI's search too when `GatewaySearch` joins only for a run."""
+    if isinstance(toolset, _compat.ToolSearchToolset):
+        return toolset.wrapped
+    if (
+        isinstance(toolset, WrapperToolset)
+        and (inner := without_built_in_search(toolset.wrapped)) is not toolset.wrapped
+    ):
+        return replace(toolset, wrapped=inner)
+    return toolset
+
+
 def reachable_gateways(toolset: AbstractToolset[Any]) -> list[GatewayRun]:
-    """The gateways under an agent's toolset whose tools arrive as they are, or not at all."""
+    """The gateways whose own indexes can be searched, because their tools arrive as they are, or not at all."""
     if type(toolset) is PreparedToolset:  # The `prepare_tools` hooks, which PydanticAI puts around every agent.
         toolset = toolset.wrapped
     return _walk(toolset)

@@ -215,7 +215,7 @@ def _own_key(route: Route) -> Key:
 
 
 def _shared_key(route: Route) -> Key:
-    return (route.endpoint.key,)
+    return route.endpoint.key, route.upstream.catalog  # What one replica was told to share binds no other.
 
 
 def _is_storable(route: Route) -> bool:

@@ -82,7 +82,7 @@ class _Walker:
             return items or None
         if key in ('description', 'title'):
             return value if isinstance(value, str) else None
-        return None if key in ('$defs', 'definitions', '$dynamicRef', '$recursiveRef') else cast(Any, value)
+        return None if key in ('$defs', 'definitions', '$dynamicRef', '$recursiveRef') else value
 
     def reference(self, ref: object, depth: int) -> Schema:
         if not isinstance(ref, str) or (target := self.resolve(ref)) is None:

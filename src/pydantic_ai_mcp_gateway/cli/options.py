@@ -18,10 +18,13 @@ from ..text import printable
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
 Inputs = Annotated[
-    tuple[str, ...], Parameter(name='--input', negative=(), help='ID=VALUE for an `${input:ID}`. Repeat it for each.')
+    tuple[str, ...],
+    Parameter(
+        name='--input', negative=(), show_default=False, help='ID=VALUE for an `${input:ID}`. Repeat it for each.'
+    ),
 ]
-AsJson = Annotated[bool, Parameter(name='--json', negative=(), help='Print JSON.')]
-Switch = Annotated[bool, Parameter(negative=())]
+AsJson = Annotated[bool, Parameter(name='--json', negative=(), show_default=False, help='Print JSON.')]
+Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 
 @Parameter(name='*')

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import asyncio
 import os
-import signal
 import socket
-from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
-from fastmcp import FastMCP
 from fastmcp.server.auth import AuthProvider
 from fastmcp.server.auth.providers.jwt import JWTVerifier
 
@@ -76,7 +72,7 @@ async def serve(
         allow_unauthenticated=allow_unauthenticated,
     )
     if stdio:
-        return await _serve_stdio(server)
+        return await server.run_stdio_async(show_banner=False)
     with _listen(host, port) as listener:
         terminal.note(f'Serving on http://{f"[{host}]" if ":" in host else host}:{listener.getsockname()[1]}/mcp')
         await server.run_http_async(
@@ -113,14 +109,3 @@ def _listen(host: str, port: int) -> socket.socket:
         raise ConfigurationError(f'Cannot listen on {host}:{port}: {exc.strerror}. Try another `--port`.') from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # asyncio sets it only on sockets of its own.
     return listener
-
-
-async def _serve_stdio(server: FastMCP[Any]) -> None:
-    """Serve until stdin ends. On SIGTERM, close the upstreams and leave without the thread that is reading stdin."""
-    serving = asyncio.create_task(server.run_stdio_async(show_banner=False))
-    with suppress(NotImplementedError):
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, serving.cancel)
-    await asyncio.wait([serving])
-    if serving.cancelled():
-        os._exit(0)
-    serving.result()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from http import HTTPStatus
 from typing import cast
 
 import anyio
@@ -15,6 +14,14 @@ from .exchange import Exchange
 
 _MAX_QUOTE = 1_000
 _SDK_STAND_INS = ('Server returned an error response', 'Not Found', 'Session terminated')
+_BROKEN = ConnectionClosedError | anyio.BrokenResourceError | anyio.ClosedResourceError
+_SAID_OF_A_BROKEN_STREAM = ('SSE stream', 'Connection closed')
+_SAID_OF_AN_UNREADABLE_ANSWER = (
+    'Failed to parse JSON',
+    'Failed to parse SSE',
+    'Unexpected content type',
+    'server answered',
+)
 _ABOUT_THE_SESSION = re.compile(r'session|initializ|protocol.version', re.I)
 _UNKNOWN_TOOL = re.compile(r'(unknown|no such) tool|\btool\b.{0,140}\b(not found|does not exist|disabled)', re.I)
 _STATUS_MEANINGS = {
@@ -57,17 +64,19 @@ def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = 
             return SessionLostError(name, 'no longer knows this session')
         if answer is None or exchange.status not in (400, 404):
             return _status_error(exchange, exchange.status)
-    if isinstance(exc, ConnectionClosedError | anyio.BrokenResourceError | anyio.ClosedResourceError | None):
+    # The transports report a broken or unreadable answer as if the server had sent an error.
+    said = exc.message if isinstance(exc, MCPError) else ''
+    if isinstance(exc, _BROKEN | None) or said.startswith(_SAID_OF_A_BROKEN_STREAM):
         what = 'exited' if exchange.endpoint.kind == 'stdio' else 'dropped the connection'
         return UpstreamUnavailableError(name, what, stderr)
+    if isinstance(exc, ValidationError) or said.startswith(_SAID_OF_AN_UNREADABLE_ANSWER):
+        return UpstreamError(name, 'sent an answer that is not valid MCP')
     if isinstance(exc, MCPError):
         message = redact(exc.message)[:_MAX_QUOTE]
         error = ProtocolError(name, f'answered with error {exc.code}: {message}')
         error.rpc_code = exc.code
         error.is_unknown_tool = exc.code == types.METHOD_NOT_FOUND or says_unknown_tool(message)
         return error
-    if isinstance(exc, ValidationError):
-        return UpstreamError(name, 'sent an answer that is not valid MCP')
     return UpstreamError(name, f'failed with {type(exc).__name__}', redact(str(exc))[:_MAX_QUOTE])
 
 
@@ -96,8 +105,7 @@ def _status_error(exchange: Exchange, status: int) -> UpstreamStatusError:
         meaning = 'redirected the request, which was not followed; configure its final URL'
     else:
         meaning = _STATUS_MEANINGS.get(status, 'failed' if status >= 500 else 'rejected the request')
-    phrase = next((f' {known.phrase}' for known in HTTPStatus if known == status), '')
-    reason = f'{meaning} (HTTP {status}{phrase})'
+    reason = f'{meaning} (HTTP {status})'
     if exchange.retry_after is not None:
         reason += f'; try again in {exchange.retry_after:.0f} s'
     error = UpstreamStatusError(exchange.credentials.upstream, reason)

@@ -109,7 +109,7 @@ class Health:
         """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
         report = self.report(route.name)
         report.last_error = str(error)
-        logger.warning('%s', printable(report.last_error))
+        logger.warning('%s', printable(' '.join(report.last_error.splitlines())))
         refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
         if back_off is None or refused_user:
             return

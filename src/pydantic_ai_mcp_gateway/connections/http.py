@@ -75,7 +75,7 @@ class _ExchangeClient(httpx2.AsyncClient):
         if exchange is None or exchange.connection is not self.own.connection:
             raise httpx2.RequestError('The request has no owner, so it has no credentials.')
         is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
-        watched = is_post or is_sse
+        watched = (is_post or is_sse) and not exchange.scope.cancel_called  # Not the notice that cancels it.
         try:
             response = await self._send(exchange, request, watched)
         except httpx2.RequestError:

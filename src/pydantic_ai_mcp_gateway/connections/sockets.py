@@ -60,8 +60,8 @@ class Sockets:
 
     def add_cookies(self, exchange: Exchange, request: httpx2.Request, preset: httpx2.Cookies) -> None:
         """Add the cookies of the exchange's owner to those that its headers or its client give."""
-        jar = self._jars.get((exchange.endpoint.key, exchange.credentials.owner)) or preset
-        if jar:
+        jar = self._jars.get((exchange.endpoint.key, exchange.credentials.owner))
+        if jar := jar if jar is not None else preset and _copy_into(CookieJar(), preset):
             given = request.headers.pop('cookie', None)
             jar.set_cookie_header(request)
             if given:
@@ -71,7 +71,7 @@ class Sockets:
         """Keep the cookies that a response sets, for the exchange's owner alone."""
         if 'set-cookie' in response.headers:
             key = exchange.endpoint.key, exchange.credentials.owner
-            self._jars.setdefault(key, httpx2.Cookies(preset)).extract_cookies(response)
+            self._jars.setdefault(key, _copy_into(CookieJar(), preset)).extract_cookies(response)
 
 
 def _closed_jar() -> CookieJar:
@@ -80,11 +80,15 @@ def _closed_jar() -> CookieJar:
 
 def _without_jar(client: httpx2.AsyncClient) -> httpx2.AsyncClient:
     """A twin that shares the client's sockets and settings, and whose jar takes nothing more."""
-    twin, jar = copy.copy(client), _closed_jar()
-    for cookie in client.cookies.jar:
-        jar.set_cookie(cookie)
-    twin.cookies = jar
+    twin = copy.copy(client)
+    twin.cookies = _copy_into(_closed_jar(), client.cookies)
     return twin
+
+
+def _copy_into(jar: CookieJar, cookies: httpx2.Cookies) -> httpx2.Cookies:
+    for cookie in cookies.jar:
+        jar.set_cookie(cookie)
+    return httpx2.Cookies(jar)
 
 
 @functools.lru_cache(maxsize=32)

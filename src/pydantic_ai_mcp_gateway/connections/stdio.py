@@ -191,7 +191,7 @@ def _parse(line: bytes) -> types.JSONRPCMessage | None:
         match json.loads(text):
             case {'id': int(request_id) | str(request_id), **rest} if 'method' not in rest:
                 # Without this, its request would wait out the whole time-out.
-                error = types.ErrorData(code=types.PARSE_ERROR, message='The response is not valid JSON-RPC.')
+                error = types.ErrorData(code=types.PARSE_ERROR, message='Failed to parse JSON-RPC.')
                 return types.JSONRPCError(jsonrpc='2.0', id=request_id, error=error)
             case _:
                 pass

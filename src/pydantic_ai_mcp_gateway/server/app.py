@@ -110,7 +110,8 @@ def create_gateway(
         dereference_schemas=False,
         mask_error_details=True,
     )
-    server.allow_unauthenticated = allow_unauthenticated
+    server.allow_unauthenticated, server.connections = allow_unauthenticated, gateway.connections
+    server.completion(lambda ref, argument, context: None)  # Declares the capability. `Relay` gives the answers.
     about = 'How a model should use this gateway.'
     uri = AnyUrl('gateway://system-prompt')
     server.add_resource(TextResource(uri=uri, name='system-prompt', description=about, text=instructions))

@@ -1,4 +1,4 @@
-"""Serving over HTTP: safe defaults, and a shutdown that lets requests finish."""
+"""Serving as a process: safe defaults, and a shutdown that lets requests finish and leaves no child behind."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from fastmcp.server.http import StarletteWithLifespan
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from ..connections import Connections
 from ..errors import ConfigurationError
 
 _DRAIN_TIMEOUT = 30.0
@@ -25,6 +26,7 @@ _DRAIN_TIMEOUT = 30.0
 class GatewayServer(FastMCP[Any]):
     """A `FastMCP` that checks `Host` and `Origin`, does not open itself to a network by accident, and drains."""
 
+    connections: Connections
     allow_unauthenticated = False
     is_draining = False
 
@@ -50,6 +52,25 @@ class GatewayServer(FastMCP[Any]):
         # Uvicorn raises the signal again as it returns, which would end the process before its upstreams are closed.
         with _on_sigterm(lambda _number, _frame: None):
             await super().run_http_async(*args, **options)
+
+    async def run_stdio_async(self, *args: Any, **options: Any) -> None:
+        """Take the arguments of `FastMCP.run_stdio_async`. SIGTERM closes the upstreams before it ends the process."""
+        loop, terminated = asyncio.get_running_loop(), asyncio.Event()
+
+        async def close_and_die() -> None:
+            await terminated.wait()
+            await self.connections.pool.close()
+            # Cancelling would wait for the thread that is reading stdin.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+        async with self.connections.held():
+            watcher = asyncio.create_task(close_and_die())
+            try:
+                with _on_sigterm(lambda _number, _frame: loop.call_soon_threadsafe(terminated.set)):
+                    await super().run_stdio_async(*args, **options)
+            finally:
+                watcher.cancel()
 
 
 def is_loopback(host: str) -> bool:
@@ -100,7 +121,7 @@ class _Drain:
 
 
 @contextmanager
-def _on_sigterm(handler: Callable[[int, FrameType | None], None]) -> Generator[None]:
+def _on_sigterm(handler: Callable[[int, FrameType | None], object]) -> Generator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return

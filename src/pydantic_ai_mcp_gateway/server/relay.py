@@ -67,6 +67,7 @@ class Relay(Middleware):
                 Prompt,
                 item,
                 name=self._gateway.names.name(route.name, item.name),
+                description=item.description or item.title or item.name,
                 arguments=[it.model_dump(exclude_none=True) for it in item.arguments or ()],
             )
             for route, item in await self._list(context, types.Prompt)
@@ -95,16 +96,46 @@ class Relay(Middleware):
         )
 
     async def on_get_prompt(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> PromptResult:
-        name, connections = context.message.name, self._gateway.connections
+        connections = self._gateway.connections
         with _as_mcp_errors():
             async with connections.held():
-                for route in await self._gateway.routes(self._caller(context), self._gateway.names.owners(name)):
-                    for prompt in await resources.list_items(connections, route, types.Prompt):
-                        if self._gateway.names.name(route.name, prompt.name) == name:
-                            got = await resources.get_prompt(connections, route, prompt.name, context.message.arguments)
-                            messages = [Message(message.content, message.role) for message in got.messages]
-                            return PromptResult(messages, description=got.description)
+                if (found := await self._find_prompt(self._caller(context), context.message.name)) is not None:
+                    got = await resources.get_prompt(connections, *found, context.message.arguments)
+                    return PromptResult([Message(it.content, it.role) for it in got.messages], got.description)
         return await call_next(context)
+
+    async def on_request(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
+        result = await call_next(context)
+        if context.method != 'completion/complete':
+            return result
+        # FastMCP has checked the request, but completes only for the prompts and templates that it holds itself.
+        completed = await self._complete(
+            self._caller(context), types.CompleteRequestParams.model_validate(context.message)
+        )
+        return {**result, 'completion': completed.model_dump(by_alias=True, exclude_none=True)} if completed else result
+
+    async def _complete(self, caller: Caller, params: types.CompleteRequestParams) -> types.Completion | None:
+        """Ask the upstream that has the prompt or the template. Where it cannot say, there are no suggestions."""
+        ref, connections = params.ref, self._gateway.connections
+        with suppress(GatewayError):
+            async with connections.held():
+                if isinstance(ref, types.PromptReference) and (found := await self._find_prompt(caller, ref.name)):
+                    route, params.ref = found[0], types.PromptReference(name=found[1])
+                elif isinstance(ref, types.ResourceTemplateReference) and (match := _PREFIXED.fullmatch(ref.uri)):
+                    route = await self._gateway.route(caller, unquote(match[1]))
+                    params.ref = types.ResourceTemplateReference(uri=match[2])
+                else:
+                    return None
+                return (await resources.complete(connections, route, params)).completion
+        return None
+
+    async def _find_prompt(self, caller: Caller, name: str) -> tuple[Route, str] | None:
+        """The upstream that has the prompt, and its own name for it."""
+        for route in await self._gateway.routes(caller, self._gateway.names.owners(name)):
+            for prompt in await resources.list_items(self._gateway.connections, route, types.Prompt):
+                if self._gateway.names.name(route.name, prompt.name) == name:
+                    return route, prompt.name
+        return None
 
     def _caller(self, context: MiddlewareContext[Any]) -> Caller:
         assert context.fastmcp_context is not None

@@ -1,0 +1,140 @@
+"""Tool lists shared between processes. A new `GatewayToolset` has none of an earlier one's memory."""
+
+import asyncio
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from key_value.aio.stores.filetree import FileTreeStore
+from key_value.aio.stores.memory import MemoryStore
+from key_value.aio.stores.redis import RedisStore
+
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
+from tests.conftest import need
+from tests.support.hosting import unused_url
+from tests.support.model import context, eventually, run, use, user_header
+from tests.support.servers import canned, office, small_stdio
+
+FIXTURE = Path(__file__).parents[1] / 'fixtures' / 'store-v1'
+
+
+@pytest.fixture
+async def redis_url(tmp_path):
+    port = unused_url().split(':')[2].split('/')[0]
+    command = [need(shutil.which('redis-server'), 'Redis'), '--bind', '127.0.0.1', '--port', port, '--save', '']
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as server:
+        assert any(b'Ready to accept' in line for line in server.stdout)
+        yield f'redis://127.0.0.1:{port}/0'
+        server.terminate()
+
+
+def entries(folder):
+    return sorted(folder.glob('*/*.json'))
+
+
+async def test_a_new_process_searches_with_no_server_started_and_a_call_starts_one(tmp_path, log):
+    def upstreams():
+        return {f's{n}': small_stdio(f'log={log}') for n in range(10)}
+
+    await GatewayToolset(upstreams(), store=FileTreeStore(data_directory=tmp_path / 'store')).search('count')
+    log.unlink()
+    code = f"""
+import asyncio, pathlib
+from key_value.aio.stores.filetree import FileTreeStore
+from pydantic_ai_mcp_gateway import GatewayToolset
+from tests.support.model import call, events, run, search
+from tests.support.servers import small_stdio
+log = pathlib.Path({str(log)!r})
+upstreams = {{f's{{n}}': small_stdio(f'log={{log}}') for n in range(10)}}
+gateway = GatewayToolset(upstreams, store=FileTreeStore(data_directory={str(tmp_path / 'store')!r}), catalog_ttl=0.001)
+count = lambda: print(len(events(log, 'start')))
+outcome = asyncio.run(run(gateway, search('count'), count, call('s7_count'), count))
+print(len(outcome.found[0]), outcome.answers)
+"""
+    done = subprocess.run([sys.executable, '-c', code], capture_output=True, cwd=Path(__file__).parents[2], check=True)
+    assert done.stdout.decode().splitlines() == ['0', '1', '10 [1]']
+
+
+async def test_replicas_share_lists_through_redis(host, redis_url):
+    upstream = host()
+    for _ in range(2):
+        async with RedisStore(url=redis_url) as store:
+            gateway = GatewayToolset({'office': upstream.url}, headers=user_header, store=store)
+            assert (await run(gateway, *use('office_whoami'))).answers == ['ada']
+    assert len(upstream.requests('tools/list')) == 1
+
+
+async def test_entries_keep_the_per_user_rule_and_hold_no_credential(host, tmp_path):
+    upstream = host()
+
+    async def search_as(user, token, **options):
+        source = Upstream(f'{upstream.url}?key=query-secret', auth=lambda ctx: ctx.deps.token, **options)
+        gateway = GatewayToolset({'office': source}, headers=user_header, store=FileTreeStore(data_directory=tmp_path))
+        assert await gateway.search('whoami', ctx=context(user, token))
+        return len(upstream.requests('tools/list'))
+
+    assert await search_as('adalbert', 'token-one') == 1
+    assert await search_as('adalbert', 'token-one') == 1
+    assert await search_as('bo', 'token-one') == 2
+    assert await search_as('adalbert', 'token-two') == 3
+    assert await search_as('cy', 'token-one', catalog='shared') == 4
+    assert await search_as('di', 'token-two', catalog='shared') == 4
+    assert await search_as('ed', 'token-two') == 5  # A replica without `catalog='shared'` does not take that list.
+    stored = ''.join(f'{path.name}{path.read_text()}' for path in entries(tmp_path))
+    assert 'whoami' in stored
+    assert not [secret for secret in ('token-', 'query-secret', 'adalbert', '127.0.0.1') if secret in stored]
+
+
+async def test_an_old_entry_for_an_http_server_is_revalidated(host):
+    upstream, store = host(), MemoryStore()
+    await GatewayToolset({'office': upstream.url}, store=store).search('whoami')
+    upstream.server.add_tool(canned('sprout'))
+    async with GatewayToolset({'office': upstream.url}, store=store, catalog_ttl=0.001) as gateway:
+        await eventually(lambda: gateway.search('sprout'))
+
+
+@pytest.mark.parametrize('damage', ['garbage', 'cut', 'newer'])
+async def test_a_damaged_entry_costs_one_listing(host, tmp_path, damage, caplog):
+    upstream = host()
+
+    def fresh():
+        return GatewayToolset({'office': upstream.url}, store=FileTreeStore(data_directory=tmp_path))
+
+    await fresh().search('whoami')
+    (path,) = entries(tmp_path)
+    entry = json.loads(path.read_text())
+    entry['value'] |= {'tools': '[]'} if damage == 'cut' else {'version': 2}
+    path.write_text('\0{' if damage == 'garbage' else json.dumps(entry))
+    for _ in range(2):
+        assert await fresh().search('whoami')
+    assert len(upstream.requests('tools/list')) == 2
+    assert 'The catalogue store failed' in caplog.text
+
+
+async def test_a_store_that_is_down_or_hangs_costs_speed_only(host):
+    class Hanging(MemoryStore):
+        asked = 0
+
+        async def get(self, *args, **kwargs):
+            self.asked += 1
+            await asyncio.Event().wait()
+
+    down = RedisStore(url=unused_url().replace('http', 'redis').replace('/mcp', '/0'))
+    for store in (down, hanging := Hanging()):
+        gateway = GatewayToolset({'office': host().url, 'local': office()}, headers=user_header, store=store)
+        for user in ('ada', 'bo'):
+            assert (await run(gateway, *use('office_whoami'), user=user)).answers == [user]
+    assert hanging.asked == 1
+
+
+async def test_a_released_store_still_opens(tmp_path):
+    """The fixture pins the entry's format and the way that its key is made. Nothing listens on port 1."""
+    store = MemoryStore()
+    for path in FIXTURE.glob('*.json'):
+        await store.put(path.stem, json.loads(path.read_text()), collection='pydantic_ai_mcp_gateway_catalog')
+    gateway = GatewayToolset({'office': 'http://127.0.0.1:1/mcp'}, headers=user_header, store=store, catalog_ttl=1e12)
+    assert [match.name for match in await gateway.search('invoice', ctx=context())] == ['office_send_invoice']
+    assert (await gateway.search('invoice', ctx=context('bo')), gateway.status()['office'].state) == ([], 'down')
