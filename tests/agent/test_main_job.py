@@ -186,6 +186,13 @@ async def test_without_a_gateway_it_is_a_better_tool_search():
     assert (await run(agent_with(tools=[weather]))).shown(0) == ['weather']
 
 
+@pytest.mark.parametrize('on_the_agent', [[], [GatewaySearch()], [GatewaySearch(), GatewaySearch()]])
+async def test_gateway_search_can_join_for_one_run(on_the_agent):
+    agent = agent_with(GatewayToolset({'office': office()}), capabilities=on_the_agent)
+    outcome = await run(agent, search('invoices for users'), capabilities=[GatewaySearch(1)])
+    assert outcome.found == [['office_send_invoice']]
+
+
 async def by_suffix(ctx, queries, tools):
     return ['made_up', *(tool.name for tool in tools if tool.name.endswith(queries[0]))]
 

@@ -1,4 +1,3 @@
-# ruff: noqa: E501 (a message stays on one line in its snapshot)
 import os
 
 import pytest

@@ -1,4 +1,3 @@
-# ruff: noqa: E501 (a message stays on one line in its snapshot)
 from fnmatch import fnmatchcase
 
 import pytest

@@ -1,4 +1,3 @@
-# ruff: noqa: E501 (a message stays on one line in its snapshot)
 import sys
 
 import pytest

@@ -1,0 +1,26 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_a_dbos_workflow_that_is_killed_between_two_calls_recovers_in_a_new_process(host, tmp_path):
+    upstream = host()
+
+    def process(mode):
+        command = [sys.executable, '-m', 'tests.support.durable_app', mode, upstream.url, tmp_path / 'dbos.sqlite']
+        return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2], timeout=80)
+
+    killed = process('start')
+    assert (killed.returncode, upstream.server.writes) == (-signal.SIGKILL, [('first', 'ada')]), killed.stderr
+    recovered = process('recover')
+    assert recovered.returncode == 0, recovered.stderr
+    answers, checkpoints, added_late, with_embedder, without_id = recovered.stdout.splitlines()
+    assert answers == "['sent to first', 'sent to second']"
+    assert upstream.server.writes == [('first', 'ada'), ('second', 'ada')]
+    assert upstream.requests('tools/call')[1].headers['authorization'] == 'Bearer vault-secret-of-ada'
+    assert checkpoints == 'False True'  # The decoded checkpoints hold the results, and no header.
+    assert not any(b'vault-secret' in path.read_bytes() for path in tmp_path.glob('dbos.sqlite*'))
+    assert "GatewayToolset 'late' cannot be added at runtime" in added_late
+    assert 'Leave `embedder` out of a durable agent' in with_embedder
+    assert 'need to have a unique `id`' in without_id

@@ -1,0 +1,213 @@
+"""A mistake gets an error that names its cause and its remedy, and nothing is sent."""
+
+from pathlib import Path
+
+import httpx
+import pytest
+from fastmcp import Client
+from inline_snapshot import snapshot
+from pydantic_ai import UserError
+from pydantic_ai.mcp import MCPToolset
+
+from pydantic_ai_mcp_gateway import (
+    ConfigurationError,
+    CredentialsError,
+    GatewaySearch,
+    GatewayToolset,
+    Limits,
+    Upstream,
+    create_gateway,
+)
+from tests.support.model import context, run, search, use
+from tests.support.servers import office, small_stdio
+
+URL = 'http://127.0.0.1:1/mcp'
+
+
+def complaint(build):
+    with pytest.raises(ConfigurationError) as raised:
+        build()
+    assert isinstance(raised.value, UserError)
+    return str(raised.value)
+
+
+def test_bad_upstreams():
+    given = [
+        {},
+        URL,
+        {'': URL},
+        [URL],
+        [MCPToolset(URL, id='a'), MCPToolset(URL, id='a')],
+        {'crm': 'htp://crm?key=secret'},
+        {'crm': 'http://'},
+        {'crm': 'http://crm:port/?key=secret'},
+        {'crm': 7},
+        {'crm': Path('/no/such.py')},
+        {'crm': MCPToolset(URL).prefixed('x')},
+        {'crm': Client({'mcpServers': {'a': {'url': URL}, 'b': {'url': URL}}})},
+        {'crm': MCPToolset(URL, http_client=httpx.AsyncClient())},
+        {'crm': Upstream(URL, env={'A': 'b'})},
+        {'crm': Upstream(small_stdio(), headers={'A': 'b'})},
+        {'crm': Upstream(office(), auth='token')},
+        {'crm': Upstream(small_stdio(), env={'A=B': 'c'})},
+        {'crm': Upstream(URL, headers={'Bad Name': 'secret'})},
+        {'crm': Upstream(URL, headers={'Mcp-Session-Id': 'x'})},
+        {'crm': Upstream(URL, auth=('user', 'secret'))},
+        {'crm': Upstream(lambda ctx: None, auth='oauth')},
+    ]
+    messages = [complaint(lambda upstreams=upstreams: GatewayToolset(upstreams)) for upstreams in given]
+    assert 'secret' not in str(messages)
+    assert messages == snapshot(
+        [
+            "There are no upstreams. Give at least one, such as `{'docs': url}`.",
+            "`upstreams` must be a mapping such as `{'docs': url}`, not str. To read a configuration file, use `GatewayToolset.from_config` or `load_config`.",
+            "An upstream is named ''. Give it a name that is a non-empty string.",
+            'The list of upstreams holds something without an `id`. Give it one, or pass a mapping.',
+            "Two upstreams are named 'a'. Give each toolset its own `id`.",
+            "Upstream 'crm' is a str that names no MCP server. Give a URL that starts with `http://` or `https://`, the `Path` of a script, a `StdioTransport`, a `FastMCP` or an `MCPToolset`.",
+            "The URL of upstream 'crm' is not valid. Write it as `https://host[:port]/path`.",
+            "The URL of upstream 'crm' is not valid. Write it as `https://host[:port]/path`.",
+            "Upstream 'crm' is a int that names no MCP server. Give a URL that starts with `http://` or `https://`, the `Path` of a script, a `StdioTransport`, a `FastMCP` or an `MCPToolset`.",
+            "Upstream 'crm' cannot be used: Script not found: /no/such.py. Check the path.",
+            "Upstream 'crm' is a PrefixedToolset. Pass the `MCPToolset` itself, and either use `allow`, `deny` and `approval` on its `Upstream` or wrap the whole gateway.",
+            "Upstream 'crm' holds several servers. Make each one an upstream of its own.",
+            "The `http_client` of upstream 'crm' must be an `httpx2.AsyncClient`.",
+            "`env` cannot reach upstream 'crm', because it is not a stdio server. Remove it; over HTTP, use `headers` or `auth`.",
+            "`headers` and `auth` cannot reach upstream 'crm', because its transport is stdio, not HTTP. Leave them out for this upstream; a stdio server takes `env`.",
+            "`headers` and `auth` cannot reach upstream 'crm', because its transport is in-process, not HTTP. Leave them out for this upstream; a stdio server takes `env`.",
+            "`env` for upstream 'crm' has an empty name, `=` in a name, or a null character. Remove it.",
+            "`headers` for upstream 'crm' holds an invalid header name. Use letters, digits and hyphens.",
+            "`headers` for upstream 'crm' sets 'Mcp-Session-Id', which belongs to the protocol. Remove it.",
+            "`auth` for upstream 'crm' is tuple, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
+            "OAuth needs a fixed URL. For upstream 'crm', set it on the `MCPToolset`.",
+        ]
+    )
+
+
+def test_bad_options():
+    async def hook(ctx, call_tool, name, args): ...
+
+    builds = [
+        lambda: Upstream(URL, scope='global'),
+        lambda: Upstream(URL, catalog='per-user'),
+        lambda: Upstream(URL, timeout=-1),
+        lambda: Upstream(URL, description=3),
+        lambda: Upstream(URL, deny=[1]),
+        lambda: Upstream(URL, always_load=True),
+        lambda: Limits(max_pages=1.5),
+        lambda: GatewayToolset({'crm': URL}, headers=['A: b']),
+        lambda: GatewayToolset({'crm': URL}).with_headers({'A': 1}),
+        lambda: GatewayToolset({'crm': URL}, identity='ada'),
+        lambda: GatewayToolset({'crm': URL}, tool_error_behavior='ignore'),
+        lambda: GatewayToolset({'crm': URL}, max_result_chars=0),
+        lambda: GatewayToolset({'crm': URL}, catalog_ttl=None),
+        lambda: GatewayToolset({'crm': URL}, limits={}),
+        lambda: GatewayToolset({'crm': URL}, store='redis://127.0.0.1'),
+        lambda: GatewaySearch(0),
+        lambda: GatewaySearch(strategy='semantic'),
+        lambda: GatewaySearch(embedder='openai:text-embedding-3-small'),
+        lambda: GatewaySearch.from_spec(strategy='keywords', embedder='test'),
+        lambda: create_gateway({'crm': URL}, forward_headers='X-User'),
+        lambda: create_gateway({'crm': URL}, forward_headers=['Mcp-Session-Id']),
+        lambda: create_gateway({'crm': MCPToolset(URL, process_tool_call=hook)}),
+    ]
+    assert list(map(complaint, builds)) == snapshot(
+        [
+            "`scope` must be one of 'conversation', 'user', 'shared', not 'global'.",
+            "`catalog` must be one of 'per_user', 'shared', not 'per-user'.",
+            '`timeout` must be a number above 0, not -1.',
+            '`description` must be a string, not int.',
+            "`deny` must be a list of globs or a function, such as `['get_*']`, not [1].",
+            "`always_load` must be a list of globs, such as `['get_*']`, not True.",
+            '`max_pages` must be a whole number above 0, not 1.5.',
+            '`headers` for every upstream is list, so nothing was sent. It must be a mapping of strings; `{}` for none.',
+            "`headers` for every upstream gives 'A' a value of type int, so nothing was sent. Names and values must be strings.",
+            '`identity` must be a function of the context, not str.',
+            "`tool_error_behavior` must be 'retry', 'error' or 'failed', not 'ignore'.",
+            '`max_result_chars` must be a whole number above 0, not 0.',
+            '`catalog_ttl` must be a number of 0 or more, not None.',
+            '`limits` must be a `Limits`, not dict.',
+            '`store` must be a py-key-value-aio store, not str.',
+            '`max_results` must be a whole number above 0, not 0.',
+            "`strategy` must be `None`, 'keywords', 'bm25', 'regex' or a function, not 'semantic'.",
+            '`embedder` must be a `pydantic_ai.Embedder`. Wrap the model: `Embedder(model)`.',
+            '`embedder` is part of the default ranking, which `strategy` replaces. Give one.',
+            "`forward_headers` must be a list of names. Write `['X-User']`.",
+            "'mcp-session-id' belongs to the protocol and cannot be forwarded. Leave it out.",
+            "The `process_tool_call` hook of upstream 'crm' needs an agent run, which a served gateway does not have. Use `headers`, `deny` or `approval` on its `Upstream` instead.",
+        ]
+    )
+
+
+def test_an_unknown_option_is_named():
+    for build in (
+        lambda: Upstream(URL, hedaers={}),
+        lambda: GatewayToolset({'crm': URL}, hedaers={}),
+        lambda: GatewaySearch(hedaers={}),
+    ):
+        with pytest.raises(TypeError, match='hedaers'):
+            build()
+
+
+def broken(ctx):
+    raise KeyError('the-secret')
+
+
+async def broken_later(ctx):
+    broken(ctx)
+
+
+async def test_a_function_that_fails_stops_the_request(host):
+    upstream = host()
+    url = upstream.url
+    gateways = [
+        GatewayToolset({'crm': url}, headers=broken),
+        GatewayToolset({'crm': Upstream(url, headers=broken_later), 'other': Upstream(url, headers=broken_later)}),
+        GatewayToolset({'crm': MCPToolset(url, headers=broken)}),
+        GatewayToolset({'crm': url}, headers=lambda ctx: None),
+        GatewayToolset({'crm': url}, headers=lambda ctx: {'X-User': 7}),
+        GatewayToolset({'crm': Upstream(url, auth=lambda ctx: None)}),
+        GatewayToolset({'crm': Upstream(url, auth=lambda ctx: '')}),
+        GatewayToolset({'crm': Upstream(url, auth=lambda ctx: 'oauth')}),
+        GatewayToolset({'crm': url}, identity=lambda ctx: None),
+        GatewayToolset({'crm': broken}),
+        GatewayToolset({'crm': Upstream(lambda ctx: MCPToolset(office()), auth='token')}),
+    ]
+    messages = []
+    for gateway in gateways:
+        with pytest.raises(ConfigurationError) as raised:
+            await run(gateway, search('whoami'))
+        messages.append(str(raised.value))
+    assert upstream.seen == []
+    assert messages == snapshot(
+        [
+            "The `headers` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
+            "The `headers` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
+            "The `headers` or `auth` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
+            "`headers` for upstream 'crm' is NoneType, so nothing was sent. It must be a mapping of strings; `{}` for none.",
+            "`headers` for upstream 'crm' gives 'X-User' a value of type int, so nothing was sent. Names and values must be strings.",
+            "`auth` for upstream 'crm' is NoneType, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
+            "`auth` for upstream 'crm' is an empty string, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
+            "The `auth` function of upstream 'crm' cannot return 'oauth'. Fix it.",
+            "`identity` returned NoneType, so nothing was sent to upstream 'crm'. Return a string that names the user.",
+            "The `source` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
+            "`headers` and `auth` cannot reach upstream 'crm', because its transport is in-process, not HTTP. Leave them out for this upstream; a stdio server takes `env`.",
+        ]
+    )
+
+
+async def test_a_search_without_a_context_does_not_go_out_without_the_headers(host):
+    upstream = host()
+    gateway = GatewayToolset({'crm': upstream.url}, headers=lambda ctx: {'X-User': ctx.deps.name})
+    with pytest.raises(CredentialsError, match="'crm' needs a run context"):
+        await gateway.search('whoami')
+    assert upstream.seen == []
+    assert await gateway.search('whoami', ctx=context())
+
+
+async def test_headers_for_one_call_are_not_dropped_on_the_way_to_a_stdio_server():
+    async def hook(ctx, call_tool, name, args):
+        return await call_tool(name, args, headers={'Authorization': 'x'})
+
+    with pytest.raises(CredentialsError, match="cannot reach upstream 'small', because its transport is stdio"):
+        await run(GatewayToolset({'small': small_stdio()}, process_tool_call=hook), *use('small_count'))
