@@ -1,0 +1,71 @@
+# Each target installs what it needs into $(VENV). Only Python 3.11+ and make have to be there.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+NODE_PACKAGES := tests/node/node_modules/.package-lock.json
+PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
+
+export PYDANTIC_AI_NO_VERSION_CHECK := 1
+export FASTMCP_CHECK_FOR_UPDATES := off
+
+.PHONY: demo test coverage lint format docs bench soak node
+
+demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
+	@$(BIN)/python examples/demo.py $(MODEL)
+
+test: $(VENV)/.test node
+	$(BIN)/python -m $(if $(COVERAGE),coverage run -m) $(PYTEST)
+
+coverage: $(VENV)/.test
+	$(BIN)/coverage erase
+	$(MAKE) test COVERAGE=1
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+format: $(VENV)/.lint
+	$(BIN)/ruff check --fix
+	$(BIN)/ruff format
+
+docs: $(VENV)/.docs $(VENV)/.lint
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+# DATA is the folder of tool-search sets that docs/benchmarks.md describes. Without it those cases are left out.
+bench: $(VENV)/.test $(VENV)-peer/.package
+	$(BIN)/python -m benchmarks.speed --peer $(VENV)-peer/bin/python $(if $(DATA),--data "$(DATA)")
+
+soak: $(VENV)/.test
+	$(BIN)/python -m benchmarks.soak
+
+# Without npm, the tests that need Node are skipped.
+node: $(if $(shell command -v npm),$(NODE_PACKAGES))
+
+$(NODE_PACKAGES): tests/node/package.json
+	cd tests/node && npm install --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error
+	mkdir -p $(@D) && touch $@
+
+$(VENV)/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) 'pip>=25.1'
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.package
+	$(INSTALL) --group $*
+	touch $@
+
+$(VENV)/.models: $(VENV)/.package
+	$(INSTALL) 'pydantic-ai-slim[anthropic,google,groq,mistral,openai]'
+	touch $@
+
+# The other gateway has its own dependencies, so it gets its own environment.
+$(VENV)-peer/.package:
+	$(PYTHON) -m venv $(VENV)-peer
+	$(VENV)-peer/bin/python -m pip install --quiet fastmcp-gateway==0.35.0
+	touch $@
