@@ -101,9 +101,8 @@ async def main(urls: dict[str, str], seen: list[str], model: str | None) -> None
             print(f'  answer    {result.output}')
             print('  upstreams', '\n            '.join(sorted(seen, key=lambda line: (line.endswith('call'), line))))
             sent, all_tools = sum(deps.definitions_sent), sum(everything) * len(deps.definitions_sent)
-            print(
-                f'  sent      {sent:,} bytes of tool definitions, against {all_tools:,} for all ({1 - sent / all_tools:.0%} less)'
-            )
+            saved = 1 - sent / all_tools
+            print(f'  sent      {sent:,} bytes of tool definitions, against {all_tools:,} for all ({saved:.0%} less)')
 
 
 if __name__ == '__main__':

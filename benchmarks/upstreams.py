@@ -1,0 +1,120 @@
+"""The servers that the speed benchmark talks to, each in a process of its own.
+
+python -m benchmarks.upstreams fleet PORT TOOLS...   20 FastMCP servers for each number of tools, at /TOOLS/N/mcp
+python -m benchmarks.upstreams proxy PORT URL        FastMCP's proxy for one of them
+"""
+
+import random
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+
+import uvicorn
+from fastmcp import FastMCP
+from fastmcp.server import create_proxy
+from fastmcp.server.dependencies import get_http_headers
+from fastmcp.tools import Tool
+from fastmcp.tools.base import ToolResult
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse
+from starlette.routing import Mount, Route
+
+SERVERS = 20
+QUERY, TOOL = 'refund a payment', 'refund_payment'
+
+_VERBS = ['list', 'get', 'create', 'update', 'delete', 'search', 'export', 'archive', 'approve', 'assign']
+_SYLLABLES = ['ba', 'de', 'fi', 'go', 'hu', 'ka', 'le', 'mi', 'no', 'pu', 'ra', 'se', 'ti', 'vo', 'zu']
+_FILLER_TEXT = 'the a of for with by from and record item account team date status owner filter result page field'
+_FILLER = _FILLER_TEXT.split()
+
+
+class WhoAsks(Tool):
+    async def run(self, arguments):
+        return ToolResult(content=get_http_headers().get('x-user', 'nobody'))
+
+
+def tools(server: int, count: int) -> list[Tool]:
+    """Made-up tools, in a mix of common and rare words. The first server's first one is the one that is sought."""
+    chance = random.Random(server)
+
+    def noun() -> str:
+        return ''.join(chance.choices(_SYLLABLES, k=3))
+
+    def sentence(length: int) -> str:
+        return ' '.join(noun() if chance.random() < 0.25 else chance.choice(_FILLER) for _ in range(length))
+
+    made = []
+    for number in range(count):
+        verb, thing = chance.choice(_VERBS), noun()
+        fields = {name: {'type': 'string', 'description': sentence(6)} for name in ('id', noun(), noun())}
+        name, about = f'{verb}_{thing}_{number}', f'{verb.capitalize()} a {thing} payment {sentence(14)}.'
+        if server == number == 0:
+            name, about = TOOL, 'Refund a payment to a customer.'
+        made.append(WhoAsks(name=name, description=about, parameters={'type': 'object', 'properties': fields}))
+    return made
+
+
+def fleet(sizes: list[int]):
+    apps = {f'/{size}/{n}': FastMCP(tools=tools(n, size)).http_app() for size in sizes for n in range(SERVERS)}
+    requests = 0
+
+    @asynccontextmanager
+    async def lifespan(_):
+        async with AsyncExitStack() as stack:
+            for app in apps.values():
+                await stack.enter_async_context(app.lifespan(app))
+            yield
+
+    routes = [Route('/requests', lambda _: JSONResponse(requests)), *(Mount(path, app) for path, app in apps.items())]
+    router = Starlette(routes=routes, lifespan=lifespan)
+
+    async def counted(scope, receive, send):
+        nonlocal requests
+        requests += scope.get('path', '').endswith('/mcp')
+        await router(scope, receive, send)
+
+    return counted
+
+
+def free_port() -> int:
+    with socket.create_server(('127.0.0.1', 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for(port: int, process: subprocess.Popen) -> None:
+    deadline = time.monotonic() + 300
+    while process.poll() is None and time.monotonic() < deadline:
+        with socket.socket() as probe:
+            if probe.connect_ex(('127.0.0.1', port)) == 0:
+                return
+        time.sleep(0.05)
+    raise SystemExit(f'{process.args} did not start.')
+
+
+@contextmanager
+def running(command: list[str], port: int, **options) -> Iterator[str]:
+    """Run a server, and yield its origin."""
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options) as process:
+        try:
+            wait_for(port, process)
+            yield f'http://127.0.0.1:{port}'
+        finally:
+            process.terminate()
+
+
+def start(kind: str, *arguments: object):
+    port = free_port()
+    return running([sys.executable, '-m', 'benchmarks.upstreams', kind, str(port), *map(str, arguments)], port)
+
+
+def urls(origin: str, size: int) -> dict[str, str]:
+    return {f's{n}': f'{origin}/{size}/{n}/mcp' for n in range(SERVERS)}
+
+
+if __name__ == '__main__':
+    role, listen_on, *rest = sys.argv[1:]
+    application = fleet(list(map(int, rest))) if role == 'fleet' else create_proxy(rest[0]).http_app()
+    uvicorn.run(application, host='127.0.0.1', port=int(listen_on), log_level='error', timeout_graceful_shutdown=1)
