@@ -70,7 +70,7 @@ class Upstream:
     """Seconds for one call. The default is an `MCPToolset`'s `read_timeout`, or 300."""
 
     connect_timeout: float | None = None
-    """Seconds that a caller waits for a connection or a tool list. The default is 10."""
+    """Seconds to wait for a connection or a tool list: by default 10, or 30 for stdio and 300 for OAuth."""
 
     catalog: Literal['per_user', 'shared'] = 'per_user'
     """Whether one user's tool list may serve another."""
