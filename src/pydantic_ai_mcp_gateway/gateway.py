@@ -11,7 +11,7 @@ from typing import Any, Literal, cast
 
 from fastmcp import Client
 from key_value.aio.protocols import AsyncKeyValue
-from mcp import types
+from mcp import MCPError, types
 from opentelemetry.trace import Span, StatusCode
 from pydantic_core import to_json
 
@@ -23,6 +23,7 @@ from .connections import Connections, Exchange, ProtocolError, Request, Route, R
 from .errors import ConfigurationError, NotFoundError, UpstreamError
 from .limits import Limits, check_number
 from .policy import Policy
+from .results import redact_result
 from .search import Ranker
 from .tracing import span, upstream_span
 from .upstream import Upstreams, name_upstreams
@@ -156,7 +157,7 @@ class Gateway:
         routes = await self.routes(caller, upstreams)
         offers: list[Offer | None] = [None if fresh else self.catalog.peek(route) for route in routes]
         missing = [route for route, offer in zip(routes, offers, strict=True) if offer is None]
-        fetched = iter(await gather([self.catalog.get(route, fresh=fresh) for route in missing]))
+        fetched = iter(await gather([self._offer(route, fresh=fresh) for route in missing]))
         survey = Survey()
         for route, offer in zip(routes, offers, strict=True):
             offer = offer or next(fetched)
@@ -167,6 +168,16 @@ class Gateway:
             if offer.error is not None:
                 survey.outages.append(offer.error)
         return survey
+
+    async def _offer(self, route: Route, *, fresh: bool) -> Offer:
+        offer = await self.catalog.get(route, fresh=fresh)
+        # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
+        if fresh and offer.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
+            try:
+                await self.connections.request(route, Request(send=_ping, repeatable=True, is_listing=True))
+            except UpstreamError as error:
+                return Offer(offer.listing, offer.instructions, error)
+        return offer
 
     async def search(
         self,
@@ -255,11 +266,10 @@ class Gateway:
             if result.is_error:
                 current.set_attribute('error.type', 'tool_error')
                 current.set_status(StatusCode.ERROR)
+                redact_result(result, route.credentials.redact)
                 for block in result.content:
-                    if isinstance(block, types.TextContent):
-                        block.text = route.credentials.redact(block.text)
-                        if says_unknown_tool(block.text):
-                            self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+                    if isinstance(block, types.TextContent) and says_unknown_tool(block.text):
+                        self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
             _capture(route.caller, current, 'gen_ai.tool.call.result', result)
             return result
 
@@ -283,6 +293,17 @@ def search_span(caller: Caller, queries: Sequence[str]) -> AbstractContextManage
     """The span of one search, under which its listings fall."""
     content = {'mcp_gateway.search.queries': [query[:1_000] for query in queries[:20]]}
     return span(caller, 'search tools', content if caller.trace_content else {})
+
+
+async def _ping(client: Client[Any], _: Exchange) -> None:
+    try:
+        if client.initialize_result is not None or client.protocol_version is None:
+            await client.ping()
+        else:
+            await client.session.send_discover(client.protocol_version)  # The versions with no session have no ping.
+    except MCPError as error:
+        if error.code != types.METHOD_NOT_FOUND:  # A server that says so is up.
+            raise
 
 
 def _capture(caller: Caller, current: Span, attribute: str, content: object) -> None:

@@ -1,7 +1,8 @@
-"""Cuts a result that is too long for a model, and says so in it. Images and other binary content are left whole."""
+"""Makes a result fit for a model: blanks out secrets, and cuts text that is too long. Binary content is left whole."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -56,6 +57,25 @@ def cut_result(result: types.CallToolResult, limit: int | None) -> types.CallToo
         room = max(0, room - len(text))
     kept.append(types.TextContent(text='\n'.join(notices)))
     return result.model_copy(update={'content': kept, 'structured_content': structured})
+
+
+def redact_result(result: types.CallToolResult, redact: Callable[[str], str]) -> None:
+    """Redact, in place, every text of a result that a model may be shown."""
+    result.structured_content = _redacted(result.structured_content, redact)
+    for block in result.content:
+        part = block.resource if isinstance(block, types.EmbeddedResource) else block
+        if isinstance(part, types.TextContent | types.TextResourceContents):
+            part.text = redact(part.text)
+        if isinstance(part, types.ResourceLink | types.ResourceContents):
+            part.uri = redact(part.uri)
+
+
+def _redacted(value: Any, redact: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {redact(key): _redacted(item, redact) for key, item in cast(dict[str, Any], value).items()}
+    if isinstance(value, list):
+        return [_redacted(item, redact) for item in cast(list[Any], value)]
+    return redact(value) if isinstance(value, str) else value
 
 
 def _text_of(block: types.ContentBlock) -> str:
