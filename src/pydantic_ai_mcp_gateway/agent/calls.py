@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol, TypeAlias
+from functools import partial
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 from fastmcp.exceptions import ToolError
 from mcp import types
@@ -19,6 +20,8 @@ from ..errors import NotFoundError, UpstreamError
 from ..gateway import Found, Gateway
 from ..results import cut_value
 from .settings import Settings
+
+T = TypeVar('T')
 
 
 class CallTool(Protocol):
@@ -66,7 +69,7 @@ class ToolCall:
             route = await self.gateway.route(self.caller, upstream)
             read = await resources.read_resource(self.gateway.connections, route, uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
-        return cut_value(_compat.result_for_model(blocks), self.settings.max_result_chars)
+        return cut_value(_converted(_compat.result_for_model, blocks), self.settings.max_result_chars)
 
     async def _authorize(self, name: str, args: dict[str, Any]) -> Found:
         async def approve() -> None:
@@ -107,8 +110,9 @@ class ToolCall:
             result = await self.gateway.call(found, args, metadata=metadata, headers=headers, resolve_again=hooked)
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
-            raise error(cut_value(_compat.error_for_model(found.tool.name, result), self.settings.max_result_chars))
-        return _compat.result_for_model(result)
+            message = _converted(partial(_compat.error_for_model, found.tool.name), result)
+            raise error(cut_value(message, self.settings.max_result_chars))
+        return _converted(_compat.result_for_model, result)
 
     @contextmanager
     def _reported(self, behavior: Literal['retry', 'error', 'failed'], *, retry: bool) -> Generator[None]:
@@ -122,3 +126,19 @@ class ToolCall:
                 raise ToolFailed(f'{error} Search again for what you need.') from error
             rejected = retry and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
             raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
+
+
+def _converted(convert: Callable[[types.CallToolResult], T], result: types.CallToolResult) -> T:
+    """The call has run by now, so a block that cannot be decoded must cost neither the other blocks nor the run."""
+    try:
+        return convert(result)
+    except ValueError:
+        return convert(result.model_copy(update={'content': [_readable(block) for block in result.content]}))
+
+
+def _readable(block: types.ContentBlock) -> types.ContentBlock:
+    try:
+        _compat.result_for_model(types.CallToolResult(content=[block]))
+    except ValueError:
+        return types.TextContent(text=f'(The {block.type} here was left out: its data or media type is not valid.)')
+    return block
