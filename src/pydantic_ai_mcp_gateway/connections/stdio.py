@@ -34,6 +34,8 @@ logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _TAIL_BYTES = 2_000
 _EXIT_GRACE = 1.0
+_EXIT_POLL = 0.25
+_DRAIN = 0.25
 _ATOMIC_WRITE = 16 * 1024
 
 
@@ -69,7 +71,9 @@ class ServerProcess:
             self._process = await self._spawn(transport)
             try:
                 async with anyio.create_task_group() as tasks:
-                    tasks.start_soon(self._read_stdout, sender)
+                    reading = anyio.CancelScope()
+                    tasks.start_soon(self._read_stdout, sender, reading)
+                    tasks.start_soon(self._watch, reading)
                     tasks.start_soon(self._read_stderr, log)
                     try:
                         yield receiver, self
@@ -88,6 +92,7 @@ class ServerProcess:
         exchange = current_exchange.get() or self._own
         async with self._write_lock:
             if self._gone or self._process.returncode is not None:
+                await self._lost(None)  # Otherwise the next attempt would be given this process again.
                 raise anyio.BrokenResourceError
             delivered, exchange.delivered = exchange.delivered, True
             try:
@@ -124,17 +129,26 @@ class ServerProcess:
             self._own.failure = UpstreamUnavailableError(self._credentials.upstream, 'cannot be started', detail)
             raise
 
-    async def _read_stdout(self, sender: MemoryObjectSendStream[SessionMessage | Exception]) -> None:
+    async def _watch(self, reading: anyio.CancelScope) -> None:
+        """Stop reading soon after the server exits: stdout does not end while a child of the server holds it."""
+        await self._exited(_EXIT_POLL)
+        await anyio.sleep(_DRAIN)  # Its last answers may still be in the pipe.
+        reading.cancel()
+
+    async def _read_stdout(
+        self, sender: MemoryObjectSendStream[SessionMessage | Exception], reading: anyio.CancelScope
+    ) -> None:
         assert self._process.stdout is not None
         lines = BufferedByteReceiveStream(self._process.stdout)
         failure = None
         with sender:
             try:
-                while len(line := await lines.receive_until(b'\n', self._max_bytes)) <= self._max_bytes:
-                    if (message := _parse(line)) is not None:
-                        self._answered = True
-                        await sender.send(SessionMessage(message))
-                raise anyio.DelimiterNotFound(self._max_bytes)
+                with reading:
+                    while len(line := await lines.receive_until(b'\n', self._max_bytes)) <= self._max_bytes:
+                        if (message := _parse(line)) is not None:
+                            self._answered = True
+                            await sender.send(SessionMessage(message))
+                    raise anyio.DelimiterNotFound(self._max_bytes)
             except anyio.DelimiterNotFound:
                 failure = too_large(self._credentials.upstream, self._max_bytes)
             except (anyio.IncompleteRead, anyio.BrokenResourceError, anyio.ClosedResourceError):
@@ -170,10 +184,10 @@ class ServerProcess:
             await self._exited()
             await self._stderr_closed.wait()  # Its children hold the pipe for as long as they live.
 
-    async def _exited(self) -> None:
+    async def _exited(self, interval: float = 0.005) -> None:
         # `wait()` would also wait for any child that holds a pipe open.
         while self._process.returncode is None:
-            await anyio.sleep(0.005)
+            await anyio.sleep(interval)
 
     def _signal(self, *, kill: bool) -> None:
         with suppress(ProcessLookupError, PermissionError):
