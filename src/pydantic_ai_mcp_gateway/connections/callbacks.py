@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -13,11 +14,17 @@ from mcp import types
 
 from .. import _compat
 from ..caller import Caller, ChangeListener
+from ..errors import UpstreamTimeoutError
 from .credentials import Credentials
 from .exchange import Exchange, current_exchange
 
 _MAX_LISTENERS = 1_000
+_ABANDONED_GRACE = 5.0
 _QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
+
+
+class NoTurnError(UpstreamTimeoutError):
+    """Other runs kept the connection for too long. It says nothing of the server's health."""
 
 
 class Callbacks:
@@ -26,6 +33,9 @@ class Callbacks:
     def __init__(self, own: Exchange, on_tools_changed: Callable[[Credentials], None]) -> None:
         self._own, self._on_tools_changed = own, on_tools_changed
         self._active: list[Exchange] = []
+        self._abandoned: dict[str | None, float] = {}
+        """By run, until when the server may still be speaking of a request that nobody waits for."""
+
         self._turn_ended = asyncio.Event()
         self._listeners: LRUCache[str | None, ChangeListener] | None = None
 
@@ -44,26 +54,45 @@ class Callbacks:
             self._listeners[caller.conversation_id] = caller.on_change
 
     @asynccontextmanager
-    async def attending(self, exchange: Exchange, has_session: bool) -> AsyncGenerator[None]:
+    async def attending(self, exchange: Exchange, has_session: bool, timeout: float) -> AsyncGenerator[None]:
         """Count a request as in flight.
 
         Over one shared stream nothing links a server's question or log line to a request. Where the application has
-        handlers for those, runs therefore take turns.
+        handlers for those, runs therefore take turns, and wait at most `timeout` for one.
         """
         endpoint = exchange.endpoint
         if endpoint.kind not in ('http', 'in-process'):
             asks = has_session and any(endpoint.options.get(name) for name in _QUESTIONS)
             if asks or _compat.has_log_handler(endpoint.toolset.client):
-                while not all(_same_run(exchange, other) for other in self._active):
-                    await self._turn_ended.wait()
+                await self._wait_for_turn(exchange, timeout)
         self._active.append(exchange)
+        cancelled = False
         try:
             yield
+        except asyncio.CancelledError:
+            cancelled = True
+            raise
         finally:
+            if cancelled or exchange.scope.cancelled_caught:
+                now = time.monotonic()
+                self._abandoned = {run: until for run, until in self._abandoned.items() if until > now}
+                self._abandoned[exchange.caller.run_id if exchange.caller else None] = now + _ABANDONED_GRACE
             self._active.remove(exchange)
             if not self._active:
                 self._turn_ended.set()
                 self._turn_ended = asyncio.Event()
+
+    async def _wait_for_turn(self, exchange: Exchange, timeout: float) -> None:
+        try:
+            # The run whose turn it is may be waiting for this one, if its handler started it.
+            async with asyncio.timeout(timeout):
+                while not all(_same_run(exchange, other) for other in self._active):
+                    await self._turn_ended.wait()
+        except TimeoutError:
+            reason = f'was busy with other runs for all of its `timeout` of {timeout:g} s, so the request was not sent'
+            detail = 'Runs take turns on this connection because its `MCPToolset` has handlers.'
+            exchange.failure = NoTurnError(exchange.credentials.upstream, reason, detail)
+            raise exchange.failure from None
 
     def _concerned(self) -> Exchange | None:
         """The exchange that a message from the server belongs to, or `None` if it could be one of several runs'."""
@@ -72,7 +101,10 @@ class Callbacks:
             return exchange
         if not self._active:
             return self._own
-        latest = self._active[-1]
+        latest, now = self._active[-1], time.monotonic()
+        run_id = latest.caller.run_id if latest.caller else None
+        if any(until > now and (run is None or run != run_id) for run, until in self._abandoned.items()):
+            return None
         return latest if all(_same_run(latest, other) for other in self._active) else None
 
     async def _ask(self, name: str, *args: Any) -> Any:

@@ -22,6 +22,7 @@ from ..errors import (
     UpstreamUnavailableError,
 )
 from ..limits import Limits
+from .callbacks import NoTurnError
 from .connection import Connection
 from .exchange import Exchange, current_exchange
 from .failures import ProtocolError, SessionLostError, explain
@@ -131,8 +132,9 @@ class Connections:
                 connection.callbacks.listen(route.caller)
             else:
                 connection.has_state = not connection.is_stateless
-            turn = nullcontext() if request.is_listing else connection.callbacks.attending(exchange, has_session)
             timeout = route.connect_timeout if request.is_listing else route.timeout
+            attending = connection.callbacks.attending
+            turn = nullcontext() if request.is_listing else attending(exchange, has_session, timeout)
             token = current_exchange.set(exchange)
             cause = None
             try:
@@ -176,7 +178,7 @@ class Connections:
         failed_to_open = exchange.connection is None  # Then the connection has noted it, for all who waited.
         if failed_to_open and not (isinstance(error, UpstreamStatusError) and error.status_code == 401):
             return
-        if isinstance(error, ProtocolError) and not request.is_listing:
+        if isinstance(error, ProtocolError | NoTurnError) and not request.is_listing:
             return
         back_off = 'everyone' if exchange.unreachable else 'user' if request.is_listing else None
         self.health.failed(route, error, back_off=back_off)
