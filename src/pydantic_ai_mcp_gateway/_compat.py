@@ -9,6 +9,7 @@ from typing import Any, cast
 from fastmcp import Client, Context
 from fastmcp.client.logging import default_log_handler
 from mcp import types
+from mcp.client.oauth import BearerAuth, UserAuth
 from mcp.server.connection import NotifyOnlyOutbound
 from mcp.shared.dispatcher import ProgressFnT
 from pydantic_ai import mcp as pydantic_ai_mcp
@@ -62,6 +63,21 @@ def has_credential_functions(toolset: MCPToolset[Any]) -> bool:
 def own_http_client(toolset: MCPToolset[Any]) -> object | None:
     """The client that was passed as `MCPToolset(http_client=...)`."""
     return toolset._client_options['http_client'] if toolset._client_options else None
+
+
+def oauth_app(auth: UserAuth) -> object:
+    """One object for all the auth objects that one `OAuthApp` has made."""
+    return auth._config
+
+
+def has_authorization_handler(auth: UserAuth) -> bool:
+    """Whether its `OAuthApp` can have the user sign in during a request."""
+    return auth._handler is not None
+
+
+def plain_token(auth: BearerAuth) -> str | None:
+    """The token, unless a function supplies it."""
+    return auth._token if isinstance(auth._token, str) else None
 
 
 def result_for_model(result: types.CallToolResult) -> Any:

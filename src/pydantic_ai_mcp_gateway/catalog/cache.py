@@ -48,6 +48,8 @@ class _Entry:
     ttl: float | None
     shared: bool
     stored: bool = False
+    owner: str | None = None
+    """Whose session it was read from, where it is true of that session alone."""
 
 
 class Catalog:
@@ -82,17 +84,19 @@ class Catalog:
     async def get(self, route: Route, *, fresh: bool = False) -> Offer:
         """The caller's tool list, read from the upstream if it is missing, due or asked for `fresh`."""
         pool, health = self._connections.pool, self._connections.health
-        if self._store is not None and self._find(route) is None:
+        if self._store is not None and self._find(route) is None and self._session_key(route) is None:
             await asyncio.shield(pool.once(('load', _own_key(route)), lambda: self._load(route)))
         if not fresh and (offer := self.peek(route)) is not None:
             return offer
         entry = self._find(route)
         shared = route.upstream.catalog == 'shared' or (entry is not None and entry.shared)
         # Whoever asks first reads a shared list for all. If that fails, it may be only their failure.
-        for key in (_shared_key(route), _own_key(route)) if shared else (_own_key(route),):
+        session_key = self._session_key(route)
+        own_key = session_key or _own_key(route)
+        for key in (_shared_key(route), own_key) if shared and not session_key else (own_key,):
             if (outage := health.outage(route)) is not None:
                 return _offer(entry, outage)
-            is_own = key == _own_key(route) or key not in pool.flights
+            is_own = key == own_key or key not in pool.flights
             flight = pool.once(key, lambda: self._list(route))
             started = self._flight_starts.setdefault(flight, time.monotonic())
             if (patience := None if fresh else self._patience(route, entry)) is not None:
@@ -102,6 +106,8 @@ class Catalog:
                 hung = UpstreamTimeoutError(route.name, 'is not answering') if health.hung_lately(route) else None
                 return _offer(entry, hung)
             error = flight.exception()
+            if error is None and flight.result().owner not in (None, route.credentials.owner):
+                return await self.get(route, fresh=fresh)  # The other caller's session changed while it was listing.
             if error is None and (is_own or flight.result().shared):
                 return _offer(flight.result(), None)
             if error is not None and (is_own or not isinstance(error, GatewayError)):
@@ -119,8 +125,19 @@ class Catalog:
         starts_process = route.endpoint.kind == 'stdio' and not self._connections.pool.is_connected(route)
         return None if starts_process else _REVALIDATION_WAIT
 
+    def _session_key(self, route: Route) -> Key | None:
+        """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
+        try:
+            session = self._connections.pool.changed_session(route)
+        except KeyError:  # This event loop has no pool, and so no session.
+            return None
+        return None if session is None else (*_own_key(route), session)
+
     def _find(self, route: Route) -> _Entry | None:
+        session_key = self._session_key(route)
         with self._lock:
+            if session_key is not None:
+                return self._entries.get(session_key)
             return self._entries.get(_own_key(route)) or self._entries.get(_shared_key(route))
 
     def _ttl_of(self, route: Route) -> float:
@@ -144,6 +161,7 @@ class Catalog:
 
     async def _list(self, route: Route) -> _Entry:
         started, toolset = time.monotonic(), route.endpoint.toolset
+        session_key = self._session_key(route)
         try:
             if (kept := _compat.kept_tools(toolset)) is not None:
                 items = [tool.model_dump(mode='json', by_alias=True, exclude_none=True) for tool in kept]
@@ -153,8 +171,16 @@ class Catalog:
             instructions = await self._read_instructions(route) if toolset.include_instructions else None
         except UpstreamStatusError as error:
             if error.status_code in (401, 403):
+                if session_key is not None:
+                    await self._forget(route, session_key)
                 await self._forget(route, _own_key(route))
             raise
+        if (session_key := self._session_key(route) or session_key) is not None:
+            listing = await self._listing(route, pages)
+            entry = _Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.credentials.owner)
+            with self._lock:
+                self._entries[session_key] = entry
+            return entry
         shared = route.upstream.catalog == 'shared' or (pages.public and not toolset.include_instructions)
         key, other = (_shared_key(route), _own_key(route))[:: 1 if shared else -1]
         entry = _Entry(await self._listing(route, pages), instructions, started, pages.ttl, shared)

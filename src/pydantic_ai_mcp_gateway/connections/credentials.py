@@ -13,14 +13,32 @@ from typing import Any, cast
 import httpx
 import httpx2
 from fastmcp.client.auth import BearerAuth
+from mcp.client import oauth
+from mcp.client.auth import OAuthClientProvider
+from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuthProvider
 from pydantic import SecretStr
 
+from .. import _compat
 from ..errors import CredentialsError
 
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
 _CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
+
+# Matched exactly, because a subclass may look its user up.
+_SINGLE_USER_AUTH = (
+    httpx.BasicAuth,
+    httpx.DigestAuth,
+    httpx.NetRCAuth,
+    httpx2.BasicAuth,
+    httpx2.DigestAuth,
+    httpx2.NetRCAuth,
+    oauth.BrowserAuth,
+    oauth.ClientCredentialsAuth,
+    oauth.UserAuth,
+    IdentityAssertionOAuthProvider,
+)
 
 _object_tokens: dict[int, str] = {}
 
@@ -140,10 +158,21 @@ def digest(*parts: object) -> str:
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
 
+def is_single_user(auth: object) -> bool:
+    """Whether an auth object is known to send the same user's credentials whoever calls."""
+    if type(auth) is oauth.BearerAuth:
+        return _compat.plain_token(auth) is not None
+    return type(auth) in _SINGLE_USER_AUTH or isinstance(auth, OAuthClientProvider)
+
+
 def fingerprint(auth: object) -> object:
     """Plain data that is equal for two auth objects only if they hold the same state."""
     if auth is None:
         return None
+    if isinstance(auth, oauth.UserAuth):  # `OAuthApp.auth` makes a new one each time.
+        return object_token(_compat.oauth_app(auth)), auth.server_url, auth.user_id, auth.account
+    if type(auth) is oauth.BearerAuth and (token := _compat.plain_token(auth)) is not None:
+        return 'bearer', token
     kind = type(auth)
     if not getattr(auth, '__dict__', None) or getattr(kind, '__slots__', None) or '<locals>' in kind.__qualname__:
         return object_token(auth)  # Its state lies where it cannot be read.

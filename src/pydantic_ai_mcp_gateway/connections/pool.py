@@ -7,6 +7,7 @@ import copy
 import time
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from mcp import types
@@ -14,6 +15,7 @@ from mcp import types
 from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailableError
 from ..limits import Limits
 from .connection import Connection, Services
+from .credentials import object_token
 from .health import Era, Health
 from .routing import Route
 from .sockets import Sockets
@@ -38,6 +40,7 @@ class Pool:
         self._by_key: dict[Key, Connection] = {}
         self._keys: dict[Connection, Key] = {}
         self._processes: set[Connection] = set()
+        self._changed: set[Connection] = set()
         self._lives: set[asyncio.Task[None]] = set()
         self._closed = False
 
@@ -60,6 +63,13 @@ class Pool:
         connection = self._usable(_key(route, self._health.era(route.endpoint.key)))
         return connection is not None and connection.is_open
 
+    def changed_session(self, route: Route) -> str | None:
+        """A name for the route's session, if it has said that its tools changed and so may have tools of its own."""
+        connection = self._by_key.get(route.session_key) if self._changed else None
+        if connection is None or connection not in self._changed or connection.is_closing:
+            return None
+        return object_token(connection)
+
     @asynccontextmanager
     async def lease(self, route: Route) -> AsyncGenerator[Connection]:
         """Use the route's connection, which is opened if need be and is not closed meanwhile."""
@@ -75,7 +85,7 @@ class Pool:
                 assert connection.failure is not None
                 raise copy.copy(connection.failure) from connection.failure.__cause__
             if not connection.is_stateless:
-                connection.own.credentials = route.credentials  # For its event stream and its goodbye.
+                connection.own.credentials = route.session_credentials
             yield connection
         finally:
             connection.leases -= 1
@@ -109,7 +119,14 @@ class Pool:
         if outage is not None and (route.endpoint.kind == 'stdio' or isinstance(outage, UpstreamTimeoutError)):
             raise outage
         key = _key(route, era)
-        connection = self._by_key[key] = Connection(route, self._services, era)
+
+        def on_tools_changed(endpoint_key: str, user: str | None) -> None:
+            if not (connection.is_stateless or connection.is_shared or connection.is_closing):
+                self._changed.add(connection)
+            self._services.on_tools_changed(endpoint_key, user)
+
+        services = replace(self._services, on_tools_changed=on_tools_changed)
+        connection = self._by_key[key] = Connection(route, services, era)
         self._keys[connection] = key
         if connection.kind == 'stdio':
             self._processes.add(connection)
@@ -128,6 +145,7 @@ class Pool:
             self._forget_key(connection)
             del self._keys[connection]
             self._processes.discard(connection)
+            self._changed.discard(connection)
             self._lives.discard(task)
 
         task = connection.start(self._admission(route.name, connection, route.timeout), on_open)

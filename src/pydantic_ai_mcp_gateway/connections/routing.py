@@ -9,13 +9,14 @@ from typing import Any, cast
 
 from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
 from mcp.client.auth import OAuthClientProvider
+from mcp.client.oauth import BrowserAuth, UserAuth
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials, check_env, check_headers, digest, fingerprint
+from .credentials import Credentials, check_env, check_headers, digest, fingerprint, is_single_user
 from .endpoint import Endpoint, as_toolset, read_endpoint
 
 _TIMEOUT = 300.0
@@ -33,6 +34,9 @@ class Route:
     credentials: Credentials
     call_headers: Headers | None
     scope: Scope
+
+    session_credentials: Credentials
+    """What a session's own requests carry: its event stream and its goodbye."""
 
     credential_key: str
     """A digest of the credentials alone, without headers that merely label a request."""
@@ -70,7 +74,10 @@ class Route:
     @property
     def signs_in(self) -> bool:
         """Whether connecting may have to wait for a person at a browser."""
-        return isinstance(self.credentials.auth, OAuthClientProvider)
+        auth = self.credentials.auth
+        if isinstance(auth, UserAuth):
+            return _compat.has_authorization_handler(auth)
+        return isinstance(auth, OAuthClientProvider | BrowserAuth)
 
     @property
     def connect_timeout(self) -> float:
@@ -114,6 +121,9 @@ class Router:
             check_headers(upstream.headers, 'headers', name)
         if not (upstream.env is None or callable(upstream.env)):
             check_env(upstream.env, name)
+        fixed = self._auth, self.endpoint and self.endpoint.auth
+        self._fixed_auth = {id(auth): fingerprint(auth) for auth in fixed if not (auth is None or callable(auth))}
+        """Fingerprints by `id`. They are taken once, so that an object which refreshes its token keeps its session."""
 
     async def locate(self, caller: Caller) -> Endpoint | None:
         """This caller's server, or `None` where it has none."""
@@ -145,26 +155,43 @@ class Router:
             credentials.env.update(endpoint.transport.env or {})
             if self.upstream.env is not None:
                 credentials.env.update(check_env(await self._resolve(self.upstream.env, 'env', caller), self.name))
+        standing = credentials
         if call_headers:
+            credentials = replace(standing, headers=dict(standing.headers))
             if not endpoint.is_http:
                 raise self._not_http('`call_tool(headers=...)`', endpoint)
             credentials.add_headers(check_headers(call_headers, 'call_tool(headers=...)', self.name))
 
-        auth_and_env = fingerprint(credentials.auth), sorted(credentials.env.items())
+        fixed_auth = self._fixed_auth.get(id(credentials.auth))
+        auth_and_env = fixed_auth or fingerprint(credentials.auth), sorted(credentials.env.items())
         if tells_users_apart:
             if caller.identity is not None:
                 credentials.user = await self._identity(caller)
             else:
                 credentials.user = digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env)
+                if fixed_auth and not is_single_user(credentials.auth) and not self._names_user(caller, endpoint):
+                    # The object may read its user from a context variable, so two conversations may be two people.
+                    credentials.user = digest(credentials.user, caller.conversation_id)
             credentials.owner = credentials.user + (f':{caller.conversation_id}' if scope == 'conversation' else '')
+        # Otherwise one call's headers are part of what selects the session, and so belong to it.
+        spans_calls = call_headers and caller.identity is not None and scope != 'shared'
         return Route(
             router=self,
             caller=caller,
             endpoint=endpoint,
             credentials=credentials,
+            session_credentials=_for_session(standing, credentials) if spans_calls else credentials,
             call_headers=call_headers,
             scope=scope,
             credential_key=digest(credentials.secret_headers() if endpoint.is_http else (), auth_and_env),
+        )
+
+    def _names_user(self, caller: Caller, endpoint: Endpoint) -> bool:
+        """Whether anything but the auth object tells users apart. Fixed headers may be the same for all."""
+        return (
+            caller.user_id is not None
+            or any(map(callable, (*caller.headers, self.upstream.headers)))
+            or _compat.has_credential_functions(endpoint.toolset)
         )
 
     def _read(self, source: Any) -> Endpoint:
@@ -237,3 +264,9 @@ class Router:
             if auth == 'oauth':
                 raise CredentialsError(f"The `auth` function of upstream {self.name!r} cannot return 'oauth'. Fix it.")
             credentials.add_auth(auth)
+
+
+def _for_session(standing: Credentials, call: Credentials) -> Credentials:
+    """Leave out one call's headers, except for credentials where the session has no others."""
+    borrowed = () if standing.auth or standing.secret_headers() else call.secret_headers()
+    return replace(call, headers={**standing.headers, **dict(borrowed)}, auth=standing.auth)
