@@ -46,6 +46,12 @@ class Exchange:
     retry_after: float | None = None
     failure: GatewayError | None = None
 
+    in_session: bool = False
+    """Whether the request carried a session id."""
+
+    refusal: str = ''
+    """The start of the body of an HTTP 400, which the SDK drops unless it is JSON-RPC."""
+
     page: dict[str, Any] | None = None
     """A page of a listing as it came, before the SDK could reject all of it for one bad item."""
 

@@ -22,7 +22,12 @@ _SAID_OF_AN_UNREADABLE_ANSWER = (
     'Unexpected content type',
     'server answered',
 )
-_ABOUT_THE_SESSION = re.compile(r'session|initializ|protocol.version', re.I)
+# Narrow, because a match repeats a write, and a tool's own complaint may speak of a session too.
+_WANTS_A_HANDSHAKE = re.compile(
+    r'mcp-session-id|(valid|missing|unknown|expired|no|found for) session.?id|\b(server|session) (is )?not initialized'
+    r'|(^|: )session.?id (header )?(is )?(required|missing|invalid|not found)|before initialization|protocol.version',
+    re.I,
+)
 _UNKNOWN_TOOL = re.compile(r'(unknown|no such) tool|\btool\b.{0,140}\b(not found|does not exist|disabled)', re.I)
 _STATUS_MEANINGS = {
     401: "did not accept this user's credentials",
@@ -63,7 +68,7 @@ def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = 
         if exchange.caller is not None and _is_session_lost(exchange, answer):
             return SessionLostError(name, 'no longer knows this session')
         if answer is None or exchange.status not in (400, 404):
-            return _status_error(exchange, exchange.status)
+            return status_error(exchange, exchange.status)
     # The transports report a broken or unreadable answer as if the server had sent an error.
     said = exc.message if isinstance(exc, MCPError) else ''
     if isinstance(exc, _BROKEN | None) or said.startswith(_SAID_OF_A_BROKEN_STREAM):
@@ -95,12 +100,16 @@ def _is_session_lost(exchange: Exchange, answer: MCPError | None) -> bool:
     # The specification says 404, but the TypeScript SDK's examples answer 400, and many servers follow them.
     if exchange.status not in (400, 404):
         return False
-    if answer is None or answer.code == types.UNSUPPORTED_PROTOCOL_VERSION:
-        return True
-    return answer.code != types.INVALID_PARAMS and bool(_ABOUT_THE_SESSION.search(answer.message))
+    if answer is not None and answer.code in (types.UNSUPPORTED_PROTOCOL_VERSION, types.INVALID_PARAMS):
+        return answer.code == types.UNSUPPORTED_PROTOCOL_VERSION
+    if exchange.status == 404:
+        return exchange.in_session and (answer is None or 'session' in answer.message.lower())
+    # Without a session, this is a server that has come back speaking a protocol with a handshake.
+    return _WANTS_A_HANDSHAKE.search(exchange.refusal if answer is None else answer.message) is not None
 
 
-def _status_error(exchange: Exchange, status: int) -> UpstreamStatusError:
+def status_error(exchange: Exchange, status: int) -> UpstreamStatusError:
+    """The error for an HTTP status."""
     if 300 <= status < 400:
         meaning = 'redirected the request, which was not followed; configure its final URL'
     else:

@@ -8,20 +8,27 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
+from urllib.parse import unquote_plus
 
 import anyio
 import httpx
 import httpx2
+from mcp import SessionNotFoundError
+from mcp.client.oauth import AuthorizationRequiredError, OAuthError
 from mcp.client.sse import sse_client
 from mcp.client.streamable_http import streamable_http_client
 
-from ..errors import CredentialsError, GatewayError, UpstreamUnavailableError
+from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
 from .exchange import Exchange, current_exchange
-from .failures import too_large
+from .failures import status_error, too_large
 from .httpx_auth import HttpxAuth
 from .sockets import Sockets
 
-_GOODBYE_TIMEOUT = 2.0
+_SHORT_TIMEOUT = 2.0
+_MESSAGE_KIND = 'mcp.message_kind'  # The request extension in which the SDK says what a POST carries.
+# The SDK sends nothing else until a notice is answered. A server that is still starting gets longer.
+_NOTICE_TIMEOUTS = {'background': _SHORT_TIMEOUT, 'initialized': 10.0}
+_MAX_REFUSAL = 1_000
 _DRAIN_TIMEOUT = 0.05
 _NOT_SENT = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout, httpx2.ProxyError)
 _LEFT_TO_THE_SDK = ('accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name', 'last-event-id')
@@ -76,9 +83,15 @@ class _ExchangeClient(httpx2.AsyncClient):
             raise httpx2.RequestError('The request has no owner, so it has no credentials.')
         is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
         watched = (is_post or is_sse) and not exchange.scope.cancel_called  # Not the notice that cancels it.
+        kind = request.extensions.get(_MESSAGE_KIND)
+        if kind == 'request' and exchange.scope.cancel_called:
+            # It was still queued when its caller gave up, and the caller has been told that it did not run.
+            return httpx2.Response(202, request=request)
         try:
             response = await self._send(exchange, request, watched)
-        except httpx2.RequestError:
+        except httpx2.RequestError as exc:
+            if kind in _NOTICE_TIMEOUTS and isinstance(exc, httpx2.ReadTimeout):
+                return httpx2.Response(202, request=request)  # It was sent, and its answer holds nothing.
             if not (is_sse and is_post):
                 raise
             self.on_lost(None)
@@ -99,6 +112,8 @@ class _ExchangeClient(httpx2.AsyncClient):
         delivered = exchange.delivered
         if watched:
             exchange.delivered, exchange.status, exchange.failure = True, None, None
+            # An SSE server puts the session id in the URL that it gives for POSTs.
+            exchange.in_session = exchange.endpoint.kind == 'sse' or 'mcp-session-id' in request.headers
         try:
             response = await self.wire.send(
                 request,
@@ -108,10 +123,18 @@ class _ExchangeClient(httpx2.AsyncClient):
             )
         except _NOT_SENT as exc:
             if watched:
-                exchange.delivered, exchange.unreachable = delivered, True
-                detail = exchange.credentials.redact(f'{type(exc).__name__} for {exchange.endpoint.url}: {exc}')
-                exchange.failure = UpstreamUnavailableError(name, 'cannot be reached', detail)
+                exchange.delivered = delivered
+                _note_not_sent(exchange, request, exc)
             raise
+        except SessionNotFoundError:  # The SDK's OAuth flow raises this in place of a 404.
+            if watched:
+                exchange.delivered, exchange.status = delivered, 404
+            return httpx2.Response(404, request=request)
+        except OAuthError as exc:
+            if watched:
+                exchange.delivered = delivered
+                _note_not_authorized(exchange, exc)
+            raise httpx2.RequestError('The request could not be authorized.') from None
         except httpx2.RequestError:
             raise
         except Exception as exc:
@@ -128,6 +151,9 @@ class _ExchangeClient(httpx2.AsyncClient):
             # A proxy can answer 5xx after the server has done the work. So can a server that redirects with 303.
             if response.status_code < 500 and response.status_code != 303:
                 exchange.delivered = delivered
+            if response.status_code == 400:
+                response = await _buffered(response, self.max_bytes)
+                exchange.refusal = response.content[:_MAX_REFUSAL].decode(errors='replace')
         return response
 
     def _default_auth(self, exchange: Exchange) -> httpx2.Auth:
@@ -140,15 +166,19 @@ class _ExchangeClient(httpx2.AsyncClient):
         if endpoint.http_client is not None:
             for name in endpoint.headers:  # Already among the credentials, unless a `None` has removed it.
                 headers.pop(name, None)
+        elif 'cookie' in self.wire.headers:
+            headers['cookie'] = self.wire.headers['cookie']
         for name, value in (*exchange.credentials.headers.items(), *exchange.protocol_headers.items()):
             if name not in _LEFT_TO_THE_SDK:
                 headers[name] = value
         request.headers = httpx2.Headers(headers, encoding='utf-8')
         if endpoint.query and request.url.copy_with(query=None) == endpoint.url:
-            query = '&'.join(filter(None, (str(self.params), endpoint.query)))
+            query = _merged(request.url.query.decode(), f'{self.params}&{endpoint.query}')
             request.url = httpx2.URL(f'{endpoint.url}?{query}')
         if request.method == 'DELETE':
-            request.extensions['timeout'] = httpx2.Timeout(_GOODBYE_TIMEOUT).as_dict()
+            request.extensions['timeout'] = httpx2.Timeout(_SHORT_TIMEOUT).as_dict()
+        elif seconds := _NOTICE_TIMEOUTS.get(request.extensions.get(_MESSAGE_KIND, '')):
+            request.extensions['timeout'] = httpx2.Timeout(seconds).as_dict()
         self.sockets.add_cookies(exchange, request, self.wire.cookies)
 
     def _bounded(self, exchange: Exchange, response: httpx2.Response, is_post: bool) -> httpx2.Response:
@@ -206,6 +236,53 @@ class _Body(httpx2.AsyncByteStream):
                 await self.response.aclose()
 
 
+def _note_not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestError) -> None:
+    name, redact = exchange.credentials.upstream, exchange.credentials.redact
+    url = request.url
+    with suppress(RuntimeError):  # An error that names no request.
+        url = exc.request.url
+    # An `auth` may call a token service of its own, whose outage says nothing of the upstream or of other users.
+    exchange.unreachable = (url.scheme, url.netloc) == (request.url.scheme, request.url.netloc)
+    if exchange.unreachable:
+        detail = redact(f'{type(exc).__name__} for {exchange.endpoint.url}: {exc}')
+        exchange.failure = UpstreamUnavailableError(name, 'cannot be reached', detail)
+    else:
+        detail = redact(f'{type(exc).__name__} for {url.scheme}://{url.netloc.decode()}: {exc}')
+        exchange.failure = UpstreamError(name, 'needs a sign-in service that cannot be reached', detail)
+
+
+def _note_not_authorized(exchange: Exchange, exc: OAuthError) -> None:
+    if isinstance(exc, AuthorizationRequiredError):
+        exchange.status, exchange.retry_after = 401, None
+        exchange.failure = status_error(exchange, 401)
+    else:
+        reason = f'could not be signed in to for this user ({type(exc).__name__})'
+        exchange.failure = UpstreamError(exchange.credentials.upstream, reason)
+    exchange.failure.__cause__ = exc
+
+
+async def _buffered(response: httpx2.Response, limit: int) -> httpx2.Response:
+    """The response with as much of its body as comes promptly. Reading stops just past the size limit."""
+    chunks: Any = response.aiter_bytes()
+    content = bytearray()
+    try:
+        with anyio.move_on_after(_SHORT_TIMEOUT), suppress(httpx2.RequestError):
+            while len(content) <= limit and (chunk := await anext(chunks, None)) is not None:
+                content += chunk
+    finally:
+        with anyio.CancelScope(shield=True):
+            await chunks.aclose()
+            await response.aclose()
+    headers = [item for item in response.headers.raw if item[0].lower() != b'content-encoding']
+    return httpx2.Response(response.status_code, headers=headers, content=bytes(content), request=response.request)
+
+
+def _merged(own: str, configured: str) -> str:
+    """A query with the configured parameters that it lacks, each spelled as it was given."""
+    present = {unquote_plus(part) for part in own.split('&')}
+    return '&'.join(filter(None, (own, *(part for part in configured.split('&') if unquote_plus(part) not in present))))
+
+
 def _is_local_redirect(response: httpx2.Response | None) -> bool:
     if response is None or response.next_request is None or response.status_code not in (307, 308):
         return False
@@ -216,10 +293,13 @@ def _is_local_redirect(response: httpx2.Response | None) -> bool:
 def _seconds(retry_after: str | None) -> float | None:
     if retry_after is None:
         return None
-    if retry_after.isdecimal():
-        return float(retry_after)
-    moment = email.utils.parsedate_tz(retry_after)
-    return max(0.0, email.utils.mktime_tz(moment) - time.time()) if moment else None
+    try:
+        if retry_after.isdecimal():
+            return float(int(retry_after))  # By way of `int`, too many digits overflow rather than give infinity.
+        moment = email.utils.parsedate_tz(retry_after)
+        return max(0.0, email.utils.mktime_tz(moment) - time.time()) if moment else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _redact_record(record: logging.LogRecord) -> bool:
