@@ -1,5 +1,4 @@
 """What programs may rely on. A change here is a change to the package's promise."""
-# ruff: noqa: E501
 
 import inspect
 import re
