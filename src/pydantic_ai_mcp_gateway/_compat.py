@@ -1,4 +1,4 @@
-"""Every private name of a dependency that this package relies on. `tests/test_compat.py` fails when one changes."""
+"""Every private name of a dependency that this package relies on. A test fails when one changes."""
 # pyright: reportPrivateUsage=false
 
 from __future__ import annotations
@@ -17,6 +17,9 @@ from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
 from pydantic_ai.toolsets._capability_owned import CapabilityOwnedToolset as CapabilityOwnedToolset
 from pydantic_ai.toolsets._tool_search import ToolSearchToolset as ToolSearchToolset
+
+MESSAGE_KIND = 'mcp.message_kind'
+"""The request extension in which the SDK says what a POST carries."""
 
 _DEFAULT_INIT_TIMEOUT = 5
 

@@ -18,6 +18,7 @@ from mcp.client.oauth import AuthorizationRequiredError, OAuthError
 from mcp.client.sse import sse_client
 from mcp.client.streamable_http import streamable_http_client
 
+from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
 from .exchange import Exchange, current_exchange
 from .failures import status_error, too_large
@@ -25,7 +26,6 @@ from .httpx_auth import HttpxAuth
 from .sockets import Sockets
 
 _SHORT_TIMEOUT = 2.0
-_MESSAGE_KIND = 'mcp.message_kind'  # The request extension in which the SDK says what a POST carries.
 # The SDK sends nothing else until a notice is answered. A server that is still starting gets longer.
 _NOTICE_TIMEOUTS = {'background': _SHORT_TIMEOUT, 'initialized': 10.0}
 _MAX_REFUSAL = 1_000
@@ -83,7 +83,7 @@ class _ExchangeClient(httpx2.AsyncClient):
             raise httpx2.RequestError('The request has no owner, so it has no credentials.')
         is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
         watched = (is_post or is_sse) and not exchange.scope.cancel_called  # Not the notice that cancels it.
-        kind = request.extensions.get(_MESSAGE_KIND)
+        kind = request.extensions.get(_compat.MESSAGE_KIND)
         if kind == 'request' and exchange.scope.cancel_called:
             # It was still queued when its caller gave up, and the caller has been told that it did not run.
             return httpx2.Response(202, request=request)
@@ -177,7 +177,7 @@ class _ExchangeClient(httpx2.AsyncClient):
             request.url = httpx2.URL(f'{endpoint.url}?{query}')
         if request.method == 'DELETE':
             request.extensions['timeout'] = httpx2.Timeout(_SHORT_TIMEOUT).as_dict()
-        elif seconds := _NOTICE_TIMEOUTS.get(request.extensions.get(_MESSAGE_KIND, '')):
+        elif seconds := _NOTICE_TIMEOUTS.get(request.extensions.get(_compat.MESSAGE_KIND, '')):
             request.extensions['timeout'] = httpx2.Timeout(seconds).as_dict()
         self.sockets.add_cookies(exchange, request, self.wire.cookies)
 
