@@ -351,3 +351,19 @@ async def test_the_limit_holds_for_a_stream_without_end_and_for_a_compressed_bod
     upstream.intercept = flood
     gateway = GatewayToolset({'office': upstream.url}, limits=Limits(max_response_bytes=50_000))
     assert 'Limits.max_response_bytes' in (await run(gateway, *use('office_whoami'))).answers[0]
+
+
+@pytest.mark.parametrize('chunk_size', [1, 7, 10_000])
+async def test_half_an_emoji_costs_no_tool(host, chunk_size):
+    async def answer(seen):
+        if seen.method == 'tools/list':
+            tools = [{'name': 'cut', 'description': 'whole \U0001f600, \\ud83d, half \ud83d', 'inputSchema': {}}]
+            result = {'resultType': 'complete', 'tools': tools}
+            body = json.dumps({'jsonrpc': '2.0', 'id': seen.body['id'], 'result': result})
+            chunks = [body[start : start + chunk_size] for start in range(0, len(body), chunk_size)]
+            return StreamingResponse(iter(chunks), media_type='application/json')
+
+    server = host()
+    server.intercept = answer
+    tools = await GatewayToolset({'s': server.url}).get_tools(context('ada'))
+    assert tools['s_cut'].tool_def.description == 'whole \U0001f600, \\ud83d, half \ufffd'

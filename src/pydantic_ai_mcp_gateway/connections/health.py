@@ -114,9 +114,10 @@ class Health:
         if back_off is None or refused_user:
             return
         now, hung = time.monotonic(), isinstance(error, UpstreamTimeoutError)
+        user = route.caller.user_id or route.credentials.user  # A header that varies does not make a second user.
         with self._lock:
             hang = self._hangs.get(route.server_key) if hung else None
-            if hang is not None and hang.user != route.credentials.user:
+            if hang is not None and hang.user != user:
                 back_off = 'everyone'
             key = route.server_key if back_off == 'everyone' else _own_key(route)
             last = self._back_offs.get(key)
@@ -128,7 +129,7 @@ class Health:
                 wait = min(error.retry_after, _MAX_RETRY_AFTER)
             self._back_offs[key] = _BackOff(_fresh(error), delay, now + wait)
             if hung:
-                self._hangs[route.server_key] = _Hang(route.credentials.user, now + wait + 5 * route.connect_timeout)
+                self._hangs[route.server_key] = _Hang(user, now + wait + 5 * route.connect_timeout)
         if isinstance(error, UpstreamUnavailableError) or (
             isinstance(error, UpstreamStatusError) and error.status_code >= 500
         ):

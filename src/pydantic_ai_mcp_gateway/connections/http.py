@@ -24,6 +24,7 @@ from .exchange import Exchange, current_exchange
 from .failures import status_error, too_large
 from .httpx_auth import HttpxAuth
 from .sockets import Sockets
+from .surrogates import Mender
 
 _SHORT_TIMEOUT = 2.0
 # The SDK sends nothing else until a notice is answered. A server that is still starting gets longer.
@@ -202,7 +203,7 @@ class _Body(httpx2.AsyncByteStream):
     ) -> None:
         self.response, self.limit, self.refuse, self.whole, self.on_end = response, limit, refuse, whole, on_end
         self.chunks: Any = response.aiter_bytes()
-        self.size = 0
+        self.size, self.mender = 0, Mender()
 
     def __aiter__(self) -> AsyncIterator[bytes]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self
@@ -210,7 +211,9 @@ class _Body(httpx2.AsyncByteStream):
     async def __anext__(self) -> bytes:
         try:
             chunk: bytes = await anext(self.chunks)
-        except (StopAsyncIteration, httpx2.RequestError):
+        except (StopAsyncIteration, httpx2.RequestError) as end:
+            if isinstance(end, StopAsyncIteration) and (rest := self.mender.flush()):
+                return rest
             self.on_end()
             if self.whole:
                 raise
@@ -221,7 +224,7 @@ class _Body(httpx2.AsyncByteStream):
             self.refuse()
             raise StopAsyncIteration
         self.size = self.size + len(chunk) if line_end < 0 else len(chunk) - chunk.rfind(b'\n')
-        return chunk
+        return self.mender.feed(chunk)
 
     async def aclose(self) -> None:
         try:

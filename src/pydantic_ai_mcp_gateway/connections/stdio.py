@@ -29,6 +29,7 @@ from mcp.shared.message import SessionMessage
 from ..errors import GatewayError, UpstreamUnavailableError
 from .exchange import Exchange, current_exchange
 from .failures import too_large
+from .surrogates import mend
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -198,7 +199,7 @@ class ServerProcess:
 
 
 def _parse(line: bytes) -> types.JSONRPCMessage | None:
-    text = line.decode(errors='replace')
+    text = mend(line).decode(errors='replace')
     with suppress(ValueError):
         return types.jsonrpc_message_adapter.validate_json(text, by_name=False)
     with suppress(ValueError, RecursionError):
