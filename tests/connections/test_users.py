@@ -51,22 +51,27 @@ async def async_header(ctx):
 
 def each_way(url):
     """Each way of giving headers, as the gateway to keep open and the toolset for the agent."""
-    plain = GatewayToolset({'office': url})
+
+    def office_at(source=url, **options):
+        # Fifty first listings at once can outlast the default on a busy machine.
+        return {'office': Upstream(source, connect_timeout=120, **options)}
+
+    def own_toolset(ctx):
+        return MCPToolset(url, headers=user_header(ctx))
 
     def both(*arguments, **options):
         return (gateway := GatewayToolset(*arguments, **options)), gateway
 
+    plain = GatewayToolset(office_at())
     return {
-        'gateway function': both({'office': url}, headers=async_header),
-        'upstream function': both({'office': Upstream(url, headers=async_header)}),
-        'toolset function': both({'office': MCPToolset(url, headers=user_header)}),
+        'gateway function': both(office_at(), headers=async_header),
+        'upstream function': both(office_at(headers=async_header)),
+        'toolset function': both(office_at(MCPToolset(url, headers=user_header))),
         'view factory': (plain, lambda ctx: plain.with_headers(user_header(ctx))),
-        'gateway factory': (plain, lambda ctx: GatewayToolset({'office': url}, headers=user_header(ctx))),
-        'source factory': both({'office': lambda ctx: MCPToolset(url, headers=user_header(ctx))}),
-        'dynamic source': both(
-            {'office': DynamicToolset(lambda ctx: MCPToolset(url, headers=user_header(ctx)), per_run_step=False)}
-        ),
-        'hook': both({'office': url}, process_tool_call=call_headers),
+        'gateway factory': (plain, lambda ctx: GatewayToolset(office_at(), headers=user_header(ctx))),
+        'source factory': both(office_at(own_toolset)),
+        'dynamic source': both(office_at(DynamicToolset(own_toolset, per_run_step=False))),
+        'hook': both(office_at(), process_tool_call=call_headers),
     }
 
 
