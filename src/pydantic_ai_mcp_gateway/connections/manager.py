@@ -168,6 +168,8 @@ class Connections:
         if connection.kind != 'http' and is_gone and exchange.failure is None:
             exchange.failure = connection.failure_in_flight
         error = explain(exchange, None if is_gone and type(cause) is RuntimeError else cause, connection.stderr)
+        if connection.kind == 'sse' and type(error) is UpstreamUnavailableError and exchange.delivered:
+            connection.is_retired = True  # A POST can notice a break before the event stream does.
         if isinstance(error, SessionLostError) and not connection.is_retired:
             connection.is_retired = True
             if connection.is_stateless:
