@@ -15,8 +15,14 @@ from .exchange import Exchange
 
 _MAX_QUOTE = 1_000
 _SDK_STAND_INS = ('Server returned an error response', 'Not Found', 'Session terminated')
-_BROKEN = ConnectionClosedError | anyio.BrokenResourceError | anyio.ClosedResourceError
-_SOCKET_BROKE = httpx2.ReadError | httpx2.WriteError | httpx2.RemoteProtocolError
+_BROKEN = (
+    ConnectionClosedError
+    | anyio.BrokenResourceError
+    | anyio.ClosedResourceError
+    | httpx2.ReadError
+    | httpx2.WriteError
+    | httpx2.RemoteProtocolError
+)
 _SAID_OF_A_BROKEN_STREAM = ('SSE stream', 'Connection closed')
 _SAID_OF_AN_UNREADABLE_ANSWER = (
     'Failed to parse JSON',
@@ -73,7 +79,7 @@ def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = 
             return status_error(exchange, exchange.status)
     # The transports report a broken or unreadable answer as if the server had sent an error.
     said = exc.message if isinstance(exc, MCPError) else ''
-    if isinstance(exc, _BROKEN | _SOCKET_BROKE | None) or said.startswith(_SAID_OF_A_BROKEN_STREAM):
+    if isinstance(exc, _BROKEN | None) or said.startswith(_SAID_OF_A_BROKEN_STREAM):
         what = 'exited' if exchange.endpoint.kind == 'stdio' else 'dropped the connection'
         return UpstreamUnavailableError(name, what, stderr)
     if isinstance(exc, ValidationError) or said.startswith(_SAID_OF_AN_UNREADABLE_ANSWER):
