@@ -1,13 +1,16 @@
 """The private names of dependencies still mean what the package takes them to mean."""
 
+from dataclasses import fields
+
 import httpx2
 import pytest
 from fastmcp import Client, Context, FastMCP
 from mcp import types
 from pydantic_ai import Agent
+from pydantic_ai.capabilities import ToolSearch
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.models.test import TestModel
-from pydantic_ai.toolsets import DynamicToolset, FunctionToolset
+from pydantic_ai.toolsets import DynamicToolset, FunctionToolset, WrapperToolset
 
 from pydantic_ai_mcp_gateway import _compat
 
@@ -70,3 +73,9 @@ async def test_a_swap_between_steps_differs_from_the_end_of_a_run():
 
     await Agent(TestModel(), toolsets=[DynamicToolset(lambda ctx: Watched([ping]))]).run('Go.')
     assert exits[-2:] == [True, False]
+
+
+def test_pydantic_ais_own_wrappers_can_be_recognised():
+    assert isinstance(ToolSearch().get_wrapper_toolset(FunctionToolset()), _compat.ToolSearchToolset)
+    assert issubclass(_compat.CapabilityOwnedToolset, WrapperToolset)
+    assert 'capability' in {field.name for field in fields(_compat.CapabilityOwnedToolset)}
