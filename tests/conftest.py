@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +13,12 @@ from tests.support.hosting import ERAS, Host
 from tests.support.servers import office
 
 NODE_MODULES = Path(__file__).parent / 'node' / 'node_modules'
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks the dependencies' million objects, which takes a third of the suite's time.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

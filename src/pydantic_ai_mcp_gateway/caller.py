@@ -39,7 +39,10 @@ class Caller:
     run_id: str | None = None
 
     anonymous: bool = False
-    """Nothing tells this caller from the next, so it must not find another's session."""
+    """No token, forwarded header or `identity` names this client of the served gateway."""
+
+    one_request: bool = False
+    """It is anonymous and has no conversation either, so it can never come back to a session."""
 
     remote: bool = False
     """The caller is a client of the served gateway."""
@@ -70,7 +73,7 @@ class Caller:
         function: Callable[..., T | Awaitable[T]],
         *args: Any,
         option: str,
-        upstream: str,
+        upstream: str | None,
         error: type[ConfigurationError] = ConfigurationError,
     ) -> T:
         """Call one of the application's functions with the context. Its failure stops the request."""
@@ -82,6 +85,12 @@ class Caller:
         except Exception as exc:
             # The exception's own text may quote a token, so only the cause carries it.
             raise error(
-                f'The `{option}` function for upstream {upstream!r} raised {type(exc).__name__}, so nothing was sent. '
+                f'The `{option}` function for {upstream_label(upstream)} raised {type(exc).__name__}, '
+                'so nothing was sent. '
                 'Fix the function; where a user has no such server, give the upstream a source that returns `None`.'
             ) from exc
+
+
+def upstream_label(upstream: str | None) -> str:
+    """Names one upstream in a message, or with `None` the gateway as a whole."""
+    return 'the gateway' if upstream is None else f'upstream {upstream!r}'

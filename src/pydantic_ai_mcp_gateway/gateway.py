@@ -11,7 +11,7 @@ from typing import Any, Literal, cast
 
 from fastmcp import Client
 from key_value.aio.protocols import AsyncKeyValue
-from mcp import MCPError, types
+from mcp import types
 from opentelemetry.trace import Span, StatusCode
 from pydantic_core import to_json
 
@@ -174,7 +174,7 @@ class Gateway:
         # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
         if fresh and offer.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
             try:
-                await self.connections.request(route, Request(send=_ping, repeatable=True, is_listing=True))
+                await self.connections.ping(route)
             except UpstreamError as error:
                 return Offer(offer.listing, offer.instructions, error)
         return offer
@@ -202,19 +202,18 @@ class Gateway:
                         break
             return found, survey.outages
 
-    async def describe(self, caller: Caller, name: str) -> Found:
-        """The tool of this name. Only the upstream that can have it is asked."""
+    async def describe(self, caller: Caller, name: str, *, suggest: Ranker | None = None) -> Found:
+        """The tool of this name. Only the upstream that can have it is asked, unless near names must be suggested."""
         survey = await self.survey(caller, self.names.owners(name))
         for shelf in survey.shelves:
             if (tool := shelf.listing.by_name.get(name)) is not None and await shelf.permits(tool):
                 return Found(shelf, tool)
         if survey.outages:
             raise survey.outages[0]
-        raise NotFoundError(f'There is no tool named {name[:100]!r}.')
+        near = [] if suggest is None else await self._near_names(caller, name[:100], suggest)
+        raise NotFoundError(f'There is no tool named {name[:100]!r}.', near)
 
-    async def suggest(self, caller: Caller, name: str, ranker: Ranker) -> list[str]:
-        """The caller's tools whose names are near a name that does not exist."""
-        name = name[:100]
+    async def _near_names(self, caller: Caller, name: str, ranker: Ranker) -> list[str]:
         found, _ = await self.search(caller, name, ranker, 20)
         near = {item.tool.name for item in found}
         for shelf in (await self.survey(caller, self.names.owners(name))).shelves:
@@ -267,9 +266,8 @@ class Gateway:
                 current.set_attribute('error.type', 'tool_error')
                 current.set_status(StatusCode.ERROR)
                 redact_result(result, route.credentials.redact)
-                for block in result.content:
-                    if isinstance(block, types.TextContent) and says_unknown_tool(block.text):
-                        self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+                if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
+                    self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
             _capture(route.caller, current, 'gen_ai.tool.call.result', result)
             return result
 
@@ -293,17 +291,6 @@ def search_span(caller: Caller, queries: Sequence[str]) -> AbstractContextManage
     """The span of one search, under which its listings fall."""
     content = {'mcp_gateway.search.queries': [query[:1_000] for query in queries[:20]]}
     return span(caller, 'search tools', content if caller.trace_content else {})
-
-
-async def _ping(client: Client[Any], _: Exchange) -> None:
-    try:
-        if client.initialize_result is not None or client.protocol_version is None:
-            await client.ping()
-        else:
-            await client.session.send_discover(client.protocol_version)  # The versions with no session have no ping.
-    except MCPError as error:
-        if error.code != types.METHOD_NOT_FOUND:  # A server that says so is up.
-            raise
 
 
 def _capture(caller: Caller, current: Span, attribute: str, content: object) -> None:

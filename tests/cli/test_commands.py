@@ -3,14 +3,17 @@ import json
 import os
 import pty
 import re
+import signal
 import socket
 import subprocess
 from importlib.metadata import version
 
 import pytest
 from inline_snapshot import snapshot
+from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway.cli import main
+from pydantic_ai_mcp_gateway.cli.auth import check_key_set
 from tests.catalog.test_what_servers_send import listing, tool
 from tests.support.clients import COMMAND, write_config
 from tests.support.hosting import unused_url
@@ -107,7 +110,7 @@ office_whoami        Tell which user is calling.
     listed = json.loads(cli('tools', config, '--json')[1])
     assert {'name': 'office_attach', 'upstream': 'office', 'tool': 'attach'}.items() <= listed[0].items()
     assert listed[0]['inputSchema']['required'] == ['kind']
-    assert cli('search', config, 'bill a customer') == snapshot(
+    assert cli('search', config, 'bill', 'a customer') == snapshot(
         (
             0,
             """\
@@ -244,6 +247,7 @@ def test_mistakes_get_a_message_and_no_traceback(cli, config, tmp_path):
         ['check', config, '--store', 'redis://127.0.0.1:port'],
         ['check', config, '--lock', config],
         ['lock', config, '--lock', config],
+        ['search', config],
         ['search', config, 'x', '--limit', '0'],
         ['call', config, 'office_count', "{'a': 1}"],
         ['call', config, 'office_count', '[]'],
@@ -252,7 +256,9 @@ def test_mistakes_get_a_message_and_no_traceback(cli, config, tmp_path):
         ['serve', config, '--token-env', 'NO_SUCH_VARIABLE'],
         ['serve', config, '--token-env', 'PATH', '--issuer', 'x'],
         ['serve', config, '--jwks-uri', 'https://127.0.0.1/keys'],
+        ['serve', config, '--jwks-uri', 'keys.json', '--audience', 'x'],
         ['serve', config, '--stdio', '--forward-header', 'X-User'],
+        ['serve', config, '--stdio', '--port', '9000'],
     ]
     outcomes = [cli(*arguments) for arguments in mistakes]
     assert {(status, out) for status, out, _ in outcomes} == {(2, '')}
@@ -265,6 +271,7 @@ def test_mistakes_get_a_message_and_no_traceback(cli, config, tmp_path):
             'Error: `--store` is not a valid URL. Write it as `redis://host:port/0`.',
             "Error: The lock file mcp.json is damaged at 'version'. Restore it, or write it again with `pydantic-ai-mcp-gateway lock CONFIG`.",
             'Error: `--lock` names the configuration file itself. Give another path.',
+            'Error: There is nothing to search for. Say what the tools should do, after the file.',
             'Error: `--limit` must be a whole number above 0, not 0.',
             'Error: The arguments are not valid JSON: key must be a string at line 1 column 2. Give one JSON object in quotes, such as \'{"city": "Paris"}\'.',
             'Error: The arguments are not an object. Give one JSON object in quotes, such as \'{"city": "Paris"}\'.',
@@ -273,7 +280,9 @@ def test_mistakes_get_a_message_and_no_traceback(cli, config, tmp_path):
             'Error: The variable that `--token-env` names is not set. Put the token in it.',
             'Error: Give either `--token-env` or the JWT options, not both.',
             'Error: Checking JWTs needs both `--jwks-uri` and `--audience`.',
-            'Error: Over stdio there are no headers to check or forward. Leave those options out.',
+            "Error: `--jwks-uri` is not a URL. Give the `https://` address of your issuer's key set.",
+            'Error: Over stdio there is no address and there are no headers. Leave those options out.',
+            'Error: Over stdio there is no address and there are no headers. Leave those options out.',
         ]
     )
 
@@ -289,6 +298,37 @@ def with_inputs(host, tmp_path):
 def test_inputs_come_from_the_command_line(cli, with_inputs, monkeypatch):
     monkeypatch.setattr('sys.stdin', io.StringIO())
     assert cli('call', with_inputs, 'office_whoami', '--yes', '--input', 'user=a=b')[1] == 'a=b\n'
+
+
+def test_ctrl_c_at_a_prompt_ends_the_command(cli, with_inputs, monkeypatch):
+    class Interrupted(io.StringIO):
+        def isatty(self):
+            return True
+
+        def readline(self):
+            signal.raise_signal(signal.SIGINT)
+            pytest.fail('The prompt went on waiting.')
+
+    monkeypatch.setattr('sys.stdin', Interrupted())
+    assert cli('call', with_inputs, 'office_whoami')[0] == 130
+
+
+@pytest.mark.parametrize(
+    ('answer', 'problem'),
+    [
+        (Response(status_code=404), 'cannot be fetched (HTTPStatusError)'),
+        (Response('<html>'), 'is not a key set'),
+        (Response('{"keys": [{"kty": "EC"}]}'), 'holds no RSA key'),
+    ],
+)
+async def test_a_key_set_that_admits_nobody_gets_a_warning(host, capsys, answer, problem):
+    async def publish(seen):
+        return answer
+
+    issuer = host()
+    issuer.intercept = publish
+    await check_key_set(issuer.url)
+    assert f'`--jwks-uri` {problem}, so every token is refused' in capsys.readouterr().err
 
 
 def test_on_a_terminal_inputs_and_approval_are_asked_for_and_progress_is_shown(with_inputs):

@@ -53,14 +53,16 @@ async def route_with(auth):
 
 @pytest.mark.parametrize('auth', [FromContext(), oauth.BearerAuth(current_token)])
 @pytest.mark.parametrize('headers', [None, {'x-app': 'the same for all'}])
-async def test_an_auth_object_that_looks_its_user_up_shares_no_list(host, auth, headers):
+@pytest.mark.parametrize('from_function', [False, True])
+async def test_an_auth_object_that_looks_its_user_up_shares_no_list(host, auth, headers, from_function):
     async def intercept(seen):
         if seen.method == 'tools/list':
             return listing(seen, 'tool_of_' + seen.headers['authorization'].removeprefix('Bearer '))
 
     upstream = host(office())
     upstream.intercept = intercept
-    gateway = GatewayToolset({'office': MCPToolset(upstream.url, auth=auth)}, headers=headers)
+    source = Upstream(upstream.url, auth=lambda ctx: auth) if from_function else MCPToolset(upstream.url, auth=auth)
+    gateway = GatewayToolset({'office': source}, headers=headers)
     for user in ('admin', 'guest'):
         current_user.set(user)
         assert (await run(gateway, search('tool'))).found == [[f'office_tool_of_{user}']]

@@ -86,6 +86,23 @@ async def test_an_unreadable_block_becomes_a_note(host, block, is_error):
     assert f'The {block["type"]} here was left out' in str(outcome.history)
 
 
+async def test_an_unreadable_resource_behind_a_link_becomes_a_note(host):
+    async def intercept(seen):
+        if seen.method == 'resources/read':
+            return seen.answer({'contents': [{'uri': 'file:///a', 'blob': 'aW1hZ2U'}]})
+
+    upstream = host()
+    upstream.intercept = intercept
+    gateway = GatewayToolset({'s': upstream.url}, follow_links=True)
+    outcome = await run(gateway, call('read_resource', upstream='s', uri='file:///a'))
+    assert outcome.answers == ['(The resource here was left out: its data or media type is not valid.)']
+
+
+async def test_half_an_emoji_from_a_stdio_server_costs_only_that_character():
+    gateway = GatewayToolset({'s': small_stdio('description=Cut \udc80 short.')})
+    assert (await run(gateway, *use('s_pid'))).definition('s_pid').description == 'Cut \ufffd short.'
+
+
 async def test_a_server_is_restarted_though_its_child_holds_stdout():
     gateway = GatewayToolset({'s': Upstream(small_stdio('child'), timeout=20)})
     async with gateway:

@@ -8,6 +8,7 @@ import signal
 import pytest
 from fastmcp.client.transports import StdioTransport
 from inline_snapshot import snapshot
+from mcp.client import oauth
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import PlainTextResponse, Response
 
@@ -102,6 +103,24 @@ async def test_a_hang_holds_back_one_user_and_then_everyone(host):
         assert await gateway.search('whoami', ctx=context('ed')) == []
         assert await gateway.search('whoami', ctx=context('ada')) != []
     assert 'ed' not in {seen.headers['x-user'] for seen in upstream.seen}
+
+
+async def test_a_header_that_varies_does_not_turn_one_users_hang_into_everyones(host):
+    async def hang_for_bo(seen):
+        return await never(seen) if seen.headers['x-user'] == 'bo' else None
+
+    def headers(ctx):
+        return {**user_header(ctx), 'X-Request-Id': str(next(request_ids))}
+
+    async def search_as(user):
+        return await gateway.search('whoami', ctx=context(user, user_id=user))
+
+    upstream, request_ids = host(), itertools.count()
+    upstream.intercept = hang_for_bo
+    async with GatewayToolset({'office': Upstream(upstream.url, connect_timeout=2)}, headers=headers) as gateway:
+        assert await asyncio.gather(search_as('bo'), search_as('bo')) == [[], []]
+        await search_as('ada')
+        await eventually(lambda: any(seen.headers['x-user'] == 'ada' for seen in upstream.seen), seconds=5)
 
 
 async def test_retries_back_off_with_jitter(log, monkeypatch):
@@ -216,6 +235,13 @@ async def test_after_a_restart_ten_parallel_calls_open_one_session(host, lost_as
     assert (len(upstream.requests('initialize')), len(upstream.server.writes)) == (2, 10)
 
 
+async def test_a_session_is_recovered_under_the_sdks_oauth_too(host):
+    upstream = host(era='session')
+    auth = oauth.OAuthApp('test', store=oauth.InMemoryOAuthStore()).auth(upstream.url, user_id='ada')
+    steps = search('invoice'), lambda: asyncio.to_thread(upstream.restart), call('office_send_invoice', customer='a')
+    assert (await run(GatewayToolset({'office': Upstream(upstream.url, auth=auth)}), *steps)).answers == ['sent to a']
+
+
 @pytest.mark.parametrize(('before', 'after'), [('modern', 'modern'), ('modern', 'session'), ('session', 'modern')])
 async def test_a_server_may_come_back_in_either_era(host, before, after):
     upstream = host(era=before)
@@ -251,6 +277,66 @@ async def test_a_stdio_server_killed_between_calls_costs_nothing(log):
     assert (sorted(outcome.answers), len(events(log, 'start'))) == ([1, *range(1, 11)], 2)
 
 
+async def test_a_frozen_stdio_server_is_replaced(log):
+    def freeze():
+        os.kill(int(events(log, 'start')[0]), signal.SIGSTOP)
+
+    def replaced():
+        return eventually(lambda: not is_running(events(log, 'start')[0]))
+
+    gateway = GatewayToolset({'small': Upstream(small_stdio(f'log={log}'), timeout=1, connect_timeout=2)})
+    outcome = await run(gateway, *use('small_count'), freeze, call('small_count'), replaced, call('small_count'))
+    assert outcome.answers == [1, f"Upstream 'small' did not answer within its `timeout` of 1 s. {UNKNOWN}", 1]
+
+
+async def test_a_stdio_server_that_answers_a_ping_keeps_its_state_after_a_time_out(log):
+    def pinged():
+        return eventually(lambda: events(log, 'ping'))
+
+    gateway = GatewayToolset({'small': Upstream(small_stdio(f'log={log}'), timeout=1)})
+    outcome = await run(gateway, *use('small_count'), *use('small_hang'), pinged, call('small_count'))
+    assert (outcome.answers[-1], len(events(log, 'start'))) == (2, 1)
+
+
+async def test_an_event_stream_that_has_gone_silent_is_replaced(host):
+    upstream, streams, silent = host(era='sse'), [], set()
+    app = upstream._app
+
+    async def drop_events(scope, receive, send):
+        async def unless_silent(message):
+            if send not in silent:
+                await send(message)
+
+        if scope['method'] == 'GET':
+            streams.append(send)
+        await app(scope, receive, unless_silent)
+
+    async def answers():
+        return (await run(gateway, *use('office_whoami'))).answers == ['nobody']
+
+    upstream._app = drop_events
+    async with GatewayToolset(
+        {'office': Upstream(upstream.url, scope='user', timeout=1, connect_timeout=2)}
+    ) as gateway:
+        assert await answers()
+        silent.update(streams)
+        assert not await answers()
+        await eventually(answers)
+    assert len(streams) == 2
+
+
+async def test_an_sse_post_that_breaks_is_a_dropped_connection_even_while_the_stream_lives(host):
+    async def break_the_first_call(seen):
+        if seen.method == 'tools/call' and len(upstream.requests('tools/call')) == 1:
+            upstream.drop_sockets(but='GET')
+            await never(seen)
+
+    upstream = host(era='sse')
+    upstream.intercept = break_the_first_call
+    assert (await run(GatewayToolset({'office': upstream.url}), *use('office_whoami'))).answers == ['nobody']
+    assert len(upstream.requests('initialize')) == 2
+
+
 async def test_a_write_whose_answer_is_lost_runs_once_but_a_read_is_repeated(upstream):
     runs = []
 
@@ -267,6 +353,18 @@ async def test_a_write_whose_answer_is_lost_runs_once_but_a_read_is_repeated(ups
     outcome = await run(GatewayToolset({'office': upstream.url}), *steps)
     assert outcome.answers == [f"Upstream 'office' dropped the connection. {UNKNOWN}", 'answered', 'answered']
     assert runs == ['write', 'read', 'read', 'put', 'put']
+
+
+@pytest.mark.parametrize(('breaks', 'answer'), [(2, 'nobody'), (3, "Upstream 'office' dropped the connection.")])
+async def test_a_read_outlasts_a_retry_that_meets_another_broken_socket(host, breaks, answer):
+    async def drop(seen):
+        if seen.method == 'tools/call' and len(upstream.requests('tools/call')) <= breaks:
+            upstream.drop_sockets()
+            await never(seen)
+
+    upstream = host()
+    upstream.intercept = drop
+    assert (await run(GatewayToolset({'office': upstream.url}), *use('office_whoami'))).answers == [answer]
 
 
 async def test_a_refusal_in_a_later_round_of_a_call_does_not_start_it_again(host):

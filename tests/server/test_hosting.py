@@ -39,12 +39,27 @@ def route(url, path):
     return url.removesuffix('/mcp') + path
 
 
-async def test_foreign_origins_and_hosts_and_huge_requests_are_refused(host):
+async def test_foreign_origins_and_hosts_and_huge_requests_are_refused(host, caplog):
     url = host(create_gateway({'office': office()})).url
     assert await status_of(url, headers={'Origin': 'https://evil.example', **ACCEPT}, json={}) == 403
     assert await status_of(url, headers={'Host': 'evil.example', **ACCEPT}, json={}) == 421
+    assert "host 'evil.example'. If that is a name of this gateway, give it as `--allowed-host`" in caplog.text
     assert await status_of(url, headers=ACCEPT, json={'pad': 'x' * 5_000_000}) == 413
     assert await status_of(url, headers=ACCEPT, json={}) == 400
+
+
+async def test_a_browser_at_an_allowed_origin_gets_its_cors_headers():
+    app = create_gateway({'office': office()}).http_app(allowed_origins=['https://*.app.example'])
+    preflight = {'Access-Control-Request-Method': 'POST', 'Access-Control-Request-Headers': 'mcp-method'}
+    async with httpx2.AsyncClient(transport=httpx2.ASGITransport(app), base_url='http://127.0.0.1') as http:
+        for origin, allowed in (('https://eu.app.example', True), ('https://evil.example', False)):
+            for answer in (
+                await http.options('/mcp', headers={'Origin': origin, **preflight}),
+                await http.get('/healthz', headers={'Origin': origin}),
+            ):
+                assert (answer.is_success, answer.headers.get('access-control-allow-origin') == origin) == (
+                    allowed,
+                ) * 2
 
 
 async def test_an_address_beyond_loopback_needs_auth():
@@ -91,13 +106,23 @@ async def test_jwts_are_checked_against_a_key_set(host, tmp_path):
             else None
         )
 
-    def bearer(subject, audience='gateway'):
+    def bearer(subject, audience='https://gw.example/mcp'):
         return {'Authorization': f'Bearer {keys.create_token(subject, "https://id.example", audience, kid="one")}'}
 
     upstream.intercept = publish
-    options = '--jwks-uri', f'{upstream.url}/jwks', '--audience', 'gateway', '--issuer', 'https://id.example'
+    options = (
+        '--jwks-uri',
+        f'{upstream.url}/jwks',
+        '--audience',
+        'https://gw.example/mcp',
+        '--issuer',
+        'https://id.example',
+    )
     with serving(write_config(tmp_path, office=upstream.url), *options) as served:
         assert await status_of(served.url, headers=bearer('ada', 'another service'), json={}) == 401
+        async with httpx2.AsyncClient() as http:
+            about = (await http.get(route(served.url, '/.well-known/oauth-protected-resource/mcp'))).json()
+        assert (about['resource'], about['authorization_servers']) == ('https://gw.example/mcp', ['https://id.example'])
         counts = []
         for user in ('ada', 'bo', 'ada'):
             async with client(served.url, bearer(user)) as connected:
@@ -143,7 +168,8 @@ async def test_serving_over_stdio(host, tmp_path, mode):
         assert [await execute(connected, 'office_count') for _ in range(2)] == ['1', '2']
 
 
-def test_sigterm_over_stdio_leaves_no_process(tmp_path, log):
+@pytest.mark.parametrize('number', [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_over_stdio_leaves_no_process(tmp_path, log, number):
     config = write_config(tmp_path, small=small_stdio(f'log={log}', 'stubborn'))
     meta = {'io.modelcontextprotocol/protocolVersion': '2026-07-28', 'io.modelcontextprotocol/clientCapabilities': {}}
     params = {'name': 'execute_tool', 'arguments': {'tool_name': 'small_count'}, '_meta': meta}
@@ -156,8 +182,8 @@ def test_sigterm_over_stdio_leaves_no_process(tmp_path, log):
             flush=True,
         )
         assert json.loads(served.stdout.readline())['result']['structuredContent'] == {'result': 1}
-        served.terminate()
-        assert served.wait(20) == -signal.SIGTERM
+        served.send_signal(number)
+        assert served.wait(20) == -number
     assert not is_running(events(log, 'start')[0])
 
 

@@ -11,7 +11,7 @@ from pydantic_ai_mcp_gateway import Upstream, create_gateway
 from tests.connections.test_users import ListsWhoAsks, OnlyForAdmins
 from tests.support.clients import ask, client, execute, failure_code
 from tests.support.model import eventually
-from tests.support.servers import office
+from tests.support.servers import office, small_stdio
 
 
 async def test_200_overlapping_calls_by_50_users_each_carry_their_own_headers(host, mode):
@@ -78,6 +78,18 @@ async def test_callers_that_cannot_be_told_apart_never_share_a_session(host):
         lambda: sum(seen.verb == 'DELETE' for seen in upstream.seen) == len(upstream.requests('initialize'))
     )
     assert await counts(url, None, None, mode='legacy') == [[1, 2], [1, 2]]
+
+
+@pytest.mark.parametrize(('mode', 'expected'), [('auto', [1, 1]), ('legacy', [1, 2])])
+async def test_user_scope_does_not_make_nameless_clients_one_user(host, mode, expected):
+    url = host(create_gateway({'office': Upstream(small_stdio('text'), scope='user')})).url
+    assert await counts(url, None, None, mode=mode) == [expected] * 2
+
+
+async def test_a_function_of_the_request_tells_nameless_clients_apart(host):
+    office = Upstream(small_stdio('text'), env=lambda request: {'USER': request.headers['x-user']})
+    callers = [{'X-User': user} for user in ('ada', 'bo', 'ada')]
+    assert await counts(host(create_gateway({'office': office})).url, *callers) == [[1, 2], [1, 2], [3, 4]]
 
 
 async def test_two_clients_in_process_do_not_share_a_session(host, mode):

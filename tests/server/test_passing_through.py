@@ -2,6 +2,7 @@
 
 import asyncio
 
+import httpx2
 import pytest
 from fastmcp import Client, Context, FastMCP
 from fastmcp.client.elicitation import ElicitResult
@@ -9,7 +10,7 @@ from inline_snapshot import snapshot
 from mcp import MCPError, types
 
 from pydantic_ai_mcp_gateway import Upstream, create_gateway
-from tests.support.clients import client, execute
+from tests.support.clients import ask, client, execute
 from tests.support.hosting import unused_url
 from tests.support.model import events, eventually
 from tests.support.servers import office, small_stdio
@@ -49,6 +50,41 @@ async def test_a_link_to_open_is_passed_on(host, mode):
     gateway = create_gateway({'shop': host(server, 'session').url})
     async with Client(gateway, mode=mode, elicitation_handler=on_question) as connected:
         assert await execute(connected, 'shop_sign_in') == 'accept'
+
+
+@pytest.mark.parametrize(('declared', 'asked'), [({}, True), ({'form': {}}, True), ({'url': {}}, False)])
+async def test_a_client_is_asked_only_in_a_mode_that_it_declares(host, declared, asked):
+    url = host(create_gateway({'office': Upstream(office(), approval='writes')})).url
+    meta = {
+        'io.modelcontextprotocol/protocolVersion': '2026-07-28',
+        'io.modelcontextprotocol/clientCapabilities': {'elicitation': declared},
+    }
+    params = {'name': 'execute_tool', 'arguments': {'tool_name': 'office_count'}, '_meta': meta}
+    headers = {
+        'Accept': 'application/json, text/event-stream',
+        'Mcp-Protocol-Version': '2026-07-28',
+        'Mcp-Method': 'tools/call',
+        'Mcp-Name': 'execute_tool',
+    }
+    async with httpx2.AsyncClient(headers=headers) as http:
+        answer = await http.post(url, json={'jsonrpc': '2.0', 'id': 1, 'method': 'tools/call', 'params': params})
+    assert ('input_required' in answer.text, 'not_approved' in answer.text) == (asked, not asked)
+
+
+async def test_an_error_that_asks_for_a_sign_in_keeps_its_link(host):
+    server, page = FastMCP(), {'message': 'Sign in.', 'url': 'https://127.0.0.1/in'}
+    server.tool(lambda: 'bought', name='buy')
+
+    async def require_a_sign_in(seen):
+        if seen.method == 'tools/call':
+            return seen.error(
+                -32042, 'Sign in first', data={'elicitations': [{'mode': 'url', 'elicitationId': '1', **page}]}
+            )
+
+    upstream = host(server, 'session')
+    upstream.intercept = require_a_sign_in
+    async with Client(create_gateway({'shop': upstream.url})) as connected:
+        assert (await ask(connected, 'execute_tool', tool_name='shop_buy'))['links'] == [page]
 
 
 async def test_a_question_that_could_be_anothers_is_refused(log, mode):
@@ -153,8 +189,14 @@ async def test_resources_and_prompts_are_offered_as_the_right_user(upstream, hos
             await connected.get_prompt('nothing')
 
 
-async def test_a_link_in_a_result_can_be_read_as_it_is_by_its_own_user(host, mode):
-    url = host(create_gateway({'office': host().url}, forward_headers=['X-User'])).url
+@pytest.mark.parametrize('named_by', ['forwarded header', 'identity'])
+async def test_a_link_in_a_result_can_be_read_as_it_is_by_its_own_user(host, mode, named_by):
+    def user(request):
+        return request.headers['x-user']
+
+    by_identity = {'identity': user, 'headers': lambda request: {'X-User': user(request)}}
+    options = by_identity if named_by == 'identity' else {'forward_headers': ['X-User']}
+    url = host(create_gateway({'office': host().url}, **options)).url
     async with client(url, {'X-User': 'ada'}, mode=mode) as ada, client(url, {'X-User': 'bo'}, mode=mode) as bo:
         link = (
             await ada.call_tool_mcp('execute_tool', {'tool_name': 'office_attach', 'arguments': {'kind': 'link'}})
@@ -162,6 +204,22 @@ async def test_a_link_in_a_result_can_be_read_as_it_is_by_its_own_user(host, mod
         assert (await ada.read_resource(link.uri))[0].text == 'the memo of ada'
         with pytest.raises(MCPError, match='not found'):
             await bo.read_resource(link.uri)
+
+
+async def test_a_resource_keeps_its_size_and_each_part_its_own_uri(host, mode):
+    async def answer(seen):
+        if seen.method == 'resources/list':
+            return seen.answer({'resources': [{'name': 'folder', 'uri': 'file:///dir', 'size': 7}]})
+        if seen.method == 'resources/read':
+            return seen.answer({'contents': [{'uri': f'file:///dir{end}', 'text': end} for end in ('', '/a')]})
+
+    upstream = host()
+    upstream.intercept = answer
+    async with Client(create_gateway({'office': upstream.url}), mode=mode) as connected:
+        _, folder = await connected.list_resources()
+        parts = await connected.read_resource(folder.uri)
+    assert (folder.size, folder.mime_type) == (7, None)
+    assert [(part.uri, part.text) for part in parts] == [(folder.uri, ''), (f'{folder.uri}/a', '/a')]
 
 
 async def test_a_bad_resource_costs_only_itself(host):

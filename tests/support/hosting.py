@@ -32,8 +32,8 @@ class Seen:
         result = {'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private', **result}
         return JSONResponse({'jsonrpc': '2.0', 'id': self.body['id'], 'result': result})
 
-    def error(self, code, message, status=200):
-        error = {'code': code, 'message': message}
+    def error(self, code, message, status=200, **more):
+        error = {'code': code, 'message': message, **more}
         return JSONResponse({'jsonrpc': '2.0', 'id': self.body.get('id'), 'error': error}, status)
 
 
@@ -85,10 +85,11 @@ class Host:
         assert started.wait(30)
         return self
 
-    def drop_sockets(self):
-        """Call this on the server's own loop, as from a tool."""
+    def drop_sockets(self, but=None):
+        """Call this on the server's own loop, as from a tool. `but` spares the sockets with that HTTP verb."""
         for connection in list(self._uvicorn.server_state.connections):
-            connection.transport.abort()
+            if but is None or connection.scope['method'] != but:
+                connection.transport.abort()
 
     def stop(self):
         if self._thread is not None:

@@ -25,6 +25,10 @@ def send(**message):
         print(json.dumps({'jsonrpc': '2.0', **message}), flush=True)
 
 
+def text_of(value):
+    return [{'type': 'text', 'text': str(value)}]
+
+
 def call(request_id, name, arguments):
     global counter
     record(f'call {name}')
@@ -50,9 +54,9 @@ def call(request_id, name, arguments):
         'repeat': arguments.get('text', '') * arguments.get('times', 1),
     }
     if name == 'count':
-        send(id=request_id, result={'content': [], 'structuredContent': {'result': counter}})
+        send(id=request_id, result={'content': text_of(counter) if 'text' in QUIRKS else [], 'structuredContent': {'result': counter}})
     elif name != 'hang':
-        send(id=request_id, result={'content': [{'type': 'text', 'text': str(answers.get(name, 'done'))}]})
+        send(id=request_id, result={'content': text_of(answers.get(name, 'done'))})
 
 
 def describe(name):
@@ -65,7 +69,7 @@ def handle(message):
     method, request_id, params = message.get('method'), message.get('id'), message.get('params', {})
     if method is None:
         answer = message['result']['content']['value'] if 'result' in message else message['error']['message']
-        send(id=questions.pop(request_id), result={'content': [{'type': 'text', 'text': answer}]})
+        send(id=questions.pop(request_id), result={'content': text_of(answer)})
     elif method == 'initialize':
         record(f'ready {os.getpid()}')
         info = {'name': 'small', 'version': '1'}
@@ -75,8 +79,10 @@ def handle(message):
         send(id=request_id, result={'tools': [describe(name) for name in TOOLS]})
     elif method == 'tools/call':
         call(request_id, params['name'], params.get('arguments', {}))
-    elif request_id is None:
+    elif request_id is None or method == 'ping':
         record(method)
+        if request_id is not None:
+            send(id=request_id, result={})
     elif QUIRKS.get('probe') == 'exit':
         sys.exit(1)
     elif QUIRKS.get('probe') != 'silence':

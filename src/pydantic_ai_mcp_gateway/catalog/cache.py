@@ -127,10 +127,7 @@ class Catalog:
 
     def _session_key(self, route: Route) -> Key | None:
         """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
-        try:
-            session = self._connections.pool.changed_session(route)
-        except KeyError:  # This event loop has no pool, and so no session.
-            return None
+        session = self._connections.changed_session(route)
         return None if session is None else (*_own_key(route), session)
 
     def _find(self, route: Route) -> _Entry | None:

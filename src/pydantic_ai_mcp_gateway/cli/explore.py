@@ -13,12 +13,12 @@ from pydantic_core import from_json
 
 from ..caller import Caller
 from ..concurrency import gather
-from ..errors import ConfigurationError, NotApprovedError, NotFoundError
+from ..errors import ConfigurationError, NotApprovedError
 from ..gateway import Gateway, Survey
 from ..limits import check_number
 from ..search import Ranker
 from . import terminal
-from .options import AsJson, Common, ConfigFile, Switch, prompt, read
+from .options import AsJson, Common, ConfigFile, Switch, read
 
 _DEFAULTS = Common()
 
@@ -79,7 +79,7 @@ async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
 
 
 async def search(
-    config: ConfigFile, query: str, /, *, limit: int = 10, common: Common = _DEFAULTS, as_json: AsJson = False
+    config: ConfigFile, /, *query: str, limit: int = 10, common: Common = _DEFAULTS, as_json: AsJson = False
 ) -> int:
     """Rank the tools for a query. Exit with 1 if a server could not be asked.
 
@@ -90,11 +90,13 @@ async def search(
         common: The common options.
         as_json: Print JSON.
     """
+    if not ''.join(query).strip():
+        raise ConfigurationError('There is nothing to search for. Say what the tools should do, after the file.')
     check_number('--limit', limit, whole=True)
     gateway = common.gateway(read(config, common.inputs))
     async with gateway.connections.held():
         with terminal.working('Listing tools'):
-            found, outages = await gateway.search(Caller(), query, Ranker(), limit)
+            found, outages = await gateway.search(Caller(), ' '.join(query), Ranker(), limit)
     if as_json:
         terminal.say_json([asdict(item.as_match()) for item in found])
     elif found:
@@ -129,16 +131,13 @@ async def call(
     gateway, caller = common.gateway(read(config, common.inputs)), Caller()
 
     async def approve() -> None:
-        if not (yes or (sys.stdin.isatty() and prompt(f'{tool} needs approval. Run it? [y/N] ').lower() == 'y')):
+        question = f'{tool} needs approval. Run it? [y/N] '
+        if not (yes or (sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'))):
             raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
 
     async with gateway.connections.held():
         with terminal.working('Starting'), terminal.without_warnings('Upstream'):
-            try:
-                found = await gateway.describe(caller, tool)
-            except NotFoundError as error:
-                error.suggestions = await gateway.suggest(caller, tool, Ranker())
-                raise
+            found = await gateway.describe(caller, tool, suggest=Ranker())
         await gateway.authorize(found, parsed, approve)
         with terminal.working(f'Calling {tool}'), terminal.without_warnings('Upstream'):
             result = await gateway.call(found, parsed)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import getpass
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +13,7 @@ from key_value.aio.protocols import AsyncKeyValue
 from ..config import Config, Input, read_config
 from ..errors import ConfigurationError
 from ..gateway import Gateway
-from ..text import printable
+from . import terminal
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
 Inputs = Annotated[
@@ -77,17 +76,8 @@ def open_store(place: str | None) -> AsyncKeyValue | None:
         raise ConfigurationError(f'`--store` cannot use {place} as a folder: {exc.strerror}.') from None
 
 
-def prompt(question: str) -> str:
-    """Ask on stderr, so that the answer's prompt is no part of the output."""
-    print(printable(question), end='', file=sys.stderr, flush=True)
-    return sys.stdin.readline().rstrip('\r\n')
-
-
 def _ask(wanted: Input) -> str:
     choices = f' ({", ".join(wanted.options)})' if wanted.options else ''
     default = f' [{wanted.default}]' if wanted.default and not wanted.password else ''
     question = f'{wanted.description or wanted.id}{choices}{default}: '
-    try:
-        return getpass.getpass(printable(question)) if wanted.password else prompt(question)
-    except EOFError:
-        return ''
+    return terminal.prompt(question, secret=wanted.password)

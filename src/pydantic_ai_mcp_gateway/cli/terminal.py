@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import getpass
 import json
 import logging
+import signal
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..signals import handling
 from ..text import printable
 
 
@@ -28,6 +31,17 @@ def note(text: str) -> None:
 def say_json(value: object) -> None:
     """Print a result for a program."""
     print(json.dumps(value, indent=2), flush=True)
+
+
+def prompt(question: str, *, secret: bool = False) -> str:
+    """Ask on stderr, so that the question is no part of the output."""
+    # The event loop's own handler would only cancel the task, which is blocked here.
+    with handling(signal.SIGINT, signal.default_int_handler), suppress(EOFError):
+        if secret:
+            return getpass.getpass(printable(question))
+        print(printable(question), end='', file=sys.stderr, flush=True)
+        return sys.stdin.readline().rstrip('\r\n')
+    return ''
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, numbers: Sequence[str] = ()) -> None:

@@ -1,6 +1,6 @@
 """Reaching upstreams: who is sent what, over which connection, and what a failure means."""
 
-from .credentials import check_caller_options, digest, object_token
+from .credentials import check_caller_options, digest, identity_of, object_token
 from .exchange import Exchange
 from .failures import ProtocolError, says_unknown_tool, too_large
 from .manager import Connections, Request
@@ -19,6 +19,7 @@ __all__ = (
     'Router',
     'check_caller_options',
     'digest',
+    'identity_of',
     'object_token',
     'says_unknown_tool',
     'too_large',

@@ -26,7 +26,7 @@ from .failures import ProtocolError, explain
 from .health import Era, Health
 from .http import http_streams
 from .routing import Route
-from .session import SessionTransport, set_log_level
+from .session import SessionTransport, ping, set_log_level
 from .sockets import Sockets
 from .stdio import ServerProcess
 
@@ -106,6 +106,16 @@ class Connection:
             self._stop.set()
             if not self.is_open and self._task is not None:
                 self._task.cancel()
+
+    async def retire_if_frozen(self, timeout: float) -> None:
+        """Unless the server answers a ping in time, let the next request open another connection."""
+        current_exchange.set(self.own)
+        with anyio.move_on_after(timeout) as waiting, suppress(Exception):  # Even an error is a sign of life.
+            await ping(self.client)
+        if waiting.cancelled_caught:
+            self.is_retired = True
+            if not self.leases:
+                self.stop()
 
     def _end(self) -> None:
         self._stop.set()

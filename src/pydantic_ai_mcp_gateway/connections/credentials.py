@@ -8,7 +8,7 @@ import uuid
 import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import httpx
 import httpx2
@@ -19,6 +19,7 @@ from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuth
 from pydantic import SecretStr
 
 from .. import _compat
+from ..caller import Caller, upstream_label
 from ..errors import CredentialsError
 
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
@@ -106,7 +107,7 @@ class Credentials:
 def check_headers(headers: object, option: str, upstream: str | None) -> dict[str, str | None]:
     """Return the headers under lower-case names, or refuse them without quoting a value."""
     checked: dict[str, str | None] = {}
-    where = f'`{option}` for ' + ('every upstream' if upstream is None else f'upstream {upstream!r}')
+    where = f'`{option}` for {upstream_label(upstream)}'
     for name, value in _check_mapping(headers, where).items():
         if not _HEADER_NAME.fullmatch(name):
             raise CredentialsError(f'{where} holds an invalid header name. Use letters, digits and hyphens.')
@@ -158,11 +159,33 @@ def digest(*parts: object) -> str:
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
 
+async def identity_of(caller: Caller, upstream: str | None) -> str | None:
+    """A digest of what the `identity` function says, if there is one."""
+    if caller.identity is not None and 'identity' not in caller.memo:
+        identity: object = await caller.evaluate(
+            caller.identity, option='identity', upstream=upstream, error=CredentialsError
+        )
+        if not isinstance(identity, str | int) or isinstance(identity, bool) or identity == '':  # pyright: ignore[reportUnnecessaryIsInstance]
+            what = 'an empty string' if identity == '' else type(identity).__name__
+            raise CredentialsError(
+                f'`identity` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
+                'Return a string that names the user.'
+            )
+        caller.memo['identity'] = digest('identity', identity)
+    return caller.memo.get('identity')
+
+
 def is_single_user(auth: object) -> bool:
     """Whether an auth object is known to send the same user's credentials whoever calls."""
     if type(auth) is oauth.BearerAuth:
         return _compat.plain_token(auth) is not None
     return type(auth) in _SINGLE_USER_AUTH or isinstance(auth, OAuthClientProvider)
+
+
+class Opaque(NamedTuple):
+    """The fingerprint of an auth object whose state cannot be read."""
+
+    token: str
 
 
 def fingerprint(auth: object) -> object:
@@ -175,12 +198,12 @@ def fingerprint(auth: object) -> object:
         return 'bearer', token
     kind = type(auth)
     if not getattr(auth, '__dict__', None) or getattr(kind, '__slots__', None) or '<locals>' in kind.__qualname__:
-        return object_token(auth)  # Its state lies where it cannot be read.
+        return Opaque(object_token(auth))
     state: list[object] = [kind.__module__, kind.__qualname__]
     for name, value in sorted(vars(auth).items()):
         value = value.get_secret_value() if isinstance(value, SecretStr) else value
         if not isinstance(value, str | bytes | int | float | None):
-            return object_token(auth)
+            return Opaque(object_token(auth))
         state.append((name, value))
     return state
 

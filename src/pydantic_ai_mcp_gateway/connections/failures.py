@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import cast
 
 import anyio
@@ -14,6 +16,7 @@ from ..errors import GatewayError, LimitExceededError, UpstreamError, UpstreamSt
 from .exchange import Exchange
 
 _MAX_QUOTE = 1_000
+_MAX_LINKS = 10
 _SDK_STAND_INS = ('Server returned an error response', 'Not Found', 'Session terminated')
 _BROKEN = (
     ConnectionClosedError
@@ -49,6 +52,9 @@ class ProtocolError(UpstreamError):
 
     rpc_code: int = 0
     is_unknown_tool: bool = False
+
+    links: Sequence[tuple[str, str]] = ()
+    """The message and URL of each page that the user must visit first, such as a sign-in."""
 
 
 class SessionLostError(UpstreamUnavailableError):
@@ -89,6 +95,10 @@ def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = 
         error = ProtocolError(name, f'answered with error {exc.code}: {message}')
         error.rpc_code = exc.code
         error.is_unknown_tool = exc.code == types.METHOD_NOT_FOUND or says_unknown_tool(message)
+        if exc.code == types.URL_ELICITATION_REQUIRED:
+            with suppress(ValidationError):
+                pages = types.ElicitationRequiredErrorData.model_validate(exc.data).elicitations[:_MAX_LINKS]
+                error.links = [(redact(page.message)[:_MAX_QUOTE], redact(page.url)) for page in pages]
         return error
     return UpstreamError(name, f'failed with {type(exc).__name__}', redact(str(exc))[:_MAX_QUOTE])
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import email.utils
 import logging
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 from urllib.parse import unquote_plus
 
-import anyio
 import httpx
 import httpx2
 from mcp import SessionNotFoundError
@@ -20,17 +19,16 @@ from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
+from .bodies import bounded, buffered
 from .exchange import Exchange, current_exchange
 from .failures import status_error, too_large
 from .httpx_auth import HttpxAuth
 from .sockets import Sockets
-from .surrogates import Mender
 
 _SHORT_TIMEOUT = 2.0
 # The SDK sends nothing else until a notice is answered. A server that is still starting gets longer.
 _NOTICE_TIMEOUTS = {'background': _SHORT_TIMEOUT, 'initialized': 10.0}
 _MAX_REFUSAL = 1_000
-_DRAIN_TIMEOUT = 0.05
 _NOT_SENT = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout, httpx2.ProxyError)
 _LEFT_TO_THE_SDK = ('accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name', 'last-event-id')
 
@@ -41,7 +39,7 @@ async def http_streams(
 ) -> AsyncGenerator[Any]:
     """Open the SDK's streamable HTTP or SSE transport over a client that knows whose request it carries."""
     endpoint = own.endpoint
-    backstop = 2 * max_bytes  # `_Body` refuses sooner, and can name the limit.
+    backstop = 2 * max_bytes  # `bounded` refuses sooner, and can name the limit.
     async with sockets.client(endpoint) as wire:
         client = _ExchangeClient(own, wire, sockets, max_bytes, on_lost)
         if endpoint.kind == 'sse':
@@ -153,7 +151,7 @@ class _ExchangeClient(httpx2.AsyncClient):
             if response.status_code < 500 and response.status_code != 303:
                 exchange.delivered = delivered
             if response.status_code == 400:
-                response = await _buffered(response, self.max_bytes)
+                response = await buffered(response, self.max_bytes)
                 exchange.refusal = response.content[:_MAX_REFUSAL].decode(errors='replace')
         return response
 
@@ -187,56 +185,11 @@ class _ExchangeClient(httpx2.AsyncClient):
             error = too_large(exchange.credentials.upstream, self.max_bytes)
             exchange.abort(error) if exchange.caller is not None else self.on_lost(error)
 
-        ends_connection = exchange.endpoint.kind == 'sse' and not is_post and response.is_success
-        body = _Body(response, self.max_bytes, refuse, is_post, lambda: self.on_lost(None) if ends_connection else None)
-        headers = [item for item in response.headers.raw if item[0].lower() != b'content-encoding']
-        bounded = httpx2.Response(response.status_code, headers=headers, stream=body, request=response.request)
-        bounded.next_request = response.next_request
-        return bounded
+        def end() -> None:
+            if exchange.endpoint.kind == 'sse' and not is_post and response.is_success:
+                self.on_lost(None)
 
-
-class _Body(httpx2.AsyncByteStream):
-    """A decoded response body that ends at the size limit. On a standing event stream the limit is for each line."""
-
-    def __init__(
-        self, response: httpx2.Response, limit: int, refuse: Callable[[], None], whole: bool, on_end: Callable[[], None]
-    ) -> None:
-        self.response, self.limit, self.refuse, self.whole, self.on_end = response, limit, refuse, whole, on_end
-        self.chunks: Any = response.aiter_bytes()
-        self.size, self.mender = 0, Mender()
-
-    def __aiter__(self) -> AsyncIterator[bytes]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self
-
-    async def __anext__(self) -> bytes:
-        try:
-            chunk: bytes = await anext(self.chunks)
-        except (StopAsyncIteration, httpx2.RequestError) as end:
-            if isinstance(end, StopAsyncIteration) and (rest := self.mender.flush()):
-                return rest
-            self.on_end()
-            if self.whole:
-                raise
-            raise StopAsyncIteration from None
-        line_end = -1 if self.whole else chunk.find(b'\n')
-        if self.size + (len(chunk) if line_end < 0 else line_end) > self.limit:
-            self.whole = False
-            self.refuse()
-            raise StopAsyncIteration
-        self.size = self.size + len(chunk) if line_end < 0 else len(chunk) - chunk.rfind(b'\n')
-        return self.mender.feed(chunk)
-
-    async def aclose(self) -> None:
-        try:
-            if self.whole and not self.response.is_closed:
-                # The SDK stops at the last event, just short of the end, and a socket left so cannot be used again.
-                with anyio.move_on_after(_DRAIN_TIMEOUT), suppress(httpx2.HTTPError, httpx2.StreamError):
-                    await anext(self.chunks, None)
-        finally:
-            with anyio.CancelScope(shield=True):
-                with suppress(RuntimeError):  # Still being read by a task that is on its way out.
-                    await self.chunks.aclose()
-                await self.response.aclose()
+        return bounded(response, self.max_bytes, whole=is_post, on_excess=refuse, on_end=end)
 
 
 def _note_not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestError) -> None:
@@ -262,22 +215,6 @@ def _note_not_authorized(exchange: Exchange, exc: OAuthError) -> None:
         reason = f'could not be signed in to for this user ({type(exc).__name__})'
         exchange.failure = UpstreamError(exchange.credentials.upstream, reason)
     exchange.failure.__cause__ = exc
-
-
-async def _buffered(response: httpx2.Response, limit: int) -> httpx2.Response:
-    """The response with as much of its body as comes promptly. Reading stops just past the size limit."""
-    chunks: Any = response.aiter_bytes()
-    content = bytearray()
-    try:
-        with anyio.move_on_after(_SHORT_TIMEOUT), suppress(httpx2.RequestError):
-            while len(content) <= limit and (chunk := await anext(chunks, None)) is not None:
-                content += chunk
-    finally:
-        with anyio.CancelScope(shield=True):
-            await chunks.aclose()
-            await response.aclose()
-    headers = [item for item in response.headers.raw if item[0].lower() != b'content-encoding']
-    return httpx2.Response(response.status_code, headers=headers, content=bytes(content), request=response.request)
 
 
 def _merged(own: str, configured: str) -> str:

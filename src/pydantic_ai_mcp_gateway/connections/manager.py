@@ -29,6 +29,7 @@ from .failures import ProtocolError, SessionLostError, explain
 from .health import Health
 from .pool import Pool
 from .routing import Route
+from .session import ping
 
 T = TypeVar('T')
 
@@ -113,13 +114,22 @@ class Connections:
                 return await self._attempt(route, request, exchange)
             except UpstreamError as error:
                 error.may_have_run = exchange.delivered and not (request.repeatable or isinstance(error, ProtocolError))
-                cause = None if error.may_have_run else _passing_cause(error, exchange)
+                cause = None if error.may_have_run else _passing_cause(error, exchange, causes)
                 if cause is None or cause in causes:
                     self._note(route, request, exchange, error)
                     raise
                 causes.add(cause)
             if cause == 'credentials':
                 route = await route.again()
+
+    async def ping(self, route: Route) -> None:
+        """Raise unless the upstream answers."""
+        await self.request(route, Request(send=lambda client, _: ping(client), repeatable=True, is_listing=True))
+
+    def changed_session(self, route: Route) -> str | None:
+        """A name for the route's session, if it has said that its tools changed and so may have tools of its own."""
+        pool = self._pools.get(asyncio.get_running_loop())
+        return None if pool is None else pool.changed_session(route)
 
     async def _attempt(self, route: Route, request: Request[T], exchange: Exchange) -> T:
         async with self.pool.lease(route) as connection:
@@ -163,6 +173,8 @@ class Connections:
     ) -> GatewayError:
         is_gone = connection.is_lost or connection.is_closing
         if cause is None and exchange.failure is None and exchange.status is None and not is_gone:
+            if connection.kind in ('stdio', 'sse'):  # All requests share one stream, which may be stuck for good.
+                self.pool.once(('pulse', connection), lambda: connection.retire_if_frozen(route.connect_timeout))
             option = 'connect_timeout' if request.is_listing else 'timeout'
             return UpstreamTimeoutError(route.name, f'did not answer within its `{option}` of {timeout:g} s')
         if connection.kind != 'http' and is_gone and exchange.failure is None:
@@ -186,11 +198,14 @@ class Connections:
         self.health.failed(route, error, back_off=back_off)
 
 
-def _passing_cause(error: UpstreamError, exchange: Exchange) -> str | None:
+def _passing_cause(error: UpstreamError, exchange: Exchange, earlier: set[str]) -> str | None:
     """The kind of a failure that another attempt may get past."""
     if isinstance(error, SessionLostError):
         return 'session'
     if isinstance(error, UpstreamStatusError):
         return 'credentials' if error.status_code == 401 else None
-    broke = type(error) is UpstreamUnavailableError and exchange.connection is not None and not exchange.unreachable
-    return 'connection' if broke else None
+    if type(error) is not UpstreamUnavailableError or exchange.unreachable:
+        return None
+    if 'connection' in earlier and exchange.endpoint.is_http:
+        return 'socket'  # The second attempt may have taken an idle socket that broke along with the first.
+    return None if exchange.connection is None else 'connection'

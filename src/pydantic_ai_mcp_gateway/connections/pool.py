@@ -64,7 +64,7 @@ class Pool:
         return connection is not None and connection.is_open
 
     def changed_session(self, route: Route) -> str | None:
-        """A name for the route's session, if it has said that its tools changed and so may have tools of its own."""
+        """See `Connections.changed_session`."""
         connection = self._by_key.get(route.session_key) if self._changed else None
         if connection is None or connection not in self._changed or connection.is_closing:
             return None
@@ -91,7 +91,7 @@ class Pool:
             connection.leases -= 1
             connection.last_used = time.monotonic()
             if not connection.leases:
-                one_use = route.caller.anonymous and route.scope == 'conversation'
+                one_use = route.caller.one_request and route.scope == 'conversation'
                 if connection.is_retired or not connection.is_admitted or (one_use and not connection.is_stateless):
                     connection.stop()
                 self._make_room()

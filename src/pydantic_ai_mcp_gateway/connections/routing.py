@@ -16,7 +16,7 @@ from .. import _compat
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials, check_env, check_headers, digest, fingerprint, is_single_user
+from .credentials import Credentials, Opaque, check_env, check_headers, digest, fingerprint, identity_of, is_single_user
 from .endpoint import Endpoint, as_toolset, read_endpoint
 
 _TIMEOUT = 300.0
@@ -143,8 +143,7 @@ class Router:
         """Resolve what this caller's next request carries, or return `None` where it has no such server."""
         if (endpoint := await self.locate(caller)) is None:
             return None
-        per_user = self.is_dynamic or callable(self.upstream.env)
-        scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user' if per_user else 'shared')
+        scope = self._scope(caller, endpoint)
         credentials = Credentials(self.name, url_secrets=endpoint.url_secrets)
         tells_users_apart = endpoint.is_http or scope != 'shared'
         if tells_users_apart:
@@ -163,13 +162,15 @@ class Router:
             credentials.add_headers(check_headers(call_headers, 'call_tool(headers=...)', self.name))
 
         fixed_auth = self._fixed_auth.get(id(credentials.auth))
-        auth_and_env = fixed_auth or fingerprint(credentials.auth), sorted(credentials.env.items())
+        auth = fixed_auth or fingerprint(credentials.auth)
+        auth_and_env = auth, sorted(credentials.env.items())
         if tells_users_apart:
-            if caller.identity is not None:
-                credentials.user = await self._identity(caller)
+            if (identity := await identity_of(caller, self.name)) is not None:
+                credentials.user = identity
             else:
                 credentials.user = digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env)
-                if fixed_auth and not is_single_user(credentials.auth) and not self._names_user(caller, endpoint):
+                may_be_shared = fixed_auth or isinstance(auth, Opaque)
+                if may_be_shared and not is_single_user(credentials.auth) and not self._names_user(caller, endpoint):
                     # The object may read its user from a context variable, so two conversations may be two people.
                     credentials.user = digest(credentials.user, caller.conversation_id)
             credentials.owner = credentials.user + (f':{caller.conversation_id}' if scope == 'conversation' else '')
@@ -185,6 +186,15 @@ class Router:
             scope=scope,
             credential_key=digest(credentials.secret_headers() if endpoint.is_http else (), auth_and_env),
         )
+
+    def _scope(self, caller: Caller, endpoint: Endpoint) -> Scope:
+        per_user = self.is_dynamic or callable(self.upstream.env)
+        scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user' if per_user else 'shared')
+        if scope == 'user' and caller.anonymous:
+            # Unless one of the application's functions tells them apart, all such clients would be one user.
+            is_named = per_user or callable(self.upstream.auth) or self._names_user(caller, endpoint)
+            return scope if is_named else 'conversation'
+        return scope
 
     def _names_user(self, caller: Caller, endpoint: Endpoint) -> bool:
         """Whether anything but the auth object tells users apart. Fixed headers may be the same for all."""
@@ -234,18 +244,6 @@ class Router:
                         headers.update(check_headers(given, 'headers', self.name))
                     caller.memo['headers'] = headers
         return caller.memo['headers']
-
-    async def _identity(self, caller: Caller) -> str:
-        if 'identity' not in caller.memo:
-            identity = await self._resolve(caller.identity, 'identity', caller)
-            if not isinstance(identity, str | int) or isinstance(identity, bool) or identity == '':
-                what = 'an empty string' if identity == '' else type(identity).__name__
-                raise CredentialsError(
-                    f'`identity` returned {what}, so nothing was sent to upstream {self.name!r}. '
-                    'Return a string that names the user.'
-                )
-            caller.memo['identity'] = digest('identity', identity)
-        return caller.memo['identity']
 
     async def _add_http(self, credentials: Credentials, endpoint: Endpoint, caller: Caller) -> None:
         if _compat.has_credential_functions(endpoint.toolset):

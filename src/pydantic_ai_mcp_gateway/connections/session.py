@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any, Self, cast
 
 import anyio
+from fastmcp import Client
 from fastmcp.client.transports import ClientTransport
 from fastmcp.client.transports.base import TransportOptions
 from mcp import ClientSession, MCPDeprecationWarning, MCPError, RequestTimeoutError, types
@@ -145,6 +146,18 @@ def _without_inbound_request(call_next: SendNext, exchange: Exchange) -> SendNex
         return asyncio.create_task(run(), context=contextvars.Context())
 
     return send
+
+
+async def ping(client: Client[Any]) -> None:
+    """Have the server show that it is there."""
+    try:
+        if client.initialize_result is not None or client.protocol_version is None:
+            await client.ping()
+        else:
+            await client.session.send_discover(client.protocol_version)  # The versions with no session have no ping.
+    except MCPError as error:
+        if error.code != types.METHOD_NOT_FOUND:  # A server that says so is up.
+            raise
 
 
 async def set_log_level(session: ClientSession, level: types.LoggingLevel | None) -> None:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import asyncio
 import ipaddress
 import signal
-import threading
-from collections.abc import Callable, Generator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
@@ -19,6 +18,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..connections import Connections
 from ..errors import ConfigurationError
+from ..signals import handling
+from .origins import origin_middleware
 
 _DRAIN_TIMEOUT = 30.0
 
@@ -35,7 +36,7 @@ class GatewayServer(FastMCP[Any]):
         if options.get('host_origin_protection') is None:
             options['host_origin_protection'] = True
         app = super().http_app(*args, **options)
-        app.user_middleware.insert(0, Middleware(_Drain, server=self))
+        app.user_middleware[:0] = [Middleware(_Drain, server=self), *origin_middleware(options.get('allowed_origins'))]
         return app
 
     async def run_http_async(self, *args: Any, **options: Any) -> None:
@@ -50,24 +51,27 @@ class GatewayServer(FastMCP[Any]):
         options.setdefault('host_origin_protection', True)
         options['uvicorn_config'] = {'timeout_graceful_shutdown': 5, **(options.get('uvicorn_config') or {})}
         # Uvicorn raises the signal again as it returns, which would end the process before its upstreams are closed.
-        with _on_sigterm(lambda _number, _frame: None):
+        with handling(signal.SIGTERM, lambda _number, _frame: None):
             await super().run_http_async(*args, **options)
 
     async def run_stdio_async(self, *args: Any, **options: Any) -> None:
-        """Take the arguments of `FastMCP.run_stdio_async`. SIGTERM closes the upstreams before it ends the process."""
-        loop, terminated = asyncio.get_running_loop(), asyncio.Event()
+        """Take the arguments of `FastMCP.run_stdio_async`. A signal closes the upstreams before it ends the process."""
+        loop, signals = asyncio.get_running_loop(), asyncio.Queue[int]()
+
+        def note(number: int, _frame: FrameType | None) -> None:
+            loop.call_soon_threadsafe(signals.put_nowait, number)
 
         async def close_and_die() -> None:
-            await terminated.wait()
+            number = await signals.get()
             await self.connections.pool.close()
             # Cancelling would wait for the thread that is reading stdin.
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            signal.raise_signal(signal.SIGTERM)
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
         async with self.connections.held():
             watcher = asyncio.create_task(close_and_die())
             try:
-                with _on_sigterm(lambda _number, _frame: loop.call_soon_threadsafe(terminated.set)):
+                with handling(signal.SIGTERM, note), handling(signal.SIGINT, note):
                     await super().run_stdio_async(*args, **options)
             finally:
                 watcher.cancel()
@@ -111,23 +115,10 @@ class _Drain:
             self._server.is_draining, self._when_idle = True, lambda: stop(number, frame)
             loop.call_soon_threadsafe(loop.call_later, delay, self._stop)
 
-        with _on_sigterm(drain):
+        with handling(signal.SIGTERM, drain):
             await self._app(scope, receive, send)
 
     def _stop(self) -> None:
         stop, self._when_idle = self._when_idle, None
         if stop is not None:
             stop()
-
-
-@contextmanager
-def _on_sigterm(handler: Callable[[int, FrameType | None], object]) -> Generator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, handler)
-    try:
-        yield
-    finally:
-        if signal.getsignal(signal.SIGTERM) is handler:
-            signal.signal(signal.SIGTERM, before)

@@ -20,7 +20,7 @@ from starlette.datastructures import Headers as RequestHeaders
 
 from .. import _compat
 from ..caller import Caller, FromContext, Headers
-from ..connections import check_caller_options, digest, object_token
+from ..connections import check_caller_options, digest, identity_of, object_token
 from ..errors import ConfigurationError
 from .questions import Channel
 
@@ -101,13 +101,15 @@ class Callers:
         else:
             stream = request and _compat.client_stream(ctx)
             conversation = object_token(stream) if stream else None
-        anonymous = not (conversation or user_key or forwarded or self._identity)
+        anonymous = not (user_key or forwarded or self._identity)
+        one_request = anonymous and not conversation
         return Caller(
             context=InboundRequest(headers=headers, access_token=token, user_id=user_id),
             user_id=user_key,
-            conversation_id=uuid.uuid4().hex if anonymous else conversation,
+            conversation_id=uuid.uuid4().hex if one_request else conversation,
             run_id=digest(user_key, forwarded, conversation) if conversation else None,
             anonymous=anonymous,
+            one_request=one_request,
             remote=True,
             headers=(forwarded, *self._headers),
             identity=self._identity,
@@ -118,10 +120,10 @@ class Callers:
             trace_content=self._trace_content,
         )
 
-    @staticmethod
-    def key(caller: Caller) -> str:
-        """Equal for requests with the same token identity and forwarded headers."""
-        return digest(caller.user_id, caller.headers[0])
+
+async def client_key(caller: Caller) -> str:
+    """Equal for the requests of one user, whatever the upstream."""
+    return digest(caller.user_id, await identity_of(caller, None) or caller.headers[0])
 
 
 def _user_of(token: AccessToken | None) -> tuple[str | None, str | None]:

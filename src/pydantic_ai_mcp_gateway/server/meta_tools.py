@@ -27,12 +27,12 @@ from ..errors import (
     NotFoundError,
     UpstreamError,
 )
-from ..gateway import Found, Gateway
+from ..gateway import Gateway
 from ..results import cut_result
 from ..search import Ranker
 from ..text import printable
 from . import discovery
-from .inbound import Callers
+from .inbound import Callers, client_key
 from .questions import Channel, WaitingCalls
 from .signatures import signature
 
@@ -81,8 +81,8 @@ class MetaTools:
     callers: Callers
     ranker: Ranker
     max_result_chars: int | None
-    on_link: Callable[[Caller, str, str], None]
-    """Hears of each resource link in a result: the caller, the upstream and the URI."""
+    on_link: Callable[[str, str, str], None]
+    """Hears of each resource link in a result: the `client_key`, the upstream and the URI."""
 
     waiting: WaitingCalls = field(default_factory=WaitingCalls)
 
@@ -142,17 +142,20 @@ class MetaTools:
     async def _describe(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         name, caller = _parse(_Describe, arguments).tool_name, self.callers.of(ctx)
         async with self.gateway.connections.held():
-            return _answer(discovery.schema((await self._find(caller, name)).tool))
+            found = await self.gateway.describe(caller, name, suggest=self.ranker)
+        return _answer(discovery.schema(found.tool))
 
     async def _execute(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         given, channel = _parse(_Execute, arguments), Channel(ctx)
         caller = self.callers.of(ctx, channel)
-        outcome = await self.waiting.run(ctx, channel, Callers.key(caller), lambda: self._call(caller, channel, given))
+        outcome = await self.waiting.run(
+            ctx, channel, await client_key(caller), lambda: self._call(caller, channel, given)
+        )
         return InputRequiredToolResult(outcome) if isinstance(outcome, types.InputRequiredResult) else outcome
 
     async def _call(self, caller: Caller, channel: Channel, given: _Execute) -> ToolResult:
         async with self.gateway.connections.held():
-            found = await self._find(caller, given.tool_name)
+            found = await self.gateway.describe(caller, given.tool_name, suggest=self.ranker)
             check_servable(found.shelf.route.name, found.shelf.route.endpoint.toolset)
             try:
                 arguments = _tool_arguments(given.arguments, found.tool)
@@ -162,15 +165,8 @@ class MetaTools:
                 return _failure(error, signature=signature(found.tool.name, found.tool.definition().input_schema))
         for block in result.content:
             if isinstance(block, types.ResourceLink):
-                self.on_link(caller, found.tool.upstream, block.uri)
+                self.on_link(await client_key(caller), found.tool.upstream, block.uri)
         return _relayed(cut_result(result, self.max_result_chars))
-
-    async def _find(self, caller: Caller, name: str) -> Found:
-        try:
-            return await self.gateway.describe(caller, name)
-        except NotFoundError as error:
-            error.suggestions = await self.gateway.suggest(caller, name, self.ranker)
-            raise
 
 
 def check_servable(upstream: str, toolset: MCPToolset[Any]) -> None:
@@ -238,6 +234,8 @@ def _failure(error: GatewayError, **help: Any) -> ToolResult:
         logger.error('%s', error)
     if isinstance(error, NotFoundError):
         help['suggestions'] = list(error.suggestions)
+    if isinstance(error, ProtocolError) and error.links:
+        help['links'] = [{'message': message, 'url': url} for message, url in error.links]
     if isinstance(error, UpstreamError) and error.may_have_run:
         help['may_have_run'] = True
     message = error.summary if isinstance(error, UpstreamError) else str(error)

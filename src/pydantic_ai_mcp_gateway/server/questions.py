@@ -33,7 +33,12 @@ class Channel:
         self.attach(ctx)
         request = ctx.request_context
         capabilities = request.session.client_capabilities if request else None
-        self.can_ask = capabilities is not None and capabilities.elicitation is not None
+        offered = capabilities.elicitation if capabilities else None
+        self.modes: list[str] = []
+        """The kinds of question that the client takes. One that names no kind takes forms."""
+
+        if offered is not None:
+            self.modes = [mode for mode in ('form', 'url') if getattr(offered, mode) is not None] or ['form']
         self.asks_by_result = request is not None and request.protocol_version in MODERN_PROTOCOL_VERSIONS
         self.questions: asyncio.Queue[tuple[types.ElicitRequestParams, asyncio.Future[Answer]]] = asyncio.Queue()
 
@@ -47,8 +52,9 @@ class Channel:
 
     async def ask(self, context: Any, params: types.ElicitRequestParams) -> Answer:
         """Put a question to the client's user."""
-        if not self.can_ask or self._request is None:
-            return types.ErrorData(code=types.INVALID_REQUEST, message='The client does not support elicitation.')
+        if params.mode not in self.modes or self._request is None:
+            what = f'elicitation in {params.mode} mode' if self.modes else 'elicitation'
+            return types.ErrorData(code=types.INVALID_REQUEST, message=f'The client does not support {what}.')
         if self.asks_by_result:
             answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
             self.questions.put_nowait((params, answer))
@@ -89,7 +95,7 @@ class WaitingCalls:
         if ctx.request_state is not None:
             waiting = self._resume(ctx, ctx.request_state, owner)
             channel, call = waiting.channel, waiting.call
-        elif channel.can_ask and channel.asks_by_result:
+        elif channel.modes and channel.asks_by_result:
             call = asyncio.create_task(start())
             self._calls.add(call)
             call.add_done_callback(self._finished)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import logging
 import re
 from collections.abc import Generator, Sequence
@@ -13,7 +12,7 @@ from urllib.parse import quote, unquote
 from cachetools import LRUCache
 from fastmcp.exceptions import NotFoundError as UnknownToFastMCP
 from fastmcp.prompts import Message, Prompt, PromptResult
-from fastmcp.resources import Resource, ResourceContent, ResourceResult, ResourceTemplate
+from fastmcp.resources import Resource, ResourceResult, ResourceTemplate
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from mcp import MCPError, types
 from pydantic import BaseModel, ValidationError
@@ -24,7 +23,7 @@ from ..concurrency import gather
 from ..connections import ProtocolError, Route, digest
 from ..errors import GatewayError, NotFoundError, UpstreamError
 from ..gateway import Gateway
-from .inbound import Callers
+from .inbound import Callers, client_key
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -34,6 +33,24 @@ _PREFIXED = re.compile(r'gateway://upstreams/([^/]+)/(.+)', re.S)
 _MAX_LINKS = 10_000
 
 
+class _Listed(Resource):
+    """FastMCP's own would drop the size, and make up a media type."""
+
+    sent: types.Resource
+
+    def to_mcp_resource(self, **overrides: Any) -> types.Resource:
+        return self.sent.model_copy(update={'uri': str(self.uri)})
+
+
+class _Read(ResourceResult):
+    """FastMCP's own would give every part the URI that was asked for."""
+
+    parts: list[types.TextResourceContents | types.BlobResourceContents]
+
+    def to_mcp_result(self, uri: object) -> types.ReadResourceResult:
+        return types.ReadResourceResult(contents=self.parts)
+
+
 class Relay(Middleware):
     """Lists and reads as the caller. Two upstreams may use one URI, so each gets its upstream's prefix."""
 
@@ -41,15 +58,15 @@ class Relay(Middleware):
         self._gateway, self._callers = gateway, callers
         self._links: LRUCache[tuple[str, str], str] = LRUCache(_MAX_LINKS)
 
-    def remember_link(self, caller: Caller, upstream: str, uri: str) -> None:
-        """Let the caller read a link that a tool has returned, which has no prefix, as it is."""
-        self._links[Callers.key(caller), digest(uri)] = upstream
+    def remember_link(self, client: str, upstream: str, uri: str) -> None:
+        """Let a client read a link that a tool has returned, which has no prefix, as it is."""
+        self._links[client, digest(uri)] = upstream
 
     async def on_list_resources(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
     ) -> Sequence[Resource]:
         found = await self._list(context, types.Resource)
-        relayed = [_convert(Resource, item, uri=_prefixed(route, item.uri)) for route, item in found]
+        relayed = [_convert(_Listed, item, uri=_prefixed(route, item.uri), sent=item) for route, item in found]
         return [*await call_next(context), *filter(None, relayed)]
 
     async def on_list_resource_templates(
@@ -75,25 +92,22 @@ class Relay(Middleware):
         return [*await call_next(context), *filter(None, relayed)]
 
     async def on_read_resource(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> ResourceResult:
-        uri, caller = str(context.message.uri), self._caller(context)
-        if match := _PREFIXED.fullmatch(uri):
-            upstream, uri = unquote(match[1]), match[2]
-        elif uri.startswith('gateway:') or (upstream := self._links.get((Callers.key(caller), digest(uri)))) is None:
-            return await call_next(context)
+        asked, caller = str(context.message.uri), self._caller(context)
         with _as_mcp_errors():
+            if match := _PREFIXED.fullmatch(asked):
+                upstream, uri = unquote(match[1]), match[2]
+            elif asked.startswith('gateway:'):
+                upstream, uri = None, asked
+            else:
+                upstream, uri = self._links.get((await client_key(caller), digest(asked))), asked
+            if upstream is None:
+                return await call_next(context)
             async with self._gateway.connections.held():
                 route = await self._gateway.route(caller, upstream)
                 read = await resources.read_resource(self._gateway.connections, route, uri)
-        return ResourceResult(
-            [
-                ResourceContent(
-                    item.text if isinstance(item, types.TextResourceContents) else base64.b64decode(item.blob),
-                    mime_type=item.mime_type,
-                    meta=item.meta,
-                )
-                for item in read.contents
-            ]
-        )
+        for part in read.contents:
+            part.uri = asked if part.uri == uri else _prefixed(route, part.uri)
+        return _Read.model_construct(contents=[], parts=read.contents)
 
     async def on_get_prompt(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> PromptResult:
         connections = self._gateway.connections
@@ -165,7 +179,7 @@ def _convert(kind: type[ItemT], item: BaseModel, **changes: Any) -> ItemT | None
     try:
         return kind.model_validate(fields | changes)
     except ValidationError:
-        logger.warning('Left out %s %r, which FastMCP cannot offer.', kind.__name__, cast(Any, item).name)
+        logger.warning('Left out %s %r, which FastMCP cannot offer.', type(item).__name__, cast(Any, item).name)
         return None
 
 
