@@ -27,7 +27,10 @@ Headers: TypeAlias = Mapping[str, str | None]
 ChangeListener: TypeAlias = Callable[[types.ServerNotification], Awaitable[None]]
 
 
-@dataclass(kw_only=True)
+_NO_TRACER = NoOpTracer()
+
+
+@dataclass(kw_only=True, slots=True)
 class Caller:
     """One operation's view of its user. A front makes a new one each time, so that rotated tokens are seen."""
 
@@ -57,13 +60,13 @@ class Caller:
     on_change: ChangeListener | None = field(default=None, repr=False)
     """Hears that resources or prompts which this caller has listed have changed."""
 
-    tracer: Tracer = field(default_factory=NoOpTracer, repr=False)
+    tracer: Tracer = field(default=_NO_TRACER, repr=False)
     trace_content: bool = False
 
     run_memo: dict[str, Any] = field(default_factory=dict[str, Any], repr=False)
     """What is resolved once for the whole run."""
 
-    memo: dict[str, Any] = field(default_factory=dict[str, Any], init=False, repr=False)
+    memo: dict[Any, Any] = field(default_factory=dict[Any, Any], init=False, repr=False)
     """What is resolved once for this operation, however many upstreams it touches."""
 
     memo_lock: asyncio.Lock = field(default_factory=asyncio.Lock, init=False, repr=False)

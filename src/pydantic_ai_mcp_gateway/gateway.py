@@ -66,7 +66,7 @@ class UpstreamStatus:
     """Why each tool that is invalid, denied by a glob or withheld by the lock is not offered."""
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False, slots=True)
 class Shelf:
     """One upstream's tools as one caller may see them."""
 
@@ -97,7 +97,7 @@ class Survey:
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False, slots=True)
 class Found:
     """A tool that exists for a caller."""
 

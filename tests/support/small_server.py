@@ -54,7 +54,10 @@ def call(request_id, name, arguments):
         'repeat': arguments.get('text', '') * arguments.get('times', 1),
     }
     if name == 'count':
-        send(id=request_id, result={'content': text_of(counter) if 'text' in QUIRKS else [], 'structuredContent': {'result': counter}})
+        send(
+            id=request_id,
+            result={'content': text_of(counter) if 'text' in QUIRKS else [], 'structuredContent': {'result': counter}},
+        )
     elif name != 'hang':
         send(id=request_id, result={'content': text_of(answers.get(name, 'done'))})
 

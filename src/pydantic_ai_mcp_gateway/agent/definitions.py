@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from mcp import types
 from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
+from pydantic_core import from_json
 
 from ..catalog import CatalogTool
 from ..upstream import Upstream, bullet_list
@@ -15,14 +17,15 @@ READ_RESOURCE = 'read_resource'
 
 def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
     """A new definition, which its run is free to change. `metadata` has `MCPToolset`'s keys and two more."""
-    definition = tool.definition()
-    hints = definition.annotations
+    definition = from_json(tool.usable)  # It was validated when it was listed, and this runs at every step.
+    given = definition.get('annotations')
+    hints = None if given is None else types.ToolAnnotations.model_validate(given, by_name=False)
     return ToolDefinition(
         name=tool.name,
-        description=definition.description,
-        parameters_json_schema=definition.input_schema,
+        description=definition['description'],
+        parameters_json_schema=definition['inputSchema'],
         metadata={
-            'meta': definition.meta,
+            'meta': definition.get('_meta'),
             'annotations': hints.model_dump(by_alias=True) if hints else None,
             'upstream': tool.upstream,
             'tool': tool.tool,
@@ -34,7 +37,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
             idempotent=hints.idempotent_hint,
             open_world=hints.open_world_hint,
         ),
-        return_schema=definition.output_schema or None,
+        return_schema=definition.get('outputSchema') or None,
         include_return_schema=include_return_schema,
         defer_loading=deferred,
     )

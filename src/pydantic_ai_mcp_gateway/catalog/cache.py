@@ -10,7 +10,7 @@ import time
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from cachetools import LRUCache
 from fastmcp import Client
@@ -31,8 +31,7 @@ _REVALIDATION_WAIT = 1.0
 _WAIT_AFTER_A_HANG = 0.5
 
 
-@dataclass(slots=True, frozen=True)
-class Offer:
+class Offer(NamedTuple):
     """What one upstream has for one caller. During an outage there may be both an earlier list and an error."""
 
     listing: Listing | None
@@ -143,6 +142,8 @@ class Catalog:
         return self._ttl if route.upstream.catalog_ttl is None else route.upstream.catalog_ttl
 
     def _has_changed(self, route: Route, entry: _Entry) -> bool:
+        if not self._changed_at.currsize:
+            return False
         keys = (route.endpoint.key,), (route.endpoint.key, 'shared' if entry.shared else route.credentials.user)
         with self._lock:
             return any(self._changed_at.get(key, -math.inf) >= entry.listed_at for key in keys)

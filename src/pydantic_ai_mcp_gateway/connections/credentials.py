@@ -44,7 +44,7 @@ _SINGLE_USER_AUTH = (
 _object_tokens: dict[int, str] = {}
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, slots=True)
 class Credentials:
     """The headers, auth and environment of one request, built from the most general layer to the most specific."""
 

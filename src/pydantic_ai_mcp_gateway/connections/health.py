@@ -77,6 +77,8 @@ class Health:
 
     def outage(self, route: Route) -> UpstreamError | None:
         """The failure that this route is backing off from."""
+        if not self._back_offs.currsize:
+            return None
         with self._lock:
             for key in (route.server_key, _own_key(route)):
                 if (back_off := self._back_offs.get(key)) is not None and time.monotonic() < back_off.retry_at:

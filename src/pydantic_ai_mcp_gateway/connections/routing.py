@@ -24,7 +24,7 @@ _CONNECT_TIMEOUT = 10.0
 _START_TIMEOUT = 30.0
 
 
-@dataclass(repr=False, kw_only=True)
+@dataclass(repr=False, kw_only=True, slots=True)
 class Route:
     """One caller's way to one upstream."""
 
@@ -145,10 +145,11 @@ class Router:
             return None
         scope = self._scope(caller, endpoint)
         credentials = Credentials(self.name, url_secrets=endpoint.url_secrets)
-        tells_users_apart = endpoint.is_http or scope != 'shared'
+        is_http = endpoint.is_http
+        tells_users_apart = is_http or scope != 'shared'
         if tells_users_apart:
             credentials.add_headers(await self._general_headers(caller))
-        if endpoint.is_http:
+        if is_http:
             await self._add_http(credentials, endpoint, caller)
         elif isinstance(endpoint.transport, StdioTransport):
             credentials.env.update(endpoint.transport.env or {})
@@ -157,18 +158,18 @@ class Router:
         standing = credentials
         if call_headers:
             credentials = replace(standing, headers=dict(standing.headers))
-            if not endpoint.is_http:
+            if not is_http:
                 raise self._not_http('`call_tool(headers=...)`', endpoint)
             credentials.add_headers(check_headers(call_headers, 'call_tool(headers=...)', self.name))
 
         fixed_auth = self._fixed_auth.get(id(credentials.auth))
         auth = fixed_auth or fingerprint(credentials.auth)
-        auth_and_env = auth, sorted(credentials.env.items())
+        by_headers, credential_key = _digests(caller, credentials, auth, is_http)
         if tells_users_apart:
             if (identity := await identity_of(caller, self.name)) is not None:
                 credentials.user = identity
             else:
-                credentials.user = digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env)
+                credentials.user = by_headers
                 may_be_shared = fixed_auth or isinstance(auth, Opaque)
                 if may_be_shared and not is_single_user(credentials.auth) and not self._names_user(caller, endpoint):
                     # The object may read its user from a context variable, so two conversations may be two people.
@@ -184,7 +185,7 @@ class Router:
             session_credentials=_for_session(standing, credentials) if spans_calls else credentials,
             call_headers=call_headers,
             scope=scope,
-            credential_key=digest(credentials.secret_headers() if endpoint.is_http else (), auth_and_env),
+            credential_key=credential_key,
         )
 
     def _scope(self, caller: Caller, endpoint: Endpoint) -> Scope:
@@ -262,6 +263,18 @@ class Router:
             if auth == 'oauth':
                 raise CredentialsError(f"The `auth` function of upstream {self.name!r} cannot return 'oauth'. Fix it.")
             credentials.add_auth(auth)
+
+
+def _digests(caller: Caller, credentials: Credentials, auth: object, is_http: bool) -> tuple[str, str]:
+    """Of the user with all headers, and of the credentials alone. Most of a caller's upstreams get the same ones."""
+    key = repr(auth), is_http, *credentials.headers.items(), None, *credentials.env.items()
+    if (known := caller.memo.get(key)) is None:
+        auth_and_env = auth, sorted(credentials.env.items())
+        known = caller.memo[key] = (
+            digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env),
+            digest(credentials.secret_headers() if is_http else (), auth_and_env),
+        )
+    return known
 
 
 def _for_session(standing: Credentials, call: Credentials) -> Credentials:

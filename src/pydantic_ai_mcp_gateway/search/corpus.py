@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import threading
 import weakref
-from array import array
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate, compress, repeat
-from operator import contains
+from itertools import accumulate, compress
 from typing import NamedTuple
 
 from . import lanes
-from .index import Index
+from .index import SIEVE_SIZE, Index
 
 CORPUS_CACHE_SIZE = 8
 """For how many combinations of indexes recent terms are remembered."""
@@ -35,11 +33,12 @@ class Column(NamedTuple):
 
 
 class Corpus:
-    """Numbers the documents of several indexes in a row. It merges nothing ahead of time, and keeps no index alive."""
+    """Numbers the documents of several indexes in a row. It merges no postings early, and keeps no index alive."""
 
     def __init__(self, indexes: Sequence[Index]) -> None:
         self.starts = (0, *accumulate(map(len, indexes)))
         self.size = self.starts[-1]
+        self._sieves = b''.join(index.sieve for index in indexes)
         self._capacity = TERM_CACHE_BYTES // (4 * self.size + _ENTRY_BYTES)
         self._lock = threading.Lock()
         self._recent: OrderedDict[str, Column] = OrderedDict()
@@ -53,9 +52,7 @@ class Corpus:
         """The columns of those terms that occur. `indexes` are the ones that this corpus was made of."""
         with self._lock:
             columns = {term: self._recent[term] for term in terms if term in self._recent}
-        if missing := [term for term in terms if term not in columns]:
-            tables = [index.postings for index in indexes]
-            columns.update({term: self._gather(term, tables) for term in missing})
+        columns.update({term: self._gather(term, indexes) for term in terms if term not in columns})
         with self._lock:
             for term, column in columns.items():
                 self._recent[term] = column
@@ -64,20 +61,19 @@ class Corpus:
                 self._recent.popitem(last=False)
         return {term: column for term, column in columns.items() if column.documents}
 
-    def _gather(self, term: str, tables: Sequence[Mapping[str, bytes | array[int]]]) -> Column:
+    def _gather(self, term: str, indexes: Sequence[Index]) -> Column:
         # Most indexes lack most terms, so that test stays out of Python's loop.
-        holders = list(compress(range(len(tables)), map(contains, tables, repeat(term))))
-        if not holders:
-            return Column(0, 0)
+        holders = compress(range(len(indexes)), self._sieves[hash(term) % SIEVE_SIZE :: SIEVE_SIZE])
         impacts = bytearray(self.size)
         for segment in holders:
-            start, entries = self.starts[segment], tables[segment][term]
+            start, entries = self.starts[segment], indexes[segment].postings.get(term, ())
             if isinstance(entries, bytes):
                 impacts[start : start + len(entries)] = entries
             else:
                 for entry in entries:
                     impacts[start + (entry >> 8)] = entry & 0xFF
-        return Column(lanes.pack(impacts), self.size - impacts.count(0))
+        documents = self.size - impacts.count(0)
+        return Column(lanes.pack(impacts) if documents else 0, documents)
 
 
 @lru_cache(maxsize=CORPUS_CACHE_SIZE)

@@ -21,6 +21,9 @@ EXACT_NAME = 2
 EXACT_TOOL = 1
 """The same for its `tool`."""
 
+SIEVE_SIZE = 4_096
+"""The bytes of an index's `sieve`."""
+
 _SATURATION = 2.5  # BM25's k1
 _REPEAT_POWER = 0.7  # a word repeated in one field says less than a word found in two fields
 _DENSE_ONE_IN = 16
@@ -53,6 +56,9 @@ class Index:
     postings: Mapping[str, bytes | array[int]]
     """By term: one impact for each document if the term is common, else `position << 8 | impact` where it occurs."""
 
+    sieve: bytes
+    """Zero at `hash(term) % SIEVE_SIZE` only if the term does not occur. It is far quicker to read than `postings`."""
+
     summaries: Sequence[str]
     """For each document, the text that an embedder gets."""
 
@@ -63,7 +69,7 @@ class Index:
         for document in documents:
             await builder.add(document)
         postings = await builder.postings()
-        return cls(postings, tuple(builder.summaries))
+        return cls(postings, bytes(builder.sieve), tuple(builder.summaries))
 
     def __len__(self) -> int:
         return len(self.summaries)
@@ -72,6 +78,7 @@ class Index:
 class _Builder:
     def __init__(self) -> None:
         self.summaries: list[str] = []
+        self.sieve = bytearray(SIEVE_SIZE)
         self._entries: dict[str, array[int]] = {}
         self._pacer = Pacer()
         self._upstream = ('', '')
@@ -86,6 +93,7 @@ class _Builder:
         for term, impact in impacts.items():
             if (entries := self._entries.get(term)) is None:
                 entries = self._entries[term] = array('I')
+                self.sieve[hash(term) % SIEVE_SIZE] = 1
             entries.append(position << 8 | impact)
         title = ' '.join(split_name(f'{document.upstream[:MAX_NAME_CHARS]} {document.tool[:MAX_NAME_CHARS]}'))
         self.summaries.append(f'{title}: {document.description[:MAX_SUMMARY_CHARS]}')
