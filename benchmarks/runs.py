@@ -48,7 +48,7 @@ def checked(agent: Agent, *, per_user: bool = True) -> Run:
 
 async def gateway(stack: AsyncExitStack, servers: dict[str, str], catalog: str = 'per_user') -> Run:
     # No list expires while the slow set-ups take their turns. Revalidation costs what a new user's listing does.
-    upstreams = {name: Upstream(url, catalog=catalog, connect_timeout=300) for name, url in servers.items()}
+    upstreams = {name: Upstream(url, catalog=catalog) for name, url in servers.items()}
     toolset = GatewayToolset(upstreams, headers=headers, catalog_ttl=3600)
     return checked(await stack.enter_async_context(Agent(MODEL, toolsets=[toolset], capabilities=[GatewaySearch()])))
 

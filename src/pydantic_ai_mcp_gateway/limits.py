@@ -22,6 +22,9 @@ class Limits:
     max_starting: int = 4
     """Stdio servers that start at the same time. The wait for a turn counts against no time-out."""
 
+    max_listing: int = 16
+    """Users whose tool lists are read from one HTTP server at the same time. That wait is not timed either."""
+
     idle_timeout: float = 900
     """Seconds after which an unused connection is closed, unless all users share it."""
 

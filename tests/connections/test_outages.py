@@ -20,6 +20,7 @@ from pydantic_ai_mcp_gateway import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
+from pydantic_ai_mcp_gateway.connections import sockets
 from tests.support.hosting import unused_url
 from tests.support.model import (
     Script,
@@ -365,6 +366,45 @@ async def test_a_read_outlasts_a_retry_that_meets_another_broken_socket(host, br
     upstream = host()
     upstream.intercept = drop
     assert (await run(GatewayToolset({'office': upstream.url}), *use('office_whoami'))).answers == [answer]
+
+
+async def test_while_the_event_loop_lags_a_write_takes_a_new_socket(host, monkeypatch):
+    def lag():
+        monkeypatch.setattr(sockets, '_MAX_LAG', 0)
+
+    upstream = host()
+    monkeypatch.setattr(sockets, '_MAX_LAG', 60)
+    steps = search('count', 'whoami'), call('office_count'), lag, call('office_count'), call('office_whoami')
+    await run(GatewayToolset({'office': upstream.url}), *steps)
+    earlier = [seen.client_port for seen in upstream.seen]
+    assert [earlier.count(seen.client_port) > 1 for seen in upstream.requests('tools/call')] == [True, False, True]
+
+
+async def test_a_crowd_of_new_users_lists_a_few_at_a_time(host):
+    listing, most = 0, 0
+
+    async def slowly(seen):
+        nonlocal listing, most
+        if seen.method == 'tools/list':
+            listing += 1
+            most = max(most, listing)
+            await asyncio.sleep(0.3)
+            listing -= 1
+
+    upstream = host()
+    upstream.intercept = slowly
+    gateway = GatewayToolset({'office': upstream.url}, headers=user_header, limits=Limits(max_listing=3))
+    assert all(await asyncio.gather(*(gateway.search('whoami', ctx=context(f'user{n}')) for n in range(9))))
+    assert most == 3
+
+
+async def test_those_who_queue_to_list_a_server_that_hangs_do_not_each_wait_for_it(host):
+    upstream = host()
+    upstream.intercept = never
+    upstreams = {'office': Upstream(upstream.url, connect_timeout=1)}
+    gateway = GatewayToolset(upstreams, headers=user_header, limits=Limits(max_listing=2))
+    assert not any(await asyncio.gather(*(gateway.search('whoami', ctx=context(f'user{n}')) for n in range(12))))
+    assert len({seen.headers['x-user'] for seen in upstream.seen}) <= 3
 
 
 async def test_a_refusal_in_a_later_round_of_a_call_does_not_start_it_again(host):

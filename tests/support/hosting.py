@@ -19,6 +19,7 @@ class Seen:
     url: str
     headers: dict
     body: dict
+    client_port: int
 
     @property
     def method(self):
@@ -107,7 +108,13 @@ class Host:
         request = Request(scope, receive)
         body = await request.body()
         is_json = body.startswith(b'{')
-        seen = Seen(request.method, str(request.url), dict(request.headers), json.loads(body) if is_json else {})
+        seen = Seen(
+            request.method,
+            str(request.url),
+            dict(request.headers),
+            json.loads(body) if is_json else {},
+            request.client.port,
+        )
         self.seen.append(seen)
         response = await self.intercept(seen) if self.intercept else None
         if response is None and self.era == 'session' and seen.headers.get('mcp-protocol-version', '') >= '2026':

@@ -165,7 +165,8 @@ class Catalog:
                 items = [tool.model_dump(mode='json', by_alias=True, exclude_none=True) for tool in kept]
                 pages = Pages(items, digest(to_json(items)))
             else:
-                pages = await read_pages(self._connections, route, 'tools/list')
+                async with self._connections.pool.turn_to_list(route):
+                    pages = await read_pages(self._connections, route, 'tools/list')
             instructions = await self._read_instructions(route) if toolset.include_instructions else None
         except UpstreamStatusError as error:
             if error.status_code in (401, 403):

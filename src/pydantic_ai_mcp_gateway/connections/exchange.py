@@ -33,6 +33,7 @@ class Exchange:
     caller: Caller | None = None
     """`None` for a connection's own traffic: its handshake, its event stream and its goodbye."""
 
+    repeatable: bool = True
     connection: object = None
     protocol_headers: Mapping[str, str] = field(default_factory=dict[str, str])
     context: contextvars.Context = field(default_factory=contextvars.Context)

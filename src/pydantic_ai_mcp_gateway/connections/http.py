@@ -83,9 +83,6 @@ class _ExchangeClient(httpx2.AsyncClient):
         is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
         watched = (is_post or is_sse) and not exchange.scope.cancel_called  # Not the notice that cancels it.
         kind = request.extensions.get(_compat.MESSAGE_KIND)
-        if kind == 'request' and exchange.scope.cancel_called:
-            # It was still queued when its caller gave up, and the caller has been told that it did not run.
-            return httpx2.Response(202, request=request)
         try:
             response = await self._send(exchange, request, watched)
         except httpx2.RequestError as exc:
@@ -105,6 +102,10 @@ class _ExchangeClient(httpx2.AsyncClient):
         return self._bounded(exchange, response, is_post)
 
     async def _send(self, exchange: Exchange, request: httpx2.Request, watched: bool) -> httpx2.Response:
+        wire = self.wire if exchange.repeatable else await self.sockets.client_for_a_write(exchange.endpoint, self.wire)
+        if exchange.scope.cancel_called and request.extensions.get(_compat.MESSAGE_KIND) == 'request':
+            # It was still queued when its caller gave up, and the caller has been told that it did not run.
+            return httpx2.Response(202, request=request)
         self._stamp(exchange, request)
         auth = exchange.credentials.auth
         name = exchange.credentials.upstream
@@ -114,7 +115,7 @@ class _ExchangeClient(httpx2.AsyncClient):
             # An SSE server puts the session id in the URL that it gives for POSTs.
             exchange.in_session = exchange.endpoint.kind == 'sse' or 'mcp-session-id' in request.headers
         try:
-            response = await self.wire.send(
+            response = await wire.send(
                 request,
                 stream=True,
                 follow_redirects=False,

@@ -110,6 +110,7 @@ class Connections:
         causes: set[str] = set()
         while True:
             exchange = Exchange(credentials=route.credentials, endpoint=route.endpoint, caller=route.caller)
+            exchange.repeatable = request.repeatable
             try:
                 return await self._attempt(route, request, exchange)
             except UpstreamError as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 import time
+import weakref
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
@@ -42,6 +43,7 @@ class Pool:
         self._processes: set[Connection] = set()
         self._changed: set[Connection] = set()
         self._lives: set[asyncio.Task[None]] = set()
+        self._listing: weakref.WeakValueDictionary[str, asyncio.Semaphore] = weakref.WeakValueDictionary()
         self._closed = False
 
     def once(self, key: object, work: Callable[[], Coroutine[Any, Any, T]]) -> asyncio.Task[T]:
@@ -69,6 +71,19 @@ class Pool:
         if connection is None or connection not in self._changed or connection.is_closing:
             return None
         return object_token(connection)
+
+    @asynccontextmanager
+    async def turn_to_list(self, route: Route) -> AsyncGenerator[None]:
+        """Queue a crowd of new users, who would otherwise open a socket each to every upstream, and all time out."""
+        if not route.endpoint.is_http or route.signs_in:
+            yield
+            return
+        turns = self._listing.setdefault(route.endpoint.key, asyncio.Semaphore(self._limits.max_listing))
+        queued = turns.locked()
+        async with turns:
+            if queued and (outage := self._health.outage(route)) is not None:
+                raise outage
+            yield
 
     @asynccontextmanager
     async def lease(self, route: Route) -> AsyncGenerator[Connection]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
 import copy
 import functools
 import os
 import ssl
+import time
 from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager
@@ -21,7 +23,9 @@ from .endpoint import Endpoint
 from .exchange import Exchange
 
 # Servers commonly close an idle socket after 5 s. Giving it up sooner avoids writing into one as it closes.
-_POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=100, keepalive_expiry=4)
+_POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=100, keepalive_expiry=3)
+_NO_POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=0)
+_MAX_LAG = 0.2
 
 
 class Sockets:
@@ -29,6 +33,7 @@ class Sockets:
 
     def __init__(self, max_jars: int) -> None:
         self._clients: dict[str, httpx2.AsyncClient] = {}
+        self._unpooled: dict[str, httpx2.AsyncClient] = {}
         self._borrowers: Counter[str] = Counter()
         self._jars: LRUCache[tuple[str, str], httpx2.Cookies] = LRUCache(max_jars)
 
@@ -45,9 +50,7 @@ class Sockets:
         else:
             key = endpoint.key
             if key not in self._clients:
-                verify = transport.verify
-                context = verify if isinstance(verify, ssl.SSLContext) else _tls_context(verify)
-                self._clients[key] = httpx2.AsyncClient(verify=context, limits=_POOL, cookies=_closed_jar())
+                self._clients[key] = _new_client(endpoint, _POOL)
             self._borrowers[key] += 1
             try:
                 yield self._clients[key]
@@ -56,7 +59,22 @@ class Sockets:
                 if not self._borrowers[key]:
                     del self._borrowers[key]
                     with anyio.CancelScope(shield=True):
-                        await self._clients.pop(key).aclose()
+                        for client in filter(None, (self._clients.pop(key), self._unpooled.pop(key, None))):
+                            await client.aclose()
+
+    async def client_for_a_write(self, endpoint: Endpoint, lent: httpx2.AsyncClient) -> httpx2.AsyncClient:
+        """The lent client, or while the event loop lags, one that opens a new socket.
+
+        A lagging loop misjudges how long a socket has been idle, and a write that meets a closing one has an unknown
+        outcome.
+        """
+        began = time.monotonic()
+        await asyncio.sleep(0)
+        if time.monotonic() - began < _MAX_LAG or lent is not self._clients.get(endpoint.key):
+            return lent
+        if endpoint.key not in self._unpooled:
+            self._unpooled[endpoint.key] = _new_client(endpoint, _NO_POOL)
+        return self._unpooled[endpoint.key]
 
     def add_cookies(self, exchange: Exchange, request: httpx2.Request, preset: httpx2.Cookies) -> None:
         """Add the cookies of the exchange's owner to those that its headers or its client give."""
@@ -72,6 +90,12 @@ class Sockets:
         if 'set-cookie' in response.headers:
             key = exchange.endpoint.key, exchange.credentials.owner
             self._jars.setdefault(key, _copy_into(CookieJar(), preset)).extract_cookies(response)
+
+
+def _new_client(endpoint: Endpoint, limits: httpx2.Limits) -> httpx2.AsyncClient:
+    verify = cast(StreamableHttpTransport, endpoint.transport).verify
+    context = verify if isinstance(verify, ssl.SSLContext) else _tls_context(verify)
+    return httpx2.AsyncClient(verify=context, limits=limits, cookies=_closed_jar())
 
 
 def _closed_jar() -> CookieJar:
