@@ -3,8 +3,8 @@
 import asyncio
 import gc
 import json
+import sys
 import time
-import tracemalloc
 from contextlib import AsyncExitStack
 from statistics import median
 
@@ -20,12 +20,23 @@ from benchmarks import runs
 from benchmarks.datasets import Dataset
 from benchmarks.upstreams import QUERY, SERVERS, WhoAsks, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway.catalog import Listing
 from pydantic_ai_mcp_gateway.search import Index
 
 
 def _indexes() -> int:
     gc.collect()
     return sum(type(thing) is Index for thing in gc.get_objects())
+
+
+def _bytes_held(roots: list) -> int:
+    """The size of these objects and of all the data that they refer to."""
+    sizes = {}
+    while roots := [it for it in roots if id(it) not in sizes and not isinstance(it, type)]:
+        sizes.update((id(it), sys.getsizeof(it)) for it in roots)
+        # A dictionary whose keys are all strings does not name them as referents.
+        roots = [*gc.get_referents(*roots), *(key for it in roots if type(it) is dict for key in it)]
+    return sum(sizes.values())
 
 
 async def idle_users(origin: str, users: int = 1_000) -> dict:
@@ -57,14 +68,10 @@ async def indexing(origin: str) -> dict:
     for size in (250, 2_500):
         gc.collect()
         began = time.process_time()
-        await first_search(fresh(size), size)
+        await first_search(toolset := fresh(size), size)
         seconds = time.process_time() - began
-        tracemalloc.start()
-        await first_search(held := fresh(size), size)
-        gc.collect()
-        megabytes = tracemalloc.get_traced_memory()[0] / 1e6
-        tracemalloc.stop()
-        del held
+        megabytes = _bytes_held([it for it in gc.get_objects() if type(it) is Listing]) / 1e6
+        del toolset
         figures[f'{size * SERVERS} tools'] = {'cpu_seconds': seconds, 'megabytes': megabytes}
 
     # The other runs' upstream is in this process, so that they wait for the gateway only, not for a busy server.

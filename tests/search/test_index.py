@@ -36,6 +36,23 @@ async def test_building_shares_the_event_loop_and_reads_lazily(monkeypatch: pyte
     assert len(await building) == 9
 
 
+async def test_many_builds_together_take_one_slice_of_each_turn(monkeypatch: pytest.MonkeyPatch):
+    def documents():
+        for n in range(5):
+            read.append(n)
+            yield tool(f't{n}')
+
+    monkeypatch.setattr(pacer, 'SLICE_SECONDS', 0)
+    read, per_turn = [], []
+    building = asyncio.gather(*(Index.build(documents()) for _ in range(10)))
+    await asyncio.sleep(0)
+    while not building.done():
+        read.clear()
+        await asyncio.sleep(0)
+        per_turn.append(len(read))
+    assert (max(per_turn), sum(per_turn)) == (1, 40)
+
+
 async def test_an_index_keeps_no_schema_alive_and_a_search_no_index():
     schema = Schema(description='needle')
     index = await Index.build([tool('find', parameters=schema)])
