@@ -23,31 +23,32 @@ OUTPUTS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def as_a_script(monkeypatch, tmp_path, thread_loop):
+    """They run in this process, because a new one spends seconds on importing PydanticAI."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / 'examples')
+    monkeypatch.setattr(sys, 'argv', ['example'])
+
+
 @pytest.mark.parametrize('name', sorted(it.stem for it in ROOT.glob('examples/*.py') if it.stem != 'setting'))
-def test_example_runs(name, tmp_path):
-    done = subprocess.run(
-        [sys.executable, ROOT / 'examples' / f'{name}.py'], cwd=tmp_path, capture_output=True, text=True, timeout=200
-    )
-    assert done.returncode == 0, done.stderr
-    assert OUTPUTS[name] in done.stdout
-
-
-PRELUDE = """
-from setting import FIND_AND_LIST_DEALS, scripted
-model = scripted(*FIND_AND_LIST_DEALS)
-"""
+def test_example_runs(name, capsys):
+    path = str(ROOT / 'examples' / f'{name}.py')
+    if name == 'durable_dbos':  # DBOS takes its process over.
+        print(subprocess.run([sys.executable, path], stdout=subprocess.PIPE, text=True, check=True).stdout)
+    else:
+        runpy.run_path(path, run_name='__main__')
+    assert OUTPUTS[name] in capsys.readouterr().out
 
 
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
-def test_page_runs(page, tmp_path):
-    setting = runpy.run_path(str(ROOT / 'examples' / 'setting.py'))
+def test_page_runs(page, capsys):
+    from setting import FIND_AND_LIST_DEALS, crm, scripted, serve
+
     code = '\n'.join(BLOCK.findall(page.read_text()))
-    with setting['serve'](setting['crm']()) as url:
-        (tmp_path / 'mcp.json').write_text(json.dumps({'mcpServers': {'crm': {'url': url}}}))
+    with serve(crm()) as url:
+        Path('mcp.json').write_text(json.dumps({'mcpServers': {'crm': {'url': url}}}))
         code = re.sub(r'https://\w+\.example\.com/mcp', url, code).replace("'openai:gpt-5'", 'model')
-        program = f'import sys; sys.path.append({str(ROOT / "examples")!r}){PRELUDE}{code}'
-        done = subprocess.run(
-            [sys.executable, '-c', program], cwd=tmp_path, capture_output=True, text=True, timeout=200
-        )
-    assert done.returncode == 0, done.stderr
-    assert ('ada has 3 open deals' in done.stdout) == ('Agent' in code)
+        Path('page.py').write_text(code)
+        runpy.run_path('page.py', {'model': scripted(*FIND_AND_LIST_DEALS)}, '__main__')
+    assert ('ada has 3 open deals' in capsys.readouterr().out) == ('Agent' in code)
