@@ -79,3 +79,10 @@ def test_pydantic_ais_own_wrappers_can_be_recognised():
     assert isinstance(ToolSearch().get_wrapper_toolset(FunctionToolset()), _compat.ToolSearchToolset)
     assert issubclass(_compat.CapabilityOwnedToolset, WrapperToolset)
     assert 'capability' in {field.name for field in fields(_compat.CapabilityOwnedToolset)}
+
+
+def test_the_time_for_closing_is_where_fastmcp_keeps_it():
+    client = MCPToolset('http://127.0.0.1/mcp').client
+    before = dict(vars(client))
+    _compat.allow_closing(client, 61)
+    assert [before[name] for name, value in vars(client).items() if value == 61] == [5]

@@ -36,6 +36,11 @@ def untimed_copy(client: Client[Any]) -> Client[Any]:
     return twin
 
 
+def allow_closing(client: Client[Any], seconds: float) -> None:
+    """Set how long the client waits for its transport to close before it cancels that."""
+    client._disconnect_timeout = seconds
+
+
 def progress_handler(client: Client[Any]) -> ProgressFnT:
     """The handler that the client was given for progress."""
     return client._progress_handler

@@ -33,6 +33,7 @@ from .stdio import ServerProcess
 _PROBE_TIMEOUT = 5.0
 _LATE_START = 60.0
 _CLOSE_TIMEOUT = 10.0
+_HTTP_CLOSE_TIMEOUT = 60.0
 
 
 @dataclass
@@ -233,6 +234,9 @@ class Connection:
         )
         self.client = _compat.untimed_copy(route.endpoint.toolset.client)
         self.client.transport = transport
+        if route.endpoint.is_http:
+            # Hundreds of sessions that end together outlast FastMCP's 5 s, and its cancellation leaves sockets open.
+            _compat.allow_closing(self.client, _HTTP_CLOSE_TIMEOUT)
         if legacy and self.client.mode == 'auto':
             self.client.mode = 'legacy'
         stack.push_async_callback(_finish, transport)
