@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import inspect
+import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
@@ -23,6 +24,8 @@ FromContext: TypeAlias = Callable[[ContextT], T | Awaitable[T]]
 
 Headers: TypeAlias = Mapping[str, str | None]
 """HTTP headers by name. `None` removes a header that a more general setting gave."""
+
+HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 
 ChangeListener: TypeAlias = Callable[[types.ServerNotification], Awaitable[None]]
 

@@ -59,7 +59,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         max_tools: int = 128,
         **options: Any,
     ) -> None:
-        """Check the options.
+        """Set the search up. One instance serves any number of runs.
 
         Args:
             max_results: The most tools that one search loads.

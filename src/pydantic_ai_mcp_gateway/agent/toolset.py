@@ -56,7 +56,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         store: AsyncKeyValue | None = None,
         limits: Limits | None = None,
     ) -> None:
-        """Check the options. Nothing connects until a run needs it.
+        """Set the gateway up. Nothing connects until a run needs it.
 
         Args:
             upstreams: The servers by name, each an `Upstream` or its `source`; or `MCPToolset`s that have an `id`.

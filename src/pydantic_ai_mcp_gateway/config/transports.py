@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from fastmcp.client.transports import SSETransport, StdioTransport, StreamableHttpTransport
 
+from ..caller import HEADER_NAME
 from .files import read_env_file
 from .keys import SIGN_IN
 from .section import Section
@@ -19,7 +20,6 @@ from .variables import Variables, environment_variable
 _TYPES = {'stdio': 'stdio', 'local': 'stdio', 'http': 'http', 'streamablehttp': 'http', 'sse': 'sse'}
 _HTTP_KEYS = ('headers', 'http_headers', 'env_http_headers', 'auth', 'oauth', 'bearer_token', 'bearer_token_env_var')
 _STDIO_KEYS = ('args', 'cwd', 'env', 'envFile', 'env_vars')
-_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _ENV_NAME = re.compile(r'[^=\0]+')
 
 
@@ -141,7 +141,7 @@ def _header_sources(entry: Section, variables: Variables) -> Iterator[tuple[Sect
     for key in ('headers', 'http_headers', 'env_http_headers'):
         given = entry.child(key)
         for name in given.values:
-            if not _HEADER_NAME.fullmatch(name):
+            if not HEADER_NAME.fullmatch(name):
                 # The name is not quoted: it is likely to be a whole `Name: secret`.
                 raise entry.error(key, 'has a name that HTTP does not allow. Write {"X-Name": "value"}.')
             if key == 'env_http_headers':

@@ -16,11 +16,11 @@ from .. import _compat
 from ..caller import Caller, ChangeListener
 from ..errors import UpstreamTimeoutError
 from .credentials import Credentials
+from .endpoint import QUESTIONS
 from .exchange import Exchange, current_exchange
 
 _MAX_LISTENERS = 1_000
 _ABANDONED_GRACE = 5.0
-_QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 
 
 class NoTurnError(UpstreamTimeoutError):
@@ -42,7 +42,7 @@ class Callbacks:
     def session_options(self, *, relays_elicitation: bool) -> dict[str, Any]:
         """Stand-ins for the toolset's handlers. A session advertises only those that it is given."""
         options: dict[str, Any] = {'logging_callback': self._log, 'message_handler': self._message}
-        for name in _QUESTIONS:
+        for name in QUESTIONS:
             if self._own.endpoint.options.get(name) or (relays_elicitation and name == 'elicitation_callback'):
                 options[name] = partial(self._ask, name)
         return options
@@ -62,7 +62,7 @@ class Callbacks:
         """
         endpoint = exchange.endpoint
         if endpoint.kind not in ('http', 'in-process'):
-            asks = has_session and any(endpoint.options.get(name) for name in _QUESTIONS)
+            asks = has_session and any(endpoint.options.get(name) for name in QUESTIONS)
             if asks or _compat.has_log_handler(endpoint.toolset.client):
                 await self._wait_for_turn(exchange, timeout)
         self._active.append(exchange)

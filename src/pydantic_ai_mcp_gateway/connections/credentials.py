@@ -19,10 +19,9 @@ from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuth
 from pydantic import SecretStr
 
 from .. import _compat
-from ..caller import Caller, upstream_label
+from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
 
-_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
 _CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
@@ -109,7 +108,7 @@ def check_headers(headers: object, option: str, upstream: str | None) -> dict[st
     checked: dict[str, str | None] = {}
     where = f'`{option}` for {upstream_label(upstream)}'
     for name, value in _check_mapping(headers, where).items():
-        if not _HEADER_NAME.fullmatch(name):
+        if not HEADER_NAME.fullmatch(name):
             raise CredentialsError(f'{where} holds an invalid header name. Use letters, digits and hyphens.')
         if name.lower() in _RESERVED:
             raise CredentialsError(f'{where} sets {name!r}, which belongs to the protocol. Remove it.')

@@ -26,7 +26,9 @@ from .credentials import check_headers, digest, object_token
 
 Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 
-_CALLBACKS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
+QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
+"""The session options through which a server asks its client something."""
+
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
 
 
@@ -109,7 +111,7 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
         place = object_token(transport)
 
     options = endpoint.options
-    offered = [options.get(callback) is not None for callback in _CALLBACKS]
+    offered = [options.get(callback) is not None for callback in QUESTIONS]
     kept = _compat.kept_tools(toolset)
     kept_names = None if kept is None else [tool.name for tool in kept]
     endpoint.key = digest(name, endpoint.kind, place, offered, toolset.client.mode, toolset.log_level, kept_names)
