@@ -31,16 +31,18 @@ def _indexes() -> int:
 
 def _bytes_held(roots: list) -> int:
     """The size of these objects and of all the data that they refer to."""
-    sizes = {}
-    while roots := [it for it in roots if id(it) not in sizes and not isinstance(it, type)]:
-        sizes.update((id(it), sys.getsizeof(it)) for it in roots)
-        # A dictionary whose keys are all strings does not name them as referents.
-        roots = [*gc.get_referents(*roots), *(key for it in roots if type(it) is dict for key in it)]
+    sizes, waiting = {}, list(roots)
+    while waiting:
+        thing = waiting.pop()
+        if id(thing) not in sizes and not isinstance(thing, type):
+            sizes[id(thing)] = sys.getsizeof(thing)
+            # A dictionary whose keys are all strings does not name them as referents.
+            waiting += [*gc.get_referents(thing), *(thing if type(thing) is dict else ())]
     return sum(sizes.values())
 
 
 async def idle_users(origin: str, users: int = 1_000) -> dict:
-    """Each user lists all 20 upstreams and makes a call. The first 50 warm the allocator up, and are not counted."""
+    """Each user lists all 20 upstreams and makes a call. The first 50 fill shared caches, and are not counted."""
     async with AsyncExitStack() as stack:
         before, run = _indexes(), await runs.gateway(stack, urls(origin, 50))
         for number in range(50):

@@ -4,8 +4,10 @@ import argparse
 import asyncio
 import json
 import logging
+import multiprocessing
 import os
 import platform
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -27,6 +29,7 @@ async def query_latency(dataset: datasets.Dataset) -> dict:
 
 
 def measure(part: str, arguments: argparse.Namespace) -> dict | None:
+    logging.getLogger('fastmcp').setLevel(logging.ERROR)
     if part in ('query', 'definitions'):
         if arguments.data is None:
             return None
@@ -73,22 +76,26 @@ def main() -> None:
     parser.add_argument('--data', type=Path, help='the folder of tool-search sets')
     parser.add_argument('--peer', help='a Python that has fastmcp-gateway')
     parser.add_argument('--rounds', type=int, default=10)
-    parser.add_argument('--only', nargs='+', choices=PARTS, help='measure these parts, and save nothing')
+    parser.add_argument(
+        '--only', nargs='+', choices=PARTS, help='measure these parts, and keep the saved figures of the rest'
+    )
     arguments = parser.parse_args()
-    logging.getLogger('fastmcp').setLevel(logging.ERROR)
-    results = {
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    results |= {
         'machine': {'python': platform.python_version(), 'architecture': platform.machine(), 'cores': os.cpu_count()},
         'versions': {name: version(name) for name in ('pydantic-ai-slim', 'fastmcp', 'mcp')},
     }
     for part in arguments.only or PARTS:
-        if (figures := measure(part, arguments)) is None:
+        # A process for each part, or memory that one part has freed would hide what the next one takes.
+        with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as process:
+            figures = process.submit(measure, part, arguments).result()
+        if figures is None:
             print(f'\n{part}: left out, because it needs --data')
         else:
             results[part] = figures
             show(part, figures)
-    if not arguments.only:
-        rounded = json.loads(json.dumps(results), parse_float=lambda number: round(float(number), 2))
-        RESULTS.write_text(json.dumps(rounded, indent=2) + '\n')
+    rounded = json.loads(json.dumps(results), parse_float=lambda number: round(float(number), 2))
+    RESULTS.write_text(json.dumps(rounded, indent=2) + '\n')
 
 
 if __name__ == '__main__':
