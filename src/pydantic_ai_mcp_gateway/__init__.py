@@ -2,6 +2,7 @@
 
 from .agent import CallTool, GatewaySearch, GatewayToolset, MCPGateway
 from .config import load_config
+from .core.gateway import ToolMatch, UpstreamStatus
 from .errors import (
     ConfigurationError,
     CredentialsError,
@@ -13,7 +14,6 @@ from .errors import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
-from .gateway import ToolMatch, UpstreamStatus
 from .limits import Limits
 from .server import GATEWAY_INSTRUCTIONS, InboundRequest, create_gateway
 from .upstream import Upstream

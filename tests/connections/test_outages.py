@@ -20,7 +20,7 @@ from pydantic_ai_mcp_gateway import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
-from pydantic_ai_mcp_gateway.connections import sockets
+from pydantic_ai_mcp_gateway.transports import sockets
 from tests.support.hosting import unused_url
 from tests.support.model import (
     Script,

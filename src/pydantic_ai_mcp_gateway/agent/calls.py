@@ -13,12 +13,13 @@ from mcp import types
 from pydantic_ai import RunContext
 from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed
 
-from .. import _compat, resources
+from .. import _compat
 from ..caller import Caller, Headers
-from ..connections import ProtocolError
+from ..core import resources
+from ..core.gateway import Gateway, PermittedTool
+from ..core.results import cut_value
 from ..errors import NotFoundError, UpstreamError
-from ..gateway import Found, Gateway
-from ..results import cut_value
+from ..transports import ProtocolError
 from .settings import Settings
 
 T = TypeVar('T')
@@ -71,7 +72,7 @@ class ToolCall:
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
         return cut_value(_converted(_compat.result_for_model, blocks), self.settings.max_result_chars)
 
-    async def _authorize(self, name: str, args: dict[str, Any]) -> Found:
+    async def _authorize(self, name: str, args: dict[str, Any]) -> PermittedTool:
         async def approve() -> None:
             if not self.ctx.tool_call_approved:
                 raise ApprovalRequired
@@ -82,10 +83,14 @@ class ToolCall:
         return found
 
     async def _through_own_hook(
-        self, found: Found, args: dict[str, Any], outer_metadata: dict[str, Any] | None, outer_headers: Headers | None
+        self,
+        found: PermittedTool,
+        args: dict[str, Any],
+        outer_metadata: dict[str, Any] | None,
+        outer_headers: Headers | None,
     ) -> Any:
         """The wrapped `MCPToolset`'s hook runs inside the gateway's, and sees the upstream's own names."""
-        hook = found.shelf.route.endpoint.toolset.process_tool_call
+        hook = found.view.route.endpoint.toolset.process_tool_call
         if hook is None:
             return await self._send(found, args, outer_metadata, outer_headers)
 
@@ -101,9 +106,9 @@ class ToolCall:
         return await hook(replace(self.ctx, tool_name=found.tool.tool), call_tool, found.tool.tool, args)
 
     async def _send(
-        self, found: Found, args: dict[str, Any], metadata: dict[str, Any] | None, headers: Headers | None
+        self, found: PermittedTool, args: dict[str, Any], metadata: dict[str, Any] | None, headers: Headers | None
     ) -> Any:
-        own = found.shelf.route.endpoint.toolset.tool_error_behavior
+        own = found.view.route.endpoint.toolset.tool_error_behavior
         behavior = self.settings.tool_error_behavior if own == 'retry' else own
         hooked = self.settings.process_tool_call is not None  # A hook may renew a token and call again.
         with self._reported(behavior, retry=True):

@@ -15,20 +15,20 @@ from pydantic_ai.capabilities import ToolSearchFunc
 from pydantic_ai.toolsets import AbstractToolset
 from pydantic_core import to_json
 
+from .._utils import gather
 from ..caller import Caller
-from ..concurrency import gather
+from ..core.gateway import PermittedTool, search_span
 from ..errors import UpstreamError
-from ..gateway import Found, search_span
 from ..search import Document, Index, Ranker
-from .demand import Demand
 from .run import GatewayRun
+from .selection import ToolSelection
 from .wrappers import reachable_gateways
 
 _CACHED_INDEXES = 16
 
 
 @dataclass(kw_only=True)
-class Corpus:
+class SearchScope:
     """What one step knows of the tools that a search can find."""
 
     toolset: AbstractToolset[Any]
@@ -42,7 +42,7 @@ class Corpus:
 
 
 @dataclass
-class Findings:
+class SearchResult:
     """The outcome of one search."""
 
     names: list[str] = field(default_factory=list[str])
@@ -55,7 +55,7 @@ class _Match(NamedTuple):
     name: str
     exact: bool = False
     gateway: GatewayRun | None = None
-    found: Found | None = None
+    found: PermittedTool | None = None
 
 
 class _Page:
@@ -64,8 +64,8 @@ class _Page:
     They are simply the best ones. But where the model has all of those already, it is asking for the next ones.
     """
 
-    def __init__(self, corpus: Corpus, limit: int) -> None:
-        self._corpus, self._limit = corpus, limit
+    def __init__(self, scope: SearchScope, limit: int) -> None:
+        self._scope, self._limit = scope, limit
         self.matches: list[_Match] = []
         self._new = 0
 
@@ -75,14 +75,14 @@ class _Page:
         self._new += self._is_new(match)
         return len(self.matches) <= self._limit or not self._more()
 
-    def findings(self, outages: list[UpstreamError]) -> Findings:
+    def result(self, outages: list[UpstreamError]) -> SearchResult:
         chosen = self._chosen()
-        names = [match.name for match in chosen if match.name not in self._corpus.unsearchable]
+        names = [match.name for match in chosen if match.name not in self._scope.unsearchable]
         had = [match.name for match in self.matches[: self._limit] if match.name not in names]
-        return Findings(names, had, self._more(), outages)
+        return SearchResult(names, had, self._more(), outages)
 
     def _is_new(self, match: _Match) -> bool:
-        return match.name not in self._corpus.loaded and match.name not in self._corpus.unsearchable
+        return match.name not in self._scope.loaded and match.name not in self._scope.unsearchable
 
     def _chosen(self) -> list[_Match]:
         best = self.matches[: self._limit]
@@ -105,69 +105,71 @@ class Finder:
         self._indexes: LRUCache[bytes, Index] = LRUCache(_CACHED_INDEXES)
 
     async def find(
-        self, corpus: Corpus, queries: Sequence[str], limit: int, function: ToolSearchFunc[Any] | None
-    ) -> Findings:
+        self, scope: SearchScope, queries: Sequence[str], limit: int, function: ToolSearchFunc[Any] | None
+    ) -> SearchResult:
         """Search with the default ranking, or with a strategy's function."""
-        ctx = corpus.ctx
+        ctx = scope.ctx
         with search_span(Caller(tracer=ctx.tracer, trace_content=ctx.trace_include_content), queries):
             if function is not None:
-                return await self._ask(function, corpus, queries, limit)
-            reachable = [] if ctx.in_durable_context else reachable_gateways(corpus.toolset)
-            findings = await self._rank(corpus, queries, limit, reachable) if reachable else None
-            findings = findings or await self._rank(corpus, queries, limit, [])
-            assert findings is not None
-            return findings
+                return await self._ask(function, scope, queries, limit)
+            reachable = [] if ctx.in_durable_context else reachable_gateways(scope.toolset)
+            result = await self._rank(scope, queries, limit, reachable) if reachable else None
+            result = result or await self._rank(scope, queries, limit, [])
+            assert result is not None
+            return result
 
-    async def _ask(self, function: ToolSearchFunc[Any], corpus: Corpus, queries: Sequence[str], limit: int) -> Findings:
-        demand = Demand(whole_unless=())
-        definitions = await _definitions(corpus, demand)
-        names = function(corpus.ctx, queries, list(definitions.values()))
-        page = _Page(corpus, limit)
+    async def _ask(
+        self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], limit: int
+    ) -> SearchResult:
+        selection = ToolSelection(whole_unless=())
+        definitions = await _definitions(scope, selection)
+        names = function(scope.ctx, queries, list(definitions.values()))
+        page = _Page(scope, limit)
         for name in dict.fromkeys(await names if inspect.isawaitable(names) else names):
             if name in definitions and not page.add(_Match(name)):
                 break
-        return page.findings(demand.outages)
+        return page.result(selection.outages)
 
     async def _rank(
-        self, corpus: Corpus, queries: Sequence[str], limit: int, reachable: list[GatewayRun]
-    ) -> Findings | None:
+        self, scope: SearchScope, queries: Sequence[str], limit: int, reachable: list[GatewayRun]
+    ) -> SearchResult | None:
         """Rank the reachable gateways' tools in place. Return `None` if a wrapper turns out to filter them."""
-        surveys = await gather([run.gateway.survey(run.caller(corpus.ctx)) for run in reachable])
-        shelves = [(run, shelf) for run, survey in zip(reachable, surveys, strict=True) for shelf in survey.shelves]
-        demand = Demand(whole_unless=reachable)
-        rest = await _definitions(corpus, demand) if corpus.behind_wrappers or not reachable else corpus.searchable
-        others = [tool for tool in rest.values() if not any(tool.name in shelf.listing.by_name for _, shelf in shelves)]
-        indexes = [shelf.listing.index for _, shelf in shelves]
+        listings = await gather([run.gateway.list_tools(run.caller(scope.ctx)) for run in reachable])
+        views = [(run, view) for run, listed in zip(reachable, listings, strict=True) for view in listed.views]
+        selection = ToolSelection(whole_unless=reachable)
+        rest = await _definitions(scope, selection) if scope.behind_wrappers or not reachable else scope.searchable
+        others = [tool for tool in rest.values() if not any(tool.name in view.listing.by_name for _, view in views)]
+        indexes = [view.listing.index for _, view in views]
         if others:
-            indexes.append(await self._index(others, demand))
+            indexes.append(await self._index(others, selection))
 
-        page = _Page(corpus, limit)
+        page = _Page(scope, limit)
         for hit in await self._ranker.rank(queries, indexes):
-            if hit.segment == len(shelves):
+            if hit.segment == len(views):
                 match = _Match(others[hit.position].name, hit.exact)
             else:
-                run, shelf = shelves[hit.segment]
-                if not await shelf.permits(tool := shelf.listing.tools[hit.position]):
+                run, view = views[hit.segment]
+                if not await view.permits(tool := view.listing.tools[hit.position]):
                     continue
-                match = _Match(tool.name, hit.exact, run, Found(shelf, tool))
+                match = _Match(tool.name, hit.exact, run, PermittedTool(view, tool))
             if not page.add(match):
                 break
 
-        unchecked: dict[object, list[Found]] = {}
+        unchecked: dict[object, list[PermittedTool]] = {}
         for match in page.matches:
-            if match.found is not None and match.name not in corpus.loaded:
+            if match.found is not None and match.name not in scope.loaded:
                 unchecked.setdefault(match.gateway, []).append(match.found)
         if unchecked:
-            passed = await Demand(exactly=unchecked).put_to(corpus.toolset, corpus.ctx)
+            passed = await ToolSelection(exactly=unchecked).get_tools(scope.toolset, scope.ctx)
             if any(found.tool.name not in passed for some in unchecked.values() for found in some):
                 return None
-        outages = [*(error for survey in surveys for error in survey.outages), *demand.outages]
-        return page.findings(list({error.summary: error for error in outages}.values()))
+        outages = [*(error for listed in listings for error in listed.outages), *selection.outages]
+        return page.result(list({error.summary: error for error in outages}.values()))
 
-    async def _index(self, tools: list[ToolDefinition], demand: Demand) -> Index:
+    async def _index(self, tools: list[ToolDefinition], selection: ToolSelection) -> Index:
         about = {
             name: upstream.description or ''
-            for gateway in demand.gateways.values()
+            for gateway in selection.gateways.values()
             for name, upstream in gateway.upstreams.items()
         }
         documents: list[Document] = []
@@ -194,7 +196,7 @@ class Finder:
         return index
 
 
-async def _definitions(corpus: Corpus, demand: Demand) -> dict[str, ToolDefinition]:
+async def _definitions(scope: SearchScope, selection: ToolSelection) -> dict[str, ToolDefinition]:
     """Every tool that a search may find, as the wrappers leave it."""
-    tools = await demand.put_to(corpus.toolset, corpus.ctx)
-    return {name: tool.tool_def for name, tool in tools.items() if name not in corpus.unsearchable}
+    tools = await selection.get_tools(scope.toolset, scope.ctx)
+    return {name: tool.tool_def for name, tool in tools.items() if name not in scope.unsearchable}

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..connections import Pool
-from ..gateway import Gateway
+from ..core.gateway import Gateway
 
 _SECONDS_TO_CLAIM = 1.0
 

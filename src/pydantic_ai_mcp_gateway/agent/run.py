@@ -11,11 +11,11 @@ from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
 from ..caller import Caller
+from ..core.gateway import Gateway, PermittedTool, ToolView, ToolViews
 from ..errors import UpstreamStatusError
-from ..gateway import Found, Gateway, Shelf, Survey
 from . import definitions, handover
 from .calls import ToolCall
-from .demand import Demand
+from .selection import ToolSelection
 from .settings import Settings
 
 _ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
@@ -60,37 +60,37 @@ class GatewayRun(AbstractToolset[Any]):
             endpoints = {name: await router.locate(caller) for name, router in self.gateway.routers.items()}
             own = {name: self.gateway.upstreams[name] for name, endpoint in endpoints.items() if endpoint}
             speaking = [name for name, found in endpoints.items() if found and found.toolset.include_instructions]
-            shelves = (await self.gateway.survey(caller, speaking)).shelves
-            texts = [shelf.instructions for shelf in shelves if shelf.instructions]
+            views = (await self.gateway.list_tools(caller, speaking)).views
+            texts = [view.instructions for view in views if view.instructions]
             self._memo['instructions'] = [definitions.instructions(own), *texts] if own else []
         return [InstructionPart(content=text) for text in self._memo['instructions']]
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
-        """The always-loaded tools, and of the deferred ones those that `GatewaySearch` demands; without it, all."""
-        demand, caller = Demand.of(ctx), self.caller(ctx)
-        if demand is not None and demand.exactly is not None:
-            return self._tools(ctx, demand.exactly.get(self, ()), deferred=True)
+        """The always-loaded tools, and of the deferred ones those that `GatewaySearch` selects; without it, all."""
+        selection, caller = ToolSelection.of(ctx), self.caller(ctx)
+        if selection is not None and selection.exactly is not None:
+            return self._tools(ctx, selection.exactly.get(self, ()), deferred=True)
         await self._check_required(caller)
-        whole = demand is None or (demand.whole_unless is not None and self not in demand.whole_unless)
-        names = () if whole or demand is None else demand.names
+        whole = selection is None or (selection.whole_unless is not None and self not in selection.whole_unless)
+        names = () if whole or selection is None else selection.names
         owners = {name: self.gateway.names.owners(name) for name in names}
         needed = {name for name, upstream in self.gateway.upstreams.items() if upstream.always_load}
-        survey = await self.gateway.survey(caller, None if whole else needed.union(*owners.values()))
-        if demand is not None:
-            demand.gateways[self] = self.gateway
-            demand.outages += survey.outages
+        listed = await self.gateway.list_tools(caller, None if whole else needed.union(*owners.values()))
+        if selection is not None:
+            selection.gateways[self] = self.gateway
+            selection.outages += listed.outages
 
-        loaded = [Found(shelf, tool) for shelf in survey.shelves for tool in await shelf.tools(shelf.always_loaded)]
+        loaded = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools(view.always_loaded)]
         tools = self._tools(ctx, loaded, deferred=False)
         if self._settings.follow_links:
             definition = definitions.read_resource_definition(list(self.gateway.upstreams))
             tools[definition.name] = self._tool(ctx, definition)
         if whole:
-            found = [Found(shelf, tool) for shelf in survey.shelves for tool in await shelf.tools()]
+            found = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools()]
             return tools | self._tools(ctx, [item for item in found if item.tool.name not in tools], deferred=True)
         for name in names:
             if name not in tools:
-                tools |= await self._discovered(ctx, name, owners[name], survey)
+                tools |= await self._discovered(ctx, name, owners[name], listed)
         return tools
 
     async def get_tool_for_tool_def(self, tool_def: ToolDefinition, ctx: RunContext[Any]) -> ToolsetTool[Any]:
@@ -109,38 +109,40 @@ class GatewayRun(AbstractToolset[Any]):
     async def _check_required(self, caller: Caller) -> None:
         if 'required' not in self._memo and caller.context.run_step <= 1:
             required = [name for name, upstream in self.gateway.upstreams.items() if upstream.required]
-            if outages := (await self.gateway.survey(caller, required, fresh=True)).outages:
+            if outages := (await self.gateway.list_tools(caller, required, fresh=True)).outages:
                 outages[0].add_note('The run has stopped because this upstream is `required`.')
                 raise outages[0]
             self._memo['required'] = True
 
     async def _discovered(
-        self, ctx: RunContext[Any], name: str, owners: list[str], survey: Survey
+        self, ctx: RunContext[Any], name: str, owners: list[str], listed: ToolViews
     ) -> dict[str, ToolsetTool[Any]]:
-        shelves = [shelf for shelf in survey.shelves if shelf.route.name in owners]
-        for shelf in shelves:
-            if (tool := shelf.listing.by_name.get(name)) is not None and await shelf.permits(tool):
-                return self._tools(ctx, [Found(shelf, tool)], deferred=True)
-        for error in () if shelves else survey.outages:
+        views = [view for view in listed.views if view.route.name in owners]
+        for view in views:
+            if (tool := view.listing.by_name.get(name)) is not None and await view.permits(tool):
+                return self._tools(ctx, [PermittedTool(view, tool)], deferred=True)
+        for error in () if views else listed.outages:
             turned_away = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
             if error.upstream in owners and not turned_away:
                 return {name: self._tool(ctx, definitions.unavailable_definition(name))}
         return {}
 
-    def _tools(self, ctx: RunContext[Any], found: Sequence[Found], *, deferred: bool) -> dict[str, ToolsetTool[Any]]:
+    def _tools(
+        self, ctx: RunContext[Any], found: Sequence[PermittedTool], *, deferred: bool
+    ) -> dict[str, ToolsetTool[Any]]:
         tools: dict[str, ToolsetTool[Any]] = {}
         for item in found:
-            include = self._setting('include_return_schema', item.shelf)
+            include = self._setting('include_return_schema', item.view)
             definition = definitions.tool_definition(item.tool, deferred=deferred, include_return_schema=include)
-            tools[definition.name] = self._tool(ctx, definition, item.shelf)
+            tools[definition.name] = self._tool(ctx, definition, item.view)
         return tools
 
-    def _tool(self, ctx: RunContext[Any], definition: ToolDefinition, shelf: Shelf | None = None) -> ToolsetTool[Any]:
-        retries = self._setting('max_retries', shelf)
+    def _tool(self, ctx: RunContext[Any], definition: ToolDefinition, view: ToolView | None = None) -> ToolsetTool[Any]:
+        retries = self._setting('max_retries', view)
         retries = ctx.max_retries if retries is None else retries
         return ToolsetTool(toolset=self, tool_def=definition, max_retries=retries, args_validator=_ANY_ARGUMENTS)
 
-    def _setting(self, name: str, shelf: Shelf | None) -> Any:
+    def _setting(self, name: str, view: ToolView | None) -> Any:
         """The wrapped `MCPToolset`'s own setting, or else the gateway's."""
-        own = None if shelf is None else getattr(shelf.route.endpoint.toolset, name)
+        own = None if view is None else getattr(view.route.endpoint.toolset, name)
         return getattr(self._settings, name) if own is None else own

@@ -16,8 +16,8 @@ from typing_extensions import TypedDict
 
 from ..errors import ConfigurationError
 from . import handover
-from .demand import Demand
-from .finder import Corpus, Finder, Findings
+from .finder import Finder, SearchResult, SearchScope
+from .selection import ToolSelection
 from .wrappers import reachable_gateways
 
 _NAME = ToolSearch.function_tool_name
@@ -75,15 +75,15 @@ class SearchToolset(WrapperToolset[Any]):
         """The visible tools, `search_tools`, and the deferred tools that the history names."""
         first_seen, by_recency = _discoveries(ctx)
         recent = set(by_recency[: self.max_tools])
-        demand = Demand([name for name in first_seen if name in recent])
-        tools = await demand.put_to(self.wrapped, ctx)
+        selection = ToolSelection([name for name in first_seen if name in recent])
+        tools = await selection.get_tools(self.wrapped, ctx)
         reachable = reachable_gateways(self.wrapped)
         # A replayed step does not reach the gateways, so in a workflow they are assumed to be there.
-        behind_wrappers = ctx.in_durable_context or any(run not in reachable for run in demand.gateways)
+        behind_wrappers = ctx.in_durable_context or any(run not in reachable for run in selection.gateways)
         if behind_wrappers and not recent <= tools.keys():
             # A wrapper may have renamed them, so only the whole catalogue shows which tools these are.
-            whole = await Demand(whole_unless=reachable).put_to(self.wrapped, ctx)
-            tools |= {name: _deferred(whole[name]) for name in demand.names if name in whole and name not in tools}
+            whole = await ToolSelection(whole_unless=reachable).get_tools(self.wrapped, ctx)
+            tools |= {name: _deferred(whole[name]) for name in selection.names if name in whole and name not in tools}
 
         visible: dict[str, ToolsetTool[Any]] = {}
         deferred: dict[str, ToolsetTool[Any]] = {}
@@ -91,7 +91,7 @@ class SearchToolset(WrapperToolset[Any]):
             tool = _deferred(tool) if await self._is_selected(ctx, tool.tool_def) else tool
             (deferred if tool.tool_def.defer_loading else visible)[name] = tool
         searchable = {name: tool.tool_def for name, tool in deferred.items() if not _is_gated(ctx, tool.tool_def)}
-        if not (searchable or demand.gateways or behind_wrappers):
+        if not (searchable or selection.gateways or behind_wrappers):
             return visible | deferred
         if _NAME in tools:
             raise ConfigurationError(f'The tool name {_NAME!r} is reserved for tool search. Rename that tool.')
@@ -123,7 +123,7 @@ class SearchToolset(WrapperToolset[Any]):
         queries = [query for query in tool_args['queries'] if query.strip()]
         if not queries:
             raise ModelRetry('Give at least one query that is not empty.')
-        corpus = Corpus(
+        scope = SearchScope(
             toolset=self.wrapped,
             ctx=ctx,
             searchable=tool.searchable,
@@ -132,7 +132,7 @@ class SearchToolset(WrapperToolset[Any]):
             behind_wrappers=tool.behind_wrappers,
         )
         limit = min(self.options.max_results, tool.room)
-        return _result(ctx, await self.finder.find(corpus, queries, limit, self.function))
+        return _result(ctx, await self.finder.find(scope, queries, limit, self.function))
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
         if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
@@ -184,23 +184,23 @@ def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
     return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
 
 
-def _result(ctx: RunContext[Any], findings: Findings) -> Any:
+def _result(ctx: RunContext[Any], found: SearchResult) -> Any:
     notes: list[str] = []
-    if findings.already_loaded:
-        notes.append(f'These match and are already loaded: {", ".join(findings.already_loaded)}.')
-    elif not findings.names:
+    if found.already_loaded:
+        notes.append(f'These match and are already loaded: {", ".join(found.already_loaded)}.')
+    elif not found.names:
         notes.append('No tool matched. Try other words.')
-    if findings.more:
+    if found.more:
         notes.append('More tools match: repeat the search to load them.')
-    if findings.outages:
+    if found.outages:
         notes.append('Some servers are unavailable, so the tool that you need may exist but be out of reach for now.')
-        notes += [error.summary for error in findings.outages]
-    result: dict[str, Any] = {'discovered_tools': [{'name': name} for name in findings.names]}
+        notes += [error.summary for error in found.outages]
+    result: dict[str, Any] = {'discovered_tools': [{'name': name} for name in found.names]}
     if not notes:
         return result
     result['message'] = ' '.join(notes)
     models = getattr(ctx.model, 'models', [ctx.model])
-    if findings.names and any(getattr(model, 'tool_deferral_mode', None) == 'standalone' for model in models):
+    if found.names and any(getattr(model, 'tool_deferral_mode', None) == 'standalone' for model in models):
         # Anthropic is sent the found tools as references, and nothing else of the result.
         return ToolReturn(result, content=f'Note on the tool search: {result["message"]}')
     return result

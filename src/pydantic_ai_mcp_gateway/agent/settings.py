@@ -9,8 +9,8 @@ from typing import Any, Literal
 from pydantic_ai import RunContext
 
 from ..caller import Caller, FromContext, Headers
-from ..connections import check_caller_options
 from ..errors import ConfigurationError
+from ..identity import check_caller_options
 from ..limits import check_number
 
 

@@ -17,11 +17,12 @@ from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.tools import AgentDepsT
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool
 
-from .. import resources
 from ..caller import FromContext, Headers
 from ..config import load_config
-from ..connections import Pool, Route
-from ..gateway import Gateway, ToolMatch, UpstreamStatus
+from ..connections import Pool
+from ..core import resources
+from ..core.gateway import Gateway, ToolMatch, UpstreamStatus
+from ..identity import Route
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams

@@ -18,8 +18,11 @@ from key_value.aio.protocols import AsyncKeyValue
 from pydantic_core import to_json
 
 from .. import _compat
-from ..connections import Connections, Exchange, Request, Route, digest
+from .._utils import digest
+from ..connections import Connections, Request
 from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
+from ..identity import Route
+from ..transports import Exchange
 from .listing import Listing
 from .names import Names
 from .paging import Pages, read_pages
@@ -31,7 +34,7 @@ _REVALIDATION_WAIT = 1.0
 _WAIT_AFTER_A_HANG = 0.5
 
 
-class Offer(NamedTuple):
+class ListResult(NamedTuple):
     """What one upstream has for one caller. During an outage there may be both an earlier list and an error."""
 
     listing: Listing | None
@@ -73,14 +76,14 @@ class Catalog:
             for key in [(endpoint_key,)] if user is None else [(endpoint_key, user), (endpoint_key, 'shared')]:
                 self._changed_at[key] = time.monotonic()
 
-    def peek(self, route: Route) -> Offer | None:
+    def peek(self, route: Route) -> ListResult | None:
         """The offer, if it can be made without waiting."""
         entry, outage = self._find(route), self._connections.health.outage(route)
         if outage is not None or (entry is not None and not self._is_due(route, entry)):
             return _offer(entry, outage)
         return None
 
-    async def get(self, route: Route, *, fresh: bool = False) -> Offer:
+    async def get(self, route: Route, *, fresh: bool = False) -> ListResult:
         """The caller's tool list, read from the upstream if it is missing, due or asked for `fresh`."""
         pool, health = self._connections.pool, self._connections.health
         if self._store is not None and self._find(route) is None and self._session_key(route) is None:
@@ -247,5 +250,5 @@ def _is_storable(route: Route) -> bool:
     return route.endpoint.kind in ('http', 'sse', 'stdio') and _compat.kept_tools(route.endpoint.toolset) is None
 
 
-def _offer(entry: _Entry | None, error: UpstreamError | None) -> Offer:
-    return Offer(None, None, error) if entry is None else Offer(entry.listing, entry.instructions, error)
+def _offer(entry: _Entry | None, error: UpstreamError | None) -> ListResult:
+    return ListResult(None, None, error) if entry is None else ListResult(entry.listing, entry.instructions, error)

@@ -12,9 +12,10 @@ from fastmcp import Client
 from mcp import MCPError, types
 from pydantic_core import to_json
 
-from ..connections import LISTINGS, Connections, Exchange, Request, Route, too_large
+from ..connections import Connections, Request, upstream_span
 from ..errors import LimitExceededError, UpstreamError, UpstreamTimeoutError
-from ..tracing import upstream_span
+from ..identity import Route
+from ..transports import LISTINGS, Exchange, too_large
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

@@ -11,10 +11,10 @@ from cyclopts import Parameter
 from mcp import types
 from pydantic_core import from_json
 
+from .._utils import gather
 from ..caller import Caller
-from ..concurrency import gather
+from ..core.gateway import Gateway, ToolViews
 from ..errors import ConfigurationError, NotApprovedError
-from ..gateway import Gateway, Survey
 from ..limits import check_number
 from ..search import Ranker
 from . import terminal
@@ -23,21 +23,23 @@ from .options import AsJson, Common, ConfigFile, Switch, read
 _DEFAULTS = Common()
 
 
-async def survey_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[Survey, float]]:
+async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[ToolViews, float]]:
     """Each upstream's tools and the seconds that they took, with progress on a terminal."""
     pending = list(gateway.upstreams)
     with terminal.working('Starting') as show:
 
-        async def survey(name: str) -> tuple[Survey, float]:
+        async def list_one(name: str) -> tuple[ToolViews, float]:
             started = time.perf_counter()
-            found = await gateway.survey(Caller(), [name], fresh=fresh)
+            found = await gateway.list_tools(Caller(), [name], fresh=fresh)
             pending.remove(name)
             show(f'Waiting for {", ".join(pending)}')
             return found, time.perf_counter() - started
 
         show(f'Waiting for {", ".join(pending)}')
         async with gateway.connections.held():
-            return dict(zip(gateway.upstreams, await gather([survey(name) for name in gateway.upstreams]), strict=True))
+            return dict(
+                zip(gateway.upstreams, await gather([list_one(name) for name in gateway.upstreams]), strict=True)
+            )
 
 
 async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
@@ -45,12 +47,12 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
     loaded = read(config, common.inputs)
     gateway = common.gateway(loaded)
     with terminal.without_warnings('Upstream', 'Left out', 'Withheld'):
-        surveys = await survey_each(gateway, fresh=True)
+        listings = await list_each(gateway, fresh=True)
     reports: dict[str, dict[str, Any]] = {}
     for name, status in gateway.status().items():
-        survey, seconds = surveys[name]
-        size = sum([len(tool.usable) for shelf in survey.shelves for tool in await shelf.tools()])
-        error = str(survey.outages[0]) if survey.outages else None
+        listed, seconds = listings[name]
+        size = sum([len(tool.usable) for view in listed.views for tool in await view.tools()])
+        error = str(listed.outages[0]) if listed.outages else None
         facts = {
             'state': 'down' if error else 'ready',
             'last_error': error,
@@ -68,14 +70,14 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
 async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
     """List every tool. Exit with 1 if a server could not be asked."""
     gateway = common.gateway(read(config, common.inputs))
-    surveys = [survey for survey, _ in (await survey_each(gateway)).values()]
-    found = [tool for survey in surveys for shelf in survey.shelves for tool in await shelf.tools()]
+    listings = [listed for listed, _ in (await list_each(gateway)).values()]
+    found = [tool for listed in listings for view in listed.views for tool in await view.tools()]
     if as_json:
         origins = [{'name': tool.name, 'upstream': tool.upstream, 'tool': tool.tool} for tool in found]
         terminal.say_json([from_json(tool.usable) | origin for tool, origin in zip(found, origins, strict=True)])
     else:
         terminal.table(['Tool', 'Description'], [(tool.name, _gist(tool.definition())) for tool in found])
-    return int(any(survey.outages for survey in surveys))
+    return int(any(listed.outages for listed in listings))
 
 
 async def search(

@@ -8,10 +8,10 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from ..catalog import Lock
+from ..core.gateway import Gateway
 from ..errors import ConfigurationError, GatewayError
-from ..gateway import Gateway
 from . import terminal
-from .explore import survey_each
+from .explore import list_each
 from .options import AsJson, ConfigFile, Inputs, Switch, read
 
 
@@ -38,10 +38,10 @@ async def lock(
     if path.resolve() == config.resolve():
         raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')
     locked = Lock.read(path) if check else None
-    surveys = {name: survey for name, (survey, _) in (await survey_each(gateway)).items()}
-    if down := [name for name, survey in surveys.items() if survey.outages]:
+    listings = {name: listed for name, (listed, _) in (await list_each(gateway)).items()}
+    if down := [name for name, listed in listings.items() if listed.outages]:
         raise GatewayError(f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.')
-    current = Lock.of({name: await survey.shelves[0].tools() for name, survey in surveys.items()})
+    current = Lock.of({name: await listed.views[0].tools() for name, listed in listings.items()})
     count = sum(map(len, current.upstreams.values()))
     changes = [] if locked is None else list(locked.differences(current))
     if locked is None:

@@ -11,8 +11,8 @@ from cyclopts import Parameter
 from key_value.aio.protocols import AsyncKeyValue
 
 from ..config import Config, Input, read_config
+from ..core.gateway import Gateway
 from ..errors import ConfigurationError
-from ..gateway import Gateway
 from . import terminal
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]

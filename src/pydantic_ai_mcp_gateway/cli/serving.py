@@ -37,7 +37,7 @@ async def serve(
     allowed_origin: Repeated = (),
     common: Common = _DEFAULTS,
 ) -> None:
-    """Offer the servers to any MCP client, through three tools.
+    """ListResult the servers to any MCP client, through three tools.
 
     Args:
         config: An MCP client's configuration file.

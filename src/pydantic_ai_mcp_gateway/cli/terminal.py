@@ -14,8 +14,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..signals import handling
-from ..text import printable
+from .._utils import printable
+from ..server.signals import handling
 
 
 def say(text: str) -> None:

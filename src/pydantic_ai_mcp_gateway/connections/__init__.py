@@ -1,26 +1,11 @@
-"""Reaching upstreams: who is sent what, over which connection, and what a failure means."""
+"""Which connection serves a request: the pool, each server's health, and retries.
 
-from .credentials import check_caller_options, digest, identity_of, object_token
-from .exchange import Exchange
-from .failures import ProtocolError, says_unknown_tool, too_large
+It takes a resolved `Route` on trust, and knows nothing of tools or policy. It repeats a request only if that is said
+to be harmless, or with proof that the first attempt did not run.
+"""
+
 from .manager import Connections, Request
 from .pool import Pool
-from .routing import Route, Router
-from .session import LISTINGS
+from .tracing import span, upstream_span
 
-__all__ = (
-    'LISTINGS',
-    'Connections',
-    'Exchange',
-    'Pool',
-    'ProtocolError',
-    'Request',
-    'Route',
-    'Router',
-    'check_caller_options',
-    'digest',
-    'identity_of',
-    'object_token',
-    'says_unknown_tool',
-    'too_large',
-)
+__all__ = ('Connections', 'Pool', 'Request', 'span', 'upstream_span')

@@ -15,9 +15,9 @@ from mcp import types
 from .. import _compat
 from ..caller import Caller, ChangeListener
 from ..errors import UpstreamTimeoutError
-from .credentials import Credentials
-from .endpoint import QUESTIONS
-from .exchange import Exchange, current_exchange
+from ..identity.credentials import Credentials
+from ..identity.endpoint import QUESTIONS
+from ..transports.exchange import Exchange, current_exchange
 
 _MAX_LISTENERS = 1_000
 _ABANDONED_GRACE = 5.0

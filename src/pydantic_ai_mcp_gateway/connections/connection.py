@@ -18,17 +18,17 @@ from mcp import types
 
 from .. import _compat
 from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..identity.credentials import Credentials
+from ..identity.routing import Route
 from ..limits import Limits
+from ..transports.exchange import Exchange, current_exchange
+from ..transports.failures import ProtocolError, explain
+from ..transports.http import http_streams
+from ..transports.session import SessionTransport, ping, set_log_level
+from ..transports.sockets import Sockets
+from ..transports.stdio import ServerProcess
 from .callbacks import Callbacks
-from .credentials import Credentials
-from .exchange import Exchange, current_exchange
-from .failures import ProtocolError, explain
 from .health import Era, Health
-from .http import http_streams
-from .routing import Route
-from .session import SessionTransport, ping, set_log_level
-from .sockets import Sockets
-from .stdio import ServerProcess
 
 _PROBE_TIMEOUT = 5.0
 _LATE_START = 60.0

@@ -13,9 +13,9 @@ from typing import Literal
 from cachetools import LRUCache
 from mcp import types
 
+from .._utils import printable
 from ..errors import UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
-from ..text import printable
-from .routing import Route
+from ..identity.routing import Route
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

@@ -21,15 +21,15 @@ from ..errors import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
+from ..identity.routing import Route
 from ..limits import Limits
+from ..transports.exchange import Exchange, current_exchange
+from ..transports.failures import ProtocolError, SessionLostError, explain
+from ..transports.session import ping
 from .callbacks import NoTurnError
 from .connection import Connection
-from .exchange import Exchange, current_exchange
-from .failures import ProtocolError, SessionLostError, explain
 from .health import Health
 from .pool import Pool
-from .routing import Route
-from .session import ping
 
 T = TypeVar('T')
 

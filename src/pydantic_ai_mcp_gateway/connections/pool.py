@@ -13,13 +13,13 @@ from typing import Any, TypeVar
 
 from mcp import types
 
+from .._utils import object_token
 from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..identity.routing import Route
 from ..limits import Limits
+from ..transports.sockets import Sockets
 from .connection import Connection, Services
-from .credentials import object_token
 from .health import Era, Health
-from .routing import Route
-from .sockets import Sockets
 
 T = TypeVar('T')
 Key = tuple[str, ...]

@@ -18,8 +18,8 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 
 from ..caller import FromContext, Headers
+from ..core.gateway import Gateway
 from ..errors import ConfigurationError, UpstreamStatusError
-from ..gateway import Gateway
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams, bullet_list
@@ -134,7 +134,7 @@ async def _is_ready(gateway: Gateway, callers: Callers) -> bool:
     async with gateway.connections.held():
         for name in (name for name, upstream in gateway.upstreams.items() if upstream.required):
             try:
-                outages = (await gateway.survey(callers.outside_a_request(), [name], fresh=True)).outages
+                outages = (await gateway.list_tools(callers.outside_a_request(), [name], fresh=True)).outages
             except ConfigurationError:
                 continue  # It can be reached only as a user, and an unready replica would never see one again.
             if any(not isinstance(error, UpstreamStatusError) or error.status_code >= 500 for error in outages):

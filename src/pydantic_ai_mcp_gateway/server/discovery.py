@@ -9,8 +9,8 @@ from pydantic_core import from_json
 
 from ..caller import Caller
 from ..catalog import CatalogTool
+from ..core.gateway import Gateway
 from ..errors import InvalidRequestError, NotFoundError, UpstreamError
-from ..gateway import Gateway
 from ..search import Ranker
 from .signatures import group_of, summary
 
@@ -21,9 +21,9 @@ _MAX_GROUPS = 100
 
 async def domains(gateway: Gateway, caller: Caller) -> dict[str, Any]:
     """Every domain that the caller has, with its size or its outage."""
-    survey = await gateway.survey(caller)
-    counts = {shelf.route.name: len(await shelf.tools()) for shelf in survey.shelves}
-    outages = {error.upstream: error.summary for error in survey.outages}
+    listed = await gateway.list_tools(caller)
+    counts = {view.route.name: len(await view.tools()) for view in listed.views}
+    outages = {error.upstream: error.summary for error in listed.outages}
     entries: list[dict[str, Any]] = []
     for name, upstream in gateway.upstreams.items():
         if name in counts or name in outages:
@@ -38,15 +38,15 @@ async def domains(gateway: Gateway, caller: Caller) -> dict[str, Any]:
 
 async def browse(gateway: Gateway, caller: Caller, domain: str | None, group: str | None, page: int) -> dict[str, Any]:
     """One page of a domain's tools, or of a group's."""
-    survey = await gateway.survey(caller, await _only(gateway, caller, domain))
-    if domain is not None and not survey.shelves:
-        raise survey.outages[0]
-    tools = [tool for shelf in survey.shelves for tool in await shelf.tools()]
+    listed = await gateway.list_tools(caller, await _only(gateway, caller, domain))
+    if domain is not None and not listed.views:
+        raise listed.outages[0]
+    tools = [tool for view in listed.views for tool in await view.tools()]
     groups = dict(Counter(map(group_of, tools)).most_common(_MAX_GROUPS))
     if group is not None and not (tools := [tool for tool in tools if group_of(tool) == group.lower()]):
         raise NotFoundError(f'There is no group named {group[:100]!r}.', list(groups))
     answer = {'tool_count': len(tools), **_page(tools, page, _BROWSE_PAGE)}
-    return _with_outages(answer | ({'groups': groups} if group is None and page == 1 else {}), survey.outages)
+    return _with_outages(answer | ({'groups': groups} if group is None and page == 1 else {}), listed.outages)
 
 
 async def search(

@@ -18,8 +18,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..connections import Connections
 from ..errors import ConfigurationError
-from ..signals import handling
 from .origins import origin_middleware
+from .signals import handling
 
 _DRAIN_TIMEOUT = 30.0
 

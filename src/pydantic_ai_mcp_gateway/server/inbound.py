@@ -19,9 +19,10 @@ from opentelemetry import trace
 from starlette.datastructures import Headers as RequestHeaders
 
 from .. import _compat
+from .._utils import digest, object_token
 from ..caller import Caller, FromContext, Headers
-from ..connections import check_caller_options, digest, identity_of, object_token
 from ..errors import ConfigurationError
+from ..identity import check_caller_options, identity_of
 from .questions import Channel
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'

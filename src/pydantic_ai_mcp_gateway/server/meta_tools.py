@@ -16,9 +16,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_ai.mcp import MCPToolset
 from pydantic_core import from_json
 
+from .._utils import printable
 from ..caller import Caller
 from ..catalog import CatalogTool
-from ..connections import ProtocolError
+from ..core.gateway import Gateway
+from ..core.results import cut_result
 from ..errors import (
     ConfigurationError,
     GatewayError,
@@ -27,10 +29,8 @@ from ..errors import (
     NotFoundError,
     UpstreamError,
 )
-from ..gateway import Gateway
-from ..results import cut_result
 from ..search import Ranker
-from ..text import printable
+from ..transports import ProtocolError
 from . import discovery
 from .inbound import Callers, client_key
 from .questions import Channel, WaitingCalls
@@ -156,7 +156,7 @@ class MetaTools:
     async def _call(self, caller: Caller, channel: Channel, given: _Execute) -> ToolResult:
         async with self.gateway.connections.held():
             found = await self.gateway.describe(caller, given.tool_name, suggest=self.ranker)
-            check_servable(found.shelf.route.name, found.shelf.route.endpoint.toolset)
+            check_servable(found.view.route.name, found.view.route.endpoint.toolset)
             try:
                 arguments = _tool_arguments(given.arguments, found.tool)
                 await self.gateway.authorize(found, arguments, lambda: _approve(channel, found.tool, arguments))

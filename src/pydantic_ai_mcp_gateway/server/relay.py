@@ -17,12 +17,13 @@ from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from mcp import MCPError, types
 from pydantic import BaseModel, ValidationError
 
-from .. import resources
+from .._utils import digest, gather
 from ..caller import Caller
-from ..concurrency import gather
-from ..connections import ProtocolError, Route, digest
+from ..core import resources
+from ..core.gateway import Gateway
 from ..errors import GatewayError, NotFoundError, UpstreamError
-from ..gateway import Gateway
+from ..identity import Route
+from ..transports import ProtocolError
 from .inbound import Callers, client_key
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')

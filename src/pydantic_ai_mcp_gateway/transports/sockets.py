@@ -19,7 +19,7 @@ import httpx2
 from cachetools import LRUCache
 from fastmcp.client.transports import StreamableHttpTransport
 
-from .endpoint import Endpoint
+from ..identity.endpoint import Endpoint
 from .exchange import Exchange
 
 # Servers commonly close an idle socket after 5 s. Giving it up sooner avoids writing into one as it closes.

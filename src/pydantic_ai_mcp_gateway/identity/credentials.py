@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 import re
-import uuid
-import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
@@ -19,6 +16,7 @@ from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuth
 from pydantic import SecretStr
 
 from .. import _compat
+from .._utils import digest, object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
 
@@ -39,8 +37,6 @@ _SINGLE_USER_AUTH = (
     oauth.UserAuth,
     IdentityAssertionOAuthProvider,
 )
-
-_object_tokens: dict[int, str] = {}
 
 
 @dataclass(repr=False, slots=True)
@@ -153,11 +149,6 @@ def _check_mapping(given: object, where: str) -> Mapping[str, str | None]:
     return mapping
 
 
-def digest(*parts: object) -> str:
-    """A short, one-way key for plain data."""
-    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
-
-
 async def identity_of(caller: Caller, upstream: str | None) -> str | None:
     """A digest of what the `identity` function says, if there is one."""
     if caller.identity is not None and 'identity' not in caller.memo:
@@ -205,17 +196,6 @@ def fingerprint(auth: object) -> object:
             return Opaque(object_token(auth))
         state.append((name, value))
     return state
-
-
-def object_token(value: object) -> str:
-    """A name for an object that, unlike its `id`, no later object and no other process can have."""
-    key = id(value)
-    if key not in _object_tokens:
-        try:
-            weakref.finalize(value, _object_tokens.pop, key, None)
-        except TypeError:
-            return uuid.uuid4().hex
-    return _object_tokens.setdefault(key, uuid.uuid4().hex)
 
 
 def _auth_secrets(auth: object) -> Iterable[tuple[str, str]]:

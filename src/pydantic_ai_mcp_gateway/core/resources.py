@@ -10,9 +10,9 @@ from fastmcp import Client
 from mcp import types
 from pydantic import BaseModel, ValidationError
 
-from .catalog import read_pages
-from .connections import Connections, Request, Route
-from .tracing import upstream_span
+from ..catalog import read_pages
+from ..connections import Connections, Request, upstream_span
+from ..identity import Route
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 from opentelemetry.trace import INVALID_SPAN, NoOpTracer, Span, SpanKind, StatusCode
 from opentelemetry.util.types import AttributeValue
 
-from .caller import Caller
-from .connections import Route
-from .errors import GatewayError, UpstreamError
+from ..caller import Caller
+from ..errors import GatewayError, UpstreamError
+from ..identity import Route
 
 
 @contextmanager

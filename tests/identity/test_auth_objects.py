@@ -11,7 +11,7 @@ from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.caller import Caller
-from pydantic_ai_mcp_gateway.connections.routing import Router
+from pydantic_ai_mcp_gateway.identity import Router
 from tests.support.model import call, context, run, search, use
 from tests.support.servers import office
 

@@ -13,10 +13,11 @@ from mcp.client.oauth import BrowserAuth, UserAuth
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
+from .._utils import digest
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials, Opaque, check_env, check_headers, digest, fingerprint, identity_of, is_single_user
+from .credentials import Credentials, Opaque, check_env, check_headers, fingerprint, identity_of, is_single_user
 from .endpoint import Endpoint, as_toolset, read_endpoint
 
 _TIMEOUT = 300.0

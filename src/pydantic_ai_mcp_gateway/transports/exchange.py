@@ -17,8 +17,8 @@ import anyio
 
 from ..caller import Caller
 from ..errors import GatewayError
-from .credentials import Credentials
-from .endpoint import Endpoint
+from ..identity.credentials import Credentials
+from ..identity.endpoint import Endpoint
 
 T = TypeVar('T')
 

@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .caller import Caller
-from .catalog import CatalogTool, Listing, Lock
-from .errors import ConfigurationError
-from .upstream import Upstream
+from ..caller import Caller
+from ..catalog import CatalogTool, Listing, Lock
+from ..errors import ConfigurationError
+from ..upstream import Upstream
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

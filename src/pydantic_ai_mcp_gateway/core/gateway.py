@@ -15,18 +15,19 @@ from mcp import types
 from opentelemetry.trace import Span, StatusCode
 from pydantic_core import to_json
 
-from . import _compat
-from .caller import Caller, Headers
-from .catalog import Catalog, CatalogTool, Listing, Lock, Names, Offer
-from .concurrency import gather
-from .connections import Connections, Exchange, ProtocolError, Request, Route, Router, says_unknown_tool
-from .errors import ConfigurationError, NotFoundError, UpstreamError
-from .limits import Limits, check_number
+from .. import _compat
+from .._utils import gather
+from ..caller import Caller, Headers
+from ..catalog import Catalog, CatalogTool, Listing, ListResult, Lock, Names
+from ..connections import Connections, Request, span, upstream_span
+from ..errors import ConfigurationError, NotFoundError, UpstreamError
+from ..identity import Route, Router
+from ..limits import Limits, check_number
+from ..search import Ranker
+from ..transports import Exchange, ProtocolError, says_unknown_tool
+from ..upstream import Upstreams, name_upstreams
 from .policy import Policy
 from .results import redact_result
-from .search import Ranker
-from .tracing import span, upstream_span
-from .upstream import Upstreams, name_upstreams
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class UpstreamStatus:
 
 
 @dataclass(repr=False, slots=True)
-class Shelf:
+class ToolView:
     """One upstream's tools as one caller may see them."""
 
     route: Route
@@ -90,18 +91,18 @@ class Shelf:
 
 
 @dataclass
-class Survey:
+class ToolViews:
     """What some upstreams have for one caller, in the order in which they were configured."""
 
-    shelves: list[Shelf] = field(default_factory=list[Shelf])
+    views: list[ToolView] = field(default_factory=list[ToolView])
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
 
 
 @dataclass(repr=False, slots=True)
-class Found:
+class PermittedTool:
     """A tool that exists for a caller."""
 
-    shelf: Shelf
+    view: ToolView
     tool: CatalogTool
     score: float = 0
 
@@ -152,31 +153,33 @@ class Gateway:
         """The upstreams that the caller has. Nothing is sent to them."""
         return [name for name, router in self.routers.items() if await router.locate(caller) is not None]
 
-    async def survey(self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False) -> Survey:
+    async def list_tools(
+        self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False
+    ) -> ToolViews:
         """What the upstreams, by default all, have for the caller. One that is down is reported, not raised."""
         routes = await self.routes(caller, upstreams)
-        offers: list[Offer | None] = [None if fresh else self.catalog.peek(route) for route in routes]
+        offers: list[ListResult | None] = [None if fresh else self.catalog.peek(route) for route in routes]
         missing = [route for route, offer in zip(routes, offers, strict=True) if offer is None]
         fetched = iter(await gather([self._offer(route, fresh=fresh) for route in missing]))
-        survey = Survey()
+        listed = ToolViews()
         for route, offer in zip(routes, offers, strict=True):
             offer = offer or next(fetched)
             if offer.listing is not None:
                 policy = self._policies[route.name]
                 policy.review(offer.listing)
-                survey.shelves.append(Shelf(route, offer.listing, offer.instructions, policy))
+                listed.views.append(ToolView(route, offer.listing, offer.instructions, policy))
             if offer.error is not None:
-                survey.outages.append(offer.error)
-        return survey
+                listed.outages.append(offer.error)
+        return listed
 
-    async def _offer(self, route: Route, *, fresh: bool) -> Offer:
+    async def _offer(self, route: Route, *, fresh: bool) -> ListResult:
         offer = await self.catalog.get(route, fresh=fresh)
         # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
         if fresh and offer.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
             try:
                 await self.connections.ping(route)
             except UpstreamError as error:
-                return Offer(offer.listing, offer.instructions, error)
+                return ListResult(offer.listing, offer.instructions, error)
         return offer
 
     async def search(
@@ -188,48 +191,50 @@ class Gateway:
         *,
         upstreams: Collection[str] | None = None,
         only: Callable[[CatalogTool], bool] | None = None,
-    ) -> tuple[list[Found], list[UpstreamError]]:
+    ) -> tuple[list[PermittedTool], list[UpstreamError]]:
         """The best tools for a query, and the upstreams that could not be asked."""
         with search_span(caller, [query]):
-            survey = await self.survey(caller, upstreams)
-            found: list[Found] = []
-            for hit in await ranker.rank([query], [shelf.listing.index for shelf in survey.shelves]):
-                shelf = survey.shelves[hit.segment]
-                tool = shelf.listing.tools[hit.position]
-                if (only is None or only(tool)) and await shelf.permits(tool):
-                    found.append(Found(shelf, tool, hit.score))
+            listed = await self.list_tools(caller, upstreams)
+            found: list[PermittedTool] = []
+            for hit in await ranker.rank([query], [view.listing.index for view in listed.views]):
+                view = listed.views[hit.segment]
+                tool = view.listing.tools[hit.position]
+                if (only is None or only(tool)) and await view.permits(tool):
+                    found.append(PermittedTool(view, tool, hit.score))
                     if len(found) >= limit:
                         break
-            return found, survey.outages
+            return found, listed.outages
 
-    async def describe(self, caller: Caller, name: str, *, suggest: Ranker | None = None) -> Found:
+    async def describe(self, caller: Caller, name: str, *, suggest: Ranker | None = None) -> PermittedTool:
         """The tool of this name. Only the upstream that can have it is asked, unless near names must be suggested."""
-        survey = await self.survey(caller, self.names.owners(name))
-        for shelf in survey.shelves:
-            if (tool := shelf.listing.by_name.get(name)) is not None and await shelf.permits(tool):
-                return Found(shelf, tool)
-        if survey.outages:
-            raise survey.outages[0]
+        listed = await self.list_tools(caller, self.names.owners(name))
+        for view in listed.views:
+            if (tool := view.listing.by_name.get(name)) is not None and await view.permits(tool):
+                return PermittedTool(view, tool)
+        if listed.outages:
+            raise listed.outages[0]
         near = [] if suggest is None else await self._near_names(caller, name[:100], suggest)
         raise NotFoundError(f'There is no tool named {name[:100]!r}.', near)
 
     async def _near_names(self, caller: Caller, name: str, ranker: Ranker) -> list[str]:
         found, _ = await self.search(caller, name, ranker, 20)
         near = {item.tool.name for item in found}
-        for shelf in (await self.survey(caller, self.names.owners(name))).shelves:
+        for view in (await self.list_tools(caller, self.names.owners(name))).views:
             # Search matches whole words, so it cannot see past a typing error.
-            close = difflib.get_close_matches(name, list(shelf.listing.by_name)[:5_000], n=20)
-            near.update(tool.name for tool in await shelf.tools(shelf.listing.by_name[other] for other in close))
+            close = difflib.get_close_matches(name, list(view.listing.by_name)[:5_000], n=20)
+            near.update(tool.name for tool in await view.tools(view.listing.by_name[other] for other in close))
         return difflib.get_close_matches(name, near, n=3, cutoff=0.4)
 
-    async def authorize(self, found: Found, arguments: dict[str, Any], approve: Callable[[], Awaitable[None]]) -> None:
+    async def authorize(
+        self, found: PermittedTool, arguments: dict[str, Any], approve: Callable[[], Awaitable[None]]
+    ) -> None:
         """If the call needs approval, ask `approve`, which raises unless it is given."""
-        if await found.shelf.policy.needs_approval(found.shelf.route.caller, found.tool, arguments):
+        if await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments):
             await approve()
 
     async def call(
         self,
-        found: Found,
+        found: PermittedTool,
         arguments: dict[str, Any],
         *,
         metadata: dict[str, Any] | None = None,
@@ -237,7 +242,7 @@ class Gateway:
         resolve_again: bool = False,
     ) -> types.CallToolResult:
         """Make a call that `authorize` has passed."""
-        tool, listed_on = found.tool, found.shelf.route
+        tool, listed_on = found.tool, found.view.route
         route = await listed_on.again(headers) if resolve_again or headers is not None else listed_on
 
         async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:

@@ -21,8 +21,9 @@ from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 
 from .. import _compat
+from .._utils import digest, object_token
 from ..errors import ConfigurationError
-from .credentials import check_headers, digest, object_token
+from .credentials import check_headers
 
 Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 

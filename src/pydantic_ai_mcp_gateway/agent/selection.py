@@ -10,13 +10,13 @@ from typing import Any
 from pydantic_ai import RunContext
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
+from ..core.gateway import Gateway, PermittedTool
 from ..errors import UpstreamError
-from ..gateway import Found, Gateway
 
 
 @dataclass
-class Demand:
-    """One `get_tools` pass. A gateway that sees no demand hands over its whole catalogue."""
+class ToolSelection:
+    """One `get_tools` pass. A gateway that sees no selection hands over its whole catalogue."""
 
     names: Sequence[str] = ()
     """The tools to hand over beside the always-loaded ones."""
@@ -24,7 +24,7 @@ class Demand:
     whole_unless: Collection[object] | None = None
     """If given, every gateway but these hands over its whole catalogue."""
 
-    exactly: Mapping[object, Sequence[Found]] | None = None
+    exactly: Mapping[object, Sequence[PermittedTool]] | None = None
     """If given, each gateway hands over just these, to see which of them get past its wrappers."""
 
     gateways: dict[object, Gateway] = field(default_factory=dict[object, Gateway])
@@ -32,8 +32,8 @@ class Demand:
 
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
 
-    async def put_to(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
-        """Get the toolset's tools under this demand."""
+    async def get_tools(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        """Get the toolset's tools under this selection."""
         token = _current.set((ctx.run_id, self))
         try:
             return await toolset.get_tools(ctx)
@@ -41,10 +41,10 @@ class Demand:
             _current.reset(token)
 
     @staticmethod
-    def of(ctx: RunContext[Any]) -> Demand | None:
-        """The demand that this run is making, if any."""
-        run_id, demand = _current.get()
-        return demand if run_id == ctx.run_id else None
+    def of(ctx: RunContext[Any]) -> ToolSelection | None:
+        """The selection that this run is making, if any."""
+        run_id, selection = _current.get()
+        return selection if run_id == ctx.run_id else None
 
 
-_current: ContextVar[tuple[str | None, Demand | None]] = ContextVar('demand', default=(None, None))
+_current: ContextVar[tuple[str | None, ToolSelection | None]] = ContextVar('selection', default=(None, None))

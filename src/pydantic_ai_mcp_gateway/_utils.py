@@ -1,0 +1,49 @@
+"""Small helpers that know nothing of MCP."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import uuid
+import weakref
+from collections.abc import Coroutine, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar('T')
+
+_object_tokens: dict[int, str] = {}
+
+
+async def gather(work: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
+    """Like `asyncio.gather`, but no task outlives a failure, and the first error is raised as itself."""
+    if len(work) <= 1:
+        return [await item for item in work]
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(item) for item in work]
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from errors.exceptions[0].__cause__
+    return [task.result() for task in tasks]
+
+
+def digest(*parts: object) -> str:
+    """A short, one-way key for plain data."""
+    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+
+
+def object_token(value: object) -> str:
+    """A name for an object that, unlike its `id`, no later object and no other process can have."""
+    key = id(value)
+    if key not in _object_tokens:
+        try:
+            weakref.finalize(value, _object_tokens.pop, key, None)
+        except TypeError:
+            return uuid.uuid4().hex
+    return _object_tokens.setdefault(key, uuid.uuid4().hex)
+
+
+def printable(text: str, *, keep: str = '') -> str:
+    """Spell out escape codes, direction marks and every other character that cannot be seen, but those in `keep`."""
+    if text.isprintable():
+        return text
+    return ''.join(char if char.isprintable() or char in keep else ascii(char)[1:-1] for char in text)
