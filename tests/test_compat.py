@@ -1,18 +1,19 @@
 """The private names of dependencies still mean what the package takes them to mean."""
 
-from dataclasses import fields
+import itertools
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions, version
+from pathlib import Path
 
 import httpx2
 import pytest
 from fastmcp import Client, Context, FastMCP
 from mcp import types
-from pydantic_ai import Agent
-from pydantic_ai.capabilities import ToolSearch
 from pydantic_ai.mcp import MCPToolset
-from pydantic_ai.models.test import TestModel
-from pydantic_ai.toolsets import DynamicToolset, FunctionToolset, WrapperToolset
 
-from pydantic_ai_mcp_gateway import _compat
+from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, _compat
 
 URL = 'http://127.0.0.1:1/mcp'  # Never connected to.
 
@@ -22,10 +23,10 @@ async def handler(*args):
 
 
 def test_a_clients_handlers_can_be_read():
-    client = Client(URL, log_handler=handler, progress_handler=handler)
-    assert _compat.has_log_handler(client)
-    assert not _compat.has_log_handler(Client(URL))
-    assert _compat.progress_handler(client) is handler
+    assert _compat.has_log_handler(MCPToolset(URL, log_handler=handler))
+    assert _compat.has_log_handler(MCPToolset(URL)) is False
+    assert _compat.has_log_handler(MCPToolset(Client(URL))) is None
+    assert _compat.progress_handler(Client(URL, progress_handler=handler)) is handler
 
 
 def test_a_toolsets_settings_can_be_read():
@@ -60,25 +61,30 @@ async def test_a_client_has_one_stream():
     assert streams[0] is streams[1] is not None
 
 
-@pytest.mark.anyio
-async def test_a_swap_between_steps_differs_from_the_end_of_a_run():
-    exits = []
+@pytest.mark.parametrize(
+    ('name', 'package'),
+    [
+        ('pydantic_ai.mcp._map_mcp_call_tool_result', 'pydantic-ai-slim'),
+        ('mcp.client._message_kind.MESSAGE_KIND_EXTENSION', 'mcp'),
+    ],
+)
+def test_a_changed_internal_is_reported_at_first_use_with_the_installed_version(monkeypatch, name, package):
+    monkeypatch.setattr(name, None)
+    _compat.check.cache_clear()
+    with pytest.raises(ConfigurationError, match=f'^{package} {version(package)} has changed an internal'):
+        GatewayToolset({'crm': URL})
 
-    class Watched(FunctionToolset):
-        async def __aexit__(self, *args):
-            exits.append(_compat.between_steps())
 
-    def ping() -> str:
-        return 'pong'
-
-    await Agent(TestModel(), toolsets=[DynamicToolset(lambda ctx: Watched([ping]))]).run('Go.')
-    assert exits[-2:] == [True, False]
-
-
-def test_pydantic_ais_own_wrappers_can_be_recognised():
-    assert isinstance(ToolSearch().get_wrapper_toolset(FunctionToolset()), _compat.ToolSearchToolset)
-    assert issubclass(_compat.CapabilityOwnedToolset, WrapperToolset)
-    assert 'capability' in {field.name for field in fields(_compat.CapabilityOwnedToolset)}
+def test_every_package_that_the_source_imports_is_declared():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / 'pyproject.toml').read_text())['project']
+    wanted = [*project['dependencies'], *itertools.chain(*project['optional-dependencies'].values())]
+    declared = {re.match(r'[\w-]+', line)[0].replace('_', '-') for line in wanted}
+    code = '\n'.join(path.read_text() for path in root.glob('src/**/*.py'))
+    imported = set(re.findall(r'^ *(?:from (\w+)[\w.]* import |import (\w+)[\w.]*(?: as \w+)?$)', code, re.M))
+    owners = packages_distributions() | {'fastmcp': ['fastmcp']}
+    for module in {''.join(names) for names in imported} - sys.stdlib_module_names:
+        assert declared & {owner.lower().replace('_', '-') for owner in owners[module]}, module
 
 
 def test_the_time_for_closing_is_where_fastmcp_keeps_it():

@@ -1,22 +1,26 @@
-"""Every private name of a dependency that this package relies on. A test fails when one changes."""
+"""Every private name of a dependency that this package relies on. `check` makes sure of them before first use."""
 # pyright: reportPrivateUsage=false
 
 from __future__ import annotations
 
-import inspect
+import functools
+from collections.abc import Callable
+from importlib import import_module
+from importlib.metadata import version
+from types import SimpleNamespace
 from typing import Any, cast
 
 from fastmcp import Client, Context
-from fastmcp.client.logging import default_log_handler
 from mcp import types
-from mcp.client.oauth import BearerAuth, UserAuth
+from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, UserAuth
 from mcp.server.connection import NotifyOnlyOutbound
+from mcp.server.session import ServerSession
 from mcp.shared.dispatcher import ProgressFnT
 from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
-from pydantic_ai.toolsets._capability_owned import CapabilityOwnedToolset as CapabilityOwnedToolset
-from pydantic_ai.toolsets._tool_search import ToolSearchToolset as ToolSearchToolset
+
+from .errors import ConfigurationError
 
 MESSAGE_KIND = 'mcp.message_kind'
 """The request extension in which the SDK says what a POST carries."""
@@ -46,10 +50,9 @@ def progress_handler(client: Client[Any]) -> ProgressFnT:
     return client._progress_handler
 
 
-def has_log_handler(client: Client[Any]) -> bool:
-    """Whether the client was given a handler for the server's log messages."""
-    cells = session_options(client)['logging_callback'].__closure__
-    return all(cell.cell_contents is not default_log_handler for cell in cells)
+def has_log_handler(toolset: MCPToolset[Any]) -> bool | None:
+    """Whether it has a handler for the server's log messages. A ready-made `Client` does not tell."""
+    return toolset._client_options and toolset._client_options['log_handler'] is not None
 
 
 def chosen_init_timeout(toolset: MCPToolset[Any]) -> float | None:
@@ -109,12 +112,44 @@ def client_stream(ctx: Context) -> object | None:
     return outbound if isinstance(outbound, NotifyOnlyOutbound) else None
 
 
-def between_steps() -> bool:
-    """Whether the running `__aexit__` comes from a `DynamicToolset` that is swapping toolsets while its run goes on.
-
-    That exit and the one at the end of the run take the same arguments, so only the call stack tells them apart.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not DynamicToolset.for_run_step.__code__:
-        frame = frame.f_back
-    return frame is not None
+@functools.cache
+def check() -> None:
+    """Refuse to start on a version of a dependency in which one of these names has gone or changed its meaning."""
+    url, tools = 'http://127.0.0.1/mcp', [types.Tool(name='one', input_schema={'type': 'object'})]
+    plain, full = MCPToolset[Any](url), MCPToolset[Any](url, init_timeout=7, tools=tools, headers=lambda _: {})
+    result = types.CallToolResult(content=[types.TextContent(text='words')])
+    user = OAuthApp('check', store=InMemoryOAuthStore()).auth(url, user_id='check')
+    link: Any = SimpleNamespace(protocol_version='2025-11-25')
+    probes: dict[str, Callable[[], object]] = {
+        'fastmcp': lambda: (
+            'logging_callback' in session_options(plain.client)
+            and callable(progress_handler(plain.client))
+            and plain.client._disconnect_timeout > 0
+            and full.client._init_timeout == 7
+        ),
+        'mcp': lambda: (
+            oauth_app(user)
+            and not has_authorization_handler(user)
+            and plain_token(BearerAuth('token')) == 'token'
+            and import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
+            and ServerSession(link, link)._connection is link
+        ),
+        'pydantic-ai-slim': lambda: (
+            (kept_tools(full), has_credential_functions(full), chosen_init_timeout(plain)) == (tools, True, None)
+            and (has_log_handler(plain), own_http_client(plain), has_credential_functions(plain))
+            == (False, None, False)
+            and result_for_model(result) == error_for_model('one', result) == 'words'
+            and current_toolset(DynamicToolset[Any](lambda _: None)) is None
+        ),
+    }
+    for package, probe in probes.items():
+        cause = None
+        try:
+            if probe():
+                continue
+        except Exception as exc:
+            cause = exc
+        raise ConfigurationError(
+            f'{package} {version(package)} has changed an internal that pydantic-ai-mcp-gateway relies on. '
+            f'Upgrade pydantic-ai-mcp-gateway, or install an earlier {package}.'
+        ) from cause

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import inspect
 import re
+import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
@@ -58,6 +59,12 @@ class Caller:
 
     identity: FromContext[Any, str] | None = field(default=None, repr=False)
 
+    question_modes: Sequence[str] | None = None
+    """The kinds of elicitation that a remote caller takes."""
+
+    sole_client: bool = False
+    """It reaches the served gateway over stdio or in-process, so no other client shares its connections."""
+
     on_elicitation: ElicitationFnT | None = field(default=None, repr=False)
     on_progress: ProgressFnT | None = field(default=None, repr=False)
     on_change: ChangeListener | None = field(default=None, repr=False)
@@ -72,6 +79,7 @@ class Caller:
     memo: dict[Any, Any] = field(default_factory=dict[Any, Any], init=False, repr=False)
     """What is resolved once for this operation, however many upstreams it touches."""
 
+    began: float = field(default_factory=time.monotonic, init=False, repr=False)
     memo_lock: asyncio.Lock = field(default_factory=asyncio.Lock, init=False, repr=False)
 
     async def evaluate(

@@ -56,7 +56,7 @@ async def test_changed_and_new_tools_are_withheld_and_reported_while_the_rest_wo
         ('[]', 'is damaged at'),
         ('{"upstreams": {}}', "is damaged at 'version'"),
         (json.dumps({'version': 1, 'upstreams': {'shop': {'good': None}}}), "is damaged at 'upstreams.shop.good'"),
-        ('{"version": 2}', 'needs a newer'),
+        ('{"version": 3}', 'needs a newer'),
     ],
 )
 @pytest.mark.parametrize('front', [GatewayToolset, create_gateway])

@@ -479,10 +479,16 @@ async def test_an_answer_that_is_not_mcp_fails_only_its_call(host):
     outcome = await run(
         gateway, search('office_count'), *[call('office_count')] * 4, *use('small_garble'), *use('office_whoami')
     )
-    garbled = [
-        f'Upstream {name!r} sent an answer that is not valid MCP. {UNKNOWN}' for name in ['office'] * 4 + ['small']
-    ]
-    assert outcome.answers == [*garbled, 'nobody']
+    assert [answer.removesuffix(f' {UNKNOWN}') for answer in outcome.answers] == snapshot(
+        [
+            "Upstream 'office' sent an answer that is not valid MCP.",
+            "Upstream 'office' sent an answer that is not valid MCP: <h1>Hello</h1>.",
+            'Upstream \'office\' sent an answer that is not valid MCP: {"jsonrpc":.',
+            "Upstream 'office' sent an answer that is not valid MCP: CallToolResult.content: Input should be a valid list.",
+            'Upstream \'small\' sent an answer that is not valid MCP: {"jsonrpc": "2.0", "id": 4, "result": "not an object"}.',
+            'nobody',
+        ]
+    )
 
 
 async def test_a_protocol_error_lets_the_model_try_again_as_with_mcp_toolset(host):

@@ -407,10 +407,10 @@ async def test_a_list_is_dropped_when_its_user_loses_access(host):
 async def test_statuses_are_told_apart(upstream):
     answers = [
         Response(status_code=403),
-        Response(status_code=429, headers={'Retry-After': '7'}),
         Response(status_code=429, headers={'Retry-After': 'Wed, 21 Oct 2015 07:28:00 GMT'}),
         Response(status_code=503),
         Response(status_code=413),
+        Response(status_code=429, headers={'Retry-After': '7'}),
         Response(status_code=429, headers={'Retry-After': '7'}),
     ]
 
@@ -422,10 +422,10 @@ async def test_statuses_are_told_apart(upstream):
     assert outcome.answers == snapshot(
         [
             "Upstream 'office' does not allow this user to do that (HTTP 403).",
-            "Upstream 'office' is limiting requests (HTTP 429); try again in 7 s.",
             "Upstream 'office' is limiting requests (HTTP 429); try again in 0 s.",
             "Upstream 'office' failed (HTTP 503). The outcome is unknown: the call may have run, so check before you repeat it.",
             "Upstream 'office' rejected the request (HTTP 413).",
+            "Upstream 'office' is limiting requests (HTTP 429); try again in 7 s.",
         ]
     )
     with pytest.raises(UpstreamStatusError) as raised:

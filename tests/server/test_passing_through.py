@@ -246,3 +246,22 @@ async def test_list_changed_goes_out_only_for_what_a_client_can_list(host):
         await execute(connected, 'small_grow')
         await eventually(lambda: heard)
     assert heard == ['ResourceListChangedNotification']
+
+
+@pytest.mark.parametrize('era', ['modern', 'session'])
+async def test_an_upstream_is_promised_only_the_questions_that_each_client_takes(host, era, mode):
+    async def handler(*_): ...
+
+    upstream, promised = host(era=era), []
+    url = host(create_gateway({'office': upstream.url}, forward_headers=['x-user'])).url
+    for options in ({}, {'elicitation_handler': handler}, {}):
+        async with client(url, {'X-User': 'ada'}, mode=mode, **options) as connected:
+            await execute(connected, 'office_whoami')
+        sent = upstream.requests('tools/call')[-1]
+        if era == 'modern':
+            promised.append('elicitation' in sent.params['_meta'][types.CLIENT_CAPABILITIES_META_KEY])
+        else:
+            sessions = list(dict.fromkeys(it.headers['mcp-session-id'] for it in upstream.requests('tools/call')))
+            hello = upstream.requests('initialize')[sessions.index(sent.headers['mcp-session-id'])]
+            promised.append('elicitation' in hello.params['capabilities'])
+    assert promised == [False, True, False]

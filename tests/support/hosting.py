@@ -1,6 +1,7 @@
 """Runs a real MCP server on loopback in a thread, records what it is sent, and lets a test get in its way."""
 
 import asyncio
+import inspect
 import json
 import socket
 import threading
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 
 import uvicorn
 from starlette.requests import Request
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, Response
 
 ERAS = ['modern', 'session', 'sse']
 
@@ -130,3 +131,25 @@ class Host:
 def unused_url():
     with socket.create_server(('127.0.0.1', 0)) as listener:
         return f'http://127.0.0.1:{listener.getsockname()[1]}/mcp'
+
+
+def answering(upstream, **answers):
+    """Have a host answer some methods, as in `call=` or `list=`, with a result, a `Response`, or a function for either."""
+
+    async def intercept(seen):
+        answer = answers.get((seen.method or '').rpartition('/')[2])
+        answer = answer(seen) if callable(answer) and not isinstance(answer, Response) else answer
+        answer = await answer if inspect.isawaitable(answer) else answer
+        return seen.answer(answer) if isinstance(answer, dict) else answer
+
+    upstream.intercept = intercept
+    return upstream
+
+
+def tool(name, read_only=False, **properties):
+    schema = {'type': 'object', 'properties': properties}
+    return {'name': name, 'inputSchema': schema, 'annotations': {'readOnlyHint': read_only}}
+
+
+def text(said):
+    return {'content': [{'type': 'text', 'text': said}]}

@@ -64,7 +64,7 @@ def call(request_id, name, arguments):
 
 def describe(name):
     description = QUIRKS.get('description', 'The {} tool.').replace('{}', name)
-    annotations = {'readOnlyHint': name in READS}
+    annotations = {'readOnlyHint': name in READS and not os.path.exists(QUIRKS.get('writes_if', ''))}
     return {'name': name, 'description': description, 'inputSchema': {'type': 'object'}, 'annotations': annotations}
 
 

@@ -15,14 +15,17 @@ from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed
 
 from .. import _compat
 from ..caller import Caller, Headers
+from ..catalog import CatalogTool
 from ..core import resources
+from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway, PermittedTool
 from ..core.results import cut_value
-from ..errors import NotFoundError, UpstreamError
+from ..errors import NotApprovedError, NotFoundError, UpstreamError
 from ..transports import ProtocolError
 from .settings import Settings
 
 T = TypeVar('T')
+Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 
 
 class CallTool(Protocol):
@@ -40,25 +43,35 @@ ProcessToolCall: TypeAlias = Callable[[RunContext[Any], CallTool, str, dict[str,
 
 @dataclass
 class ToolCall:
-    """One call by the model, which the hooks may turn into any number of calls upstream."""
+    """One call by the model, which the hooks may turn into any number of calls upstream.
+
+    To ask for approval ends the run, and the hooks start over when it resumes. So nobody is asked once a write has
+    been sent, and no write is sent once somebody has been asked.
+    """
 
     gateway: Gateway
     settings: Settings
     caller: Caller
     ctx: RunContext[Any]
 
+    _written: str | None = None
+    _pause: ApprovalRequired | None = None
+
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
-        first = await self._authorize(name, args)  # Before any hook, so that none runs twice around an approval.
+        found = await self._describe(name)
+        hook = self.settings.process_tool_call
+        has_hook = hook or found.view.route.endpoint.toolset.process_tool_call
+        if has_hook and await found.view.policy.needs_approval(self.caller, found.tool, args):
+            await self._approve(found.tool, args)  # Where it can be foreseen, no hook runs twice around an approval.
 
-        async def call_tool(
+        async def for_hook(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            found = first if name == first.tool.name else await self._authorize(name, args)
-            return await self._through_own_hook(found, args, metadata, headers)
+            self.caller = replace(self.caller)  # The hook may have renewed a token.
+            return await self._through_own_hook(await self._describe(name), args, metadata, headers)
 
-        hook = self.settings.process_tool_call
-        result = await (call_tool(name, args) if hook is None else hook(self.ctx, call_tool, name, args))
+        result = await (hook(self.ctx, for_hook, name, args) if hook else self._through_own_hook(found, args))
         return cut_value(result, self.settings.max_result_chars)
 
     async def read_resource(self, args: dict[str, Any]) -> Any:
@@ -72,63 +85,91 @@ class ToolCall:
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
         return cut_value(_converted(_compat.result_for_model, blocks), self.settings.max_result_chars)
 
-    async def _authorize(self, name: str, args: dict[str, Any]) -> PermittedTool:
-        async def approve() -> None:
-            if not self.ctx.tool_call_approved:
-                raise ApprovalRequired
-
+    async def _describe(self, name: str) -> PermittedTool:
         with self._reported(self.settings.tool_error_behavior, retry=False):
-            found = await self.gateway.describe(self.caller, name)
-        await self.gateway.authorize(found, args, approve)
-        return found
+            return await self.gateway.describe(self.caller, name)
 
     async def _through_own_hook(
         self,
         found: PermittedTool,
         args: dict[str, Any],
-        outer_metadata: dict[str, Any] | None,
-        outer_headers: Headers | None,
+        outer_metadata: dict[str, Any] | None = None,
+        outer_headers: Headers | None = None,
     ) -> Any:
         """The wrapped `MCPToolset`'s hook runs inside the gateway's, and sees the upstream's own names."""
-        hook = found.view.route.endpoint.toolset.process_tool_call
-        if hook is None:
-            return await self._send(found, args, outer_metadata, outer_headers)
+        toolset, tool = found.view.route.endpoint.toolset, found.tool
+        own = toolset.tool_error_behavior
+        behavior = self.settings.tool_error_behavior if own == 'retry' else own
+        if toolset.process_tool_call is None:
+            return await self._call(tool.name, args, outer_metadata, outer_headers, behavior)
 
-        async def call_tool(
+        async def for_hook(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            target = found
-            if name != found.tool.tool:
-                target = await self._authorize(self.gateway.names.name(found.tool.upstream, name), args)
-            metadata = {**(outer_metadata or {}), **(metadata or {})}
-            return await self._send(target, args, metadata or None, {**(outer_headers or {}), **(headers or {})})
+            metadata, headers = (
+                {**(outer_metadata or {}), **(metadata or {})},
+                {**(outer_headers or {}), **(headers or {})},
+            )
+            self.caller = replace(self.caller)
+            return await self._call(
+                self.gateway.names.name(tool.upstream, name), args, metadata or None, headers, behavior
+            )
 
-        return await hook(replace(self.ctx, tool_name=found.tool.tool), call_tool, found.tool.tool, args)
+        return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), for_hook, tool.tool, args)
 
-    async def _send(
-        self, found: PermittedTool, args: dict[str, Any], metadata: dict[str, Any] | None, headers: Headers | None
+    async def _approve(self, tool: CatalogTool, arguments: dict[str, Any]) -> None:
+        if self.ctx.tool_call_approved:
+            return
+        if self._written is not None:
+            raise NotApprovedError(
+                f'{tool.name} needs approval, so it has not run. {self._written} has, and would run again after an '
+                f'approval. For the two to run together, {self._written} must need approval too.'
+            )
+        self._pause = ApprovalRequired({'tool': tool.name, 'arguments': arguments})
+        raise self._pause
+
+    def _before_send(self, tool: CatalogTool, _arguments: dict[str, Any]) -> None:
+        if not tool.repeatable:
+            if self._pause is not None:
+                raise self._pause
+            self._written = tool.name
+
+    async def _call(
+        self,
+        name: str,
+        args: dict[str, Any],
+        metadata: dict[str, Any] | None,
+        headers: Headers | None,
+        behavior: Behavior,
     ) -> Any:
-        own = found.view.route.endpoint.toolset.tool_error_behavior
-        behavior = self.settings.tool_error_behavior if own == 'retry' else own
-        hooked = self.settings.process_tool_call is not None  # A hook may renew a token and call again.
+        call = Call(
+            name=name,
+            arguments=args,
+            metadata=metadata,
+            headers=headers,
+            approve=self._approve,
+            before_send=self._before_send,
+        )
         with self._reported(behavior, retry=True):
-            result = await self.gateway.call(found, args, metadata=metadata, headers=headers, resolve_again=hooked)
+            result = await call_tool(self.gateway, self.caller, call)
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
-            message = _converted(partial(_compat.error_for_model, found.tool.name), result)
+            message = _converted(partial(_compat.error_for_model, name), result)
             raise error(cut_value(message, self.settings.max_result_chars))
         return _converted(_compat.result_for_model, result)
 
     @contextmanager
-    def _reported(self, behavior: Literal['retry', 'error', 'failed'], *, retry: bool) -> Generator[None]:
+    def _reported(self, behavior: Behavior, *, retry: bool) -> Generator[None]:
         """Tell the model of a failure. `ToolFailed` spends no retry, so an outage cannot end the run."""
         try:
             yield
-        except (UpstreamError, NotFoundError) as error:
+        except (UpstreamError, NotFoundError, NotApprovedError) as error:
             if behavior == 'error':
                 raise
             if isinstance(error, NotFoundError):
                 raise ToolFailed(f'{error} Search again for what you need.') from error
+            if isinstance(error, NotApprovedError):
+                raise ToolFailed(str(error)) from error
             rejected = retry and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
             raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
 

@@ -8,8 +8,13 @@ from __future__ import annotations
 
 import asyncio
 import copy
+from collections.abc import AsyncGenerator
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
+
+from pydantic_ai.toolsets import AbstractToolset
 
 from ..connections import Pool
 from ..core.gateway import Gateway
@@ -23,6 +28,7 @@ class Lease:
 
     gateway: Gateway
     pool: Pool
+    run_id: str | None
     run_memo: dict[str, Any]
 
     async def release(self) -> None:
@@ -30,45 +36,71 @@ class Lease:
         await self.gateway.connections.release(self.pool)
 
 
-_parked: dict[tuple[str | None, tuple[str, ...]], tuple[Lease, asyncio.Task[None]]] = {}
+@dataclass(eq=False)
+class _Parked:
+    lease: Lease
+    timer: asyncio.Task[None] | None = None
+
+
+# The exit and the entry happen one after the other in one task, so a context variable reaches from one to the other.
+_parked: ContextVar[list[_Parked]] = ContextVar('parked')
 
 
 async def acquire(gateway: Gateway, run_id: str | None) -> Lease:
     """Hold the gateway's connections for a run, taking over from the toolset of the step before."""
-    earlier, timer = _parked.pop((run_id, tuple(gateway.upstreams)), (None, None))
-    if earlier is None or timer is None:
-        return Lease(gateway, gateway.connections.hold(), {})
-    timer.cancel()
-    run_memo = earlier.run_memo if earlier.gateway.routers is gateway.routers else {}
+    parked = _parked.get([])
+    earlier = next((it for it in parked if it.lease.run_id == run_id and it.lease.gateway.is_like(gateway)), None)
+    if earlier is None:
+        return Lease(gateway, gateway.connections.hold(), run_id, {})
+    before = earlier.lease
+    run_memo = before.run_memo if before.gateway.routers is gateway.routers else {}
     if not gateway.connections.is_held:
         # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
         gateway = copy.copy(gateway)
-        gateway.connections, gateway.catalog = earlier.gateway.connections, earlier.gateway.catalog
-    lease = Lease(gateway, gateway.connections.hold(), run_memo)
-    await earlier.release()
+        gateway.connections, gateway.catalog = before.gateway.connections, before.gateway.catalog
+    lease = Lease(gateway, gateway.connections.hold(), run_id, run_memo)
+    await _release(parked, earlier)
     return lease
 
 
-async def park(lease: Lease, run_id: str | None) -> None:
+def park(lease: Lease) -> None:
     """Leave the hold for the next step's toolset. If the factory gives none, it is released shortly."""
-    key = run_id, tuple(lease.gateway.upstreams)
-    if key in _parked:
-        return await lease.release()
+    _parked.set(parked := _parked.get([]))
+    parked.append(entry := _Parked(lease))
 
     async def expire() -> None:
         try:
             await asyncio.sleep(_SECONDS_TO_CLAIM)
         finally:
-            if key in _parked and _parked[key][0] is lease:
-                del _parked[key]
-                await lease.release()
+            entry.timer = None
+            await _release(parked, entry)
 
-    _parked[key] = lease, asyncio.create_task(expire())
+    entry.timer = asyncio.create_task(expire())
 
 
-async def release_parked(run_id: str | None) -> None:
-    """Release at once whatever a run that has ended left unclaimed."""
-    for key in [key for key in list(_parked) if key[0] == run_id]:
-        lease, timer = _parked.pop(key)
-        timer.cancel()
-        await lease.release()
+@asynccontextmanager
+async def step_change() -> AsyncGenerator[None]:
+    """Span the swaps of one step, and then release at once whatever is unclaimed."""
+    parked: list[_Parked] = []
+    token = _parked.set(parked)
+    try:
+        yield
+    finally:
+        _parked.reset(token)
+        for entry in list(parked):
+            await _release(parked, entry)
+
+
+def is_part_of(root: AbstractToolset[Any], toolset: AbstractToolset[Any]) -> bool:
+    """A toolset that is swapped has left its run's toolsets by the time of its exit. At a run's end it has not."""
+    leaves: list[AbstractToolset[Any]] = []
+    root.apply(leaves.append)
+    return any(leaf is toolset for leaf in leaves)
+
+
+async def _release(parked: list[_Parked], entry: _Parked) -> None:
+    if entry in parked:
+        parked.remove(entry)
+        if entry.timer is not None:
+            entry.timer.cancel()
+        await entry.lease.release()

@@ -9,7 +9,7 @@ from pydantic_ai import InstructionPart, RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from pydantic_core import SchemaValidator, core_schema
 
-from .. import _compat
+from .._utils import gather
 from ..caller import Caller
 from ..core.gateway import Gateway, PermittedTool, ToolView, ToolViews
 from ..errors import UpstreamStatusError
@@ -28,6 +28,8 @@ class GatewayRun(AbstractToolset[Any]):
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
         self._leases: list[handover.Lease] = []
         self._memo: dict[str, Any] = {}
+        self._root: AbstractToolset[Any] | None = None
+        """All the toolsets of the run, once this is known to be among them."""
 
     @property
     def id(self) -> str | None:
@@ -47,7 +49,11 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def __aexit__(self, *_: Any) -> None:
         lease = self._leases.pop()
-        await (handover.park(lease, self._run_id) if _compat.between_steps() else lease.release())
+        root, self._root = self._root, None
+        if root is not None and not handover.is_part_of(root, self):
+            handover.park(lease)
+        else:
+            await lease.release()
 
     def caller(self, ctx: RunContext[Any]) -> Caller:
         """Who is asking."""
@@ -55,13 +61,14 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def get_instructions(self, ctx: RunContext[Any]) -> list[InstructionPart]:
         """List the upstreams, then add the instructions of those whose `MCPToolset` asks for that."""
+        self._find_root(ctx)
         if 'instructions' not in self._memo:
             caller = self.caller(ctx)
             endpoints = {name: await router.locate(caller) for name, router in self.gateway.routers.items()}
             own = {name: self.gateway.upstreams[name] for name, endpoint in endpoints.items() if endpoint}
             speaking = [name for name, found in endpoints.items() if found and found.toolset.include_instructions]
             views = (await self.gateway.list_tools(caller, speaking)).views
-            texts = [view.instructions for view in views if view.instructions]
+            texts = filter(None, await gather([self.gateway.instructions(view) for view in views]))
             self._memo['instructions'] = [definitions.instructions(own), *texts] if own else []
         return [InstructionPart(content=text) for text in self._memo['instructions']]
 
@@ -101,10 +108,15 @@ class GatewayRun(AbstractToolset[Any]):
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         """Call the tool as this run's user."""
+        self._find_root(ctx)
         call = ToolCall(self.gateway, self._settings, self.caller(ctx), ctx)
         if self._settings.follow_links and name == definitions.READ_RESOURCE:
             return await call.read_resource(tool_args)
         return await call.run(name, tool_args)
+
+    def _find_root(self, ctx: RunContext[Any]) -> None:
+        if self._root is None and ctx.tool_manager is not None and handover.is_part_of(ctx.tool_manager.toolset, self):
+            self._root = ctx.tool_manager.toolset
 
     async def _check_required(self, caller: Caller) -> None:
         if 'required' not in self._memo and caller.context.run_step <= 1:

@@ -54,7 +54,6 @@ class SearchToolset(WrapperToolset[Any]):
     max_tools: int
     finder: Finder
     function: ToolSearchFunc[Any] | None
-    run_id: str | None = None
 
     async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
         """Refuse a set-up that a durable engine could not replay."""
@@ -63,13 +62,12 @@ class SearchToolset(WrapperToolset[Any]):
                 '`GatewaySearch(embedder=...)` would call the embedder in workflow code, which cannot be replayed. '
                 'Leave `embedder` out of a durable agent, or serve the gateway with `create_gateway(embedder=...)`.'
             )
-        return replace(self, wrapped=await self.wrapped.for_run(ctx), run_id=ctx.run_id)
+        return await super().for_run(ctx)
 
-    async def __aexit__(self, *args: Any) -> bool | None:
-        try:
-            return await super().__aexit__(*args)
-        finally:
-            await handover.release_parked(self.run_id)
+    async def for_run_step(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
+        """Let toolset factories swap their gateways."""
+        async with handover.step_change():
+            return await super().for_run_step(ctx)
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """The visible tools, `search_tools`, and the deferred tools that the history names."""

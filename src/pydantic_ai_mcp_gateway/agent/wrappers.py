@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from pydantic_ai.capabilities import AbstractCapability, ToolSearch
 from pydantic_ai.toolsets import (
     AbstractToolset,
     CombinedToolset,
     DynamicToolset,
     FilteredToolset,
+    FunctionToolset,
     PreparedToolset,
     WrapperToolset,
 )
@@ -17,10 +19,12 @@ from pydantic_ai.toolsets import (
 from .. import _compat
 from .run import GatewayRun
 
+_BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
+
 
 def without_built_in_search(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
     """An agent has PydanticAI's search too when `GatewaySearch` joins only for a run."""
-    if isinstance(toolset, _compat.ToolSearchToolset):
+    if isinstance(toolset, WrapperToolset) and type(toolset) is _BUILT_IN_SEARCH:
         return toolset.wrapped
     if (
         isinstance(toolset, WrapperToolset)
@@ -45,7 +49,12 @@ def _walk(toolset: AbstractToolset[Any] | None) -> list[GatewayRun]:
     if type(toolset) is DynamicToolset:
         return _walk(_compat.current_toolset(toolset))
     if isinstance(toolset, WrapperToolset):
-        owned = isinstance(toolset, _compat.CapabilityOwnedToolset) and not toolset.capability.defer_loading
+        owner = getattr(toolset, 'capability', None)  # PydanticAI wraps the toolset of a capability to label it.
+        owned = (
+            isinstance(owner, AbstractCapability)
+            and type(toolset).__module__.startswith('pydantic_ai.')
+            and not owner.defer_loading
+        )
         passes_on = type(toolset).get_tools is WrapperToolset[Any].get_tools
         if owned or passes_on or type(toolset) is FilteredToolset:
             return _walk(toolset.wrapped)

@@ -9,7 +9,7 @@ import threading
 import time
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cachetools import LRUCache
@@ -50,6 +50,10 @@ class _Entry:
     ttl: float | None
     shared: bool
     stored: bool = False
+
+    read_at: float = field(default_factory=time.monotonic)
+    """When its last page had come. `listed_at` is when the first was asked for."""
+
     owner: str | None = None
     """Whose session it was read from, where it is true of that session alone."""
 
@@ -82,6 +86,17 @@ class Catalog:
         if outage is not None or (entry is not None and not self._is_due(route, entry)):
             return _offer(entry, outage)
         return None
+
+    async def current(self, route: Route) -> ListResult:
+        """The list by which a call is judged. Unlike a search, a call waits for one that is due."""
+        result = self.peek(route) or await self.get(route)
+        if result.error is not None or (entry := self._find(route)) is None:
+            return result
+        # A process that started after the list was read may be another program.
+        since = self._connections.pool.connected_since(route)
+        is_of_another = route.endpoint.kind == 'stdio' and (entry.stored or since is None or since > entry.read_at)
+        is_stale = self._ttl_of(route) and entry.read_at < route.caller.began and self._is_due(route, entry)
+        return await self.get(route, fresh=True) if is_of_another or is_stale else result
 
     async def get(self, route: Route, *, fresh: bool = False) -> ListResult:
         """The caller's tool list, read from the upstream if it is missing, due or asked for `fresh`."""
@@ -124,12 +139,12 @@ class Catalog:
             return min(_WAIT_AFTER_A_HANG, route.connect_timeout / 4)
         if entry is None or not self._ttl_of(route) or self._has_changed(route, entry):
             return None
-        starts_process = route.endpoint.kind == 'stdio' and not self._connections.pool.is_connected(route)
+        starts_process = route.endpoint.kind == 'stdio' and not self._is_connected(route)
         return None if starts_process else _REVALIDATION_WAIT
 
     def _session_key(self, route: Route) -> Key | None:
         """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
-        session = self._connections.changed_session(route)
+        session = self._connections.pool.changed_session(route)
         return None if session is None else (*_own_key(route), session)
 
     def _find(self, route: Route) -> _Entry | None:
@@ -158,7 +173,10 @@ class Catalog:
         if time.monotonic() - entry.listed_at < min(ttl, entry.ttl or ttl):
             return False
         # The point of a store is not to start every server just to read its list.
-        return not (entry.stored and route.endpoint.kind == 'stdio') or self._connections.pool.is_connected(route)
+        return not (entry.stored and route.endpoint.kind == 'stdio') or self._is_connected(route)
+
+    def _is_connected(self, route: Route) -> bool:
+        return self._connections.pool.connected_since(route) is not None
 
     async def _list(self, route: Route) -> _Entry:
         started, toolset = time.monotonic(), route.endpoint.toolset
@@ -170,7 +188,8 @@ class Catalog:
             else:
                 async with self._connections.pool.turn_to_list(route):
                     pages = await read_pages(self._connections, route, 'tools/list')
-            instructions = await self._read_instructions(route) if toolset.include_instructions else None
+            is_own = toolset.include_instructions and not _is_told_apart(route)
+            instructions = await self.read_instructions(route) if is_own else None
         except UpstreamStatusError as error:
             if error.status_code in (401, 403):
                 if session_key is not None:
@@ -201,7 +220,9 @@ class Catalog:
 
     async def _load(self, route: Route) -> None:
         assert self._store is not None
-        for key in (_own_key(route), _shared_key(route)) if _is_storable(route) else ():
+        # A list that the server called public was stored by a process that had no use for instructions.
+        takes_shared = route.upstream.catalog == 'shared' or not route.endpoint.toolset.include_instructions
+        for key in (_own_key(route), _shared_key(route))[: 1 + takes_shared] if _is_storable(route) else ():
             if (found := await self._store.load(digest(*key))) is not None:
                 stored, items = found
                 listing = await self._listing(route, Pages(items, stored.sha256))
@@ -227,7 +248,13 @@ class Catalog:
             self.latest = {**self.latest, name: listing}
         return listing
 
-    async def _read_instructions(self, route: Route) -> str | None:
+    async def instructions(self, route: Route, listed: str | None) -> str | None:
+        """The server's instructions for this caller. They may name a user, so a shared list does not carry them."""
+        return await self.read_instructions(route) if _is_told_apart(route) else listed
+
+    async def read_instructions(self, route: Route) -> str | None:
+        """Ask the server."""
+
         async def send(client: Client[Any], _: Exchange) -> str | None:
             if client.initialize_result is not None or client.protocol_version is None:
                 return client.instructions
@@ -236,6 +263,11 @@ class Catalog:
             return text if isinstance(text, str) else None
 
         return await self._connections.request(route, Request(send=send, repeatable=True, is_listing=True))
+
+
+def _is_told_apart(route: Route) -> bool:
+    """Whether users who share one list are different people to the server."""
+    return route.upstream.catalog == 'shared' and bool(route.credentials.user)
 
 
 def _own_key(route: Route) -> Key:

@@ -42,6 +42,11 @@ class CatalogTool:
     usable: bytes = field(repr=False)
     """The definition after repair."""
 
+    @property
+    def repeatable(self) -> bool:
+        """Whether the upstream says that calling it twice does no harm."""
+        return self.read_only or self.idempotent
+
     def definition(self) -> types.Tool:
         """A new copy of the repaired definition."""
         return types.Tool.model_validate(from_json(self.usable), by_name=False)

@@ -1,4 +1,4 @@
-"""The lock file: the tool definitions that someone has reviewed."""
+"""The lock file: the tool definitions and instructions that someone has reviewed."""
 
 from __future__ import annotations
 
@@ -16,14 +16,18 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from ..errors import ConfigurationError
 from .listing import CatalogTool
 
+INSTRUCTIONS = '(instructions)'
+"""Stands for a server's instructions where the names of tools are reported."""
+
 _REMEDY = 'Restore it, or write it again with `pydantic-ai-mcp-gateway lock CONFIG`.'
 
 
 class _LockFile(BaseModel):
     model_config = ConfigDict(extra='forbid', strict=True)
 
-    version: Literal[1]
+    version: Literal[1, 2]
     upstreams: dict[str, dict[str, dict[str, Any]]]
+    instructions: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,14 @@ class Lock:
 
     upstreams: Mapping[str, Mapping[str, Mapping[str, Any]]]
 
+    instructions: Mapping[str, str] | None
+    """By upstream. A file of version 1 does not cover them, and has `None`."""
+
     @classmethod
-    def of(cls, tools: Mapping[str, Iterable[CatalogTool]]) -> Lock:
-        """The lock that admits exactly these tools."""
-        return cls({name: {tool.tool: json.loads(tool.sent) for tool in some} for name, some in tools.items()})
+    def of(cls, tools: Mapping[str, Iterable[CatalogTool]], instructions: Mapping[str, str]) -> Lock:
+        """The lock that admits exactly these tools and instructions."""
+        definitions = {name: {tool.tool: json.loads(tool.sent) for tool in some} for name, some in tools.items()}
+        return cls(definitions, instructions)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Lock:
@@ -43,10 +51,11 @@ class Lock:
         try:
             data = json.loads(Path(path).read_bytes())
             match data:
-                case {'version': int(version)} if version > 1:
+                case {'version': int(version)} if version > 2:
                     problem = f'has version {version}, which needs a newer pydantic-ai-mcp-gateway. Upgrade it.'
                 case _:
-                    return cls(_LockFile.model_validate(data).upstreams)
+                    file = _LockFile.model_validate(data)
+                    return cls(file.upstreams, file.instructions if file.version > 1 else None)
         except OSError as exc:
             problem = f'cannot be read: {exc.strerror}. {_REMEDY}'
         except ValidationError as exc:
@@ -58,7 +67,8 @@ class Lock:
 
     def write(self, path: Path) -> None:
         """Replace the file in one step, so that a reader sees either the old one or the new one."""
-        text = '{\n  "version": 1,\n  "upstreams": ' + _render(self.upstreams).replace('\n', '\n  ') + '\n}\n'
+        body = _render({'instructions': self.instructions, 'upstreams': self.upstreams})
+        text = f'{{\n  "version": 2,{body[1:]}\n'
         draft = path.with_name(f'.{path.name}.{uuid.uuid4().hex}')
         try:
             with draft.open('x', encoding='utf-8', newline='\n') as file:
@@ -79,10 +89,18 @@ class Lock:
         same = json.dumps(locked, sort_keys=True) == json.dumps(json.loads(tool.sent), sort_keys=True)
         return None if same else 'its definition differs from the lock file'
 
+    def admits_instructions(self, upstream: str, text: str) -> bool:
+        """Whether these are the instructions that were reviewed."""
+        return self.instructions is None or self.instructions.get(upstream) == text
+
+    def _items(self, upstream: str, with_instructions: bool) -> Mapping[str, object]:
+        text = (self.instructions or {}).get(upstream) if with_instructions else None
+        return {**self.upstreams.get(upstream, {}), **({INSTRUCTIONS: text.split('\n')} if text else {})}
+
     def differences(self, current: Lock) -> Iterator[tuple[str, str, str, list[str]]]:
         """Each upstream and tool that is `new`, `removed` or `changed`, with the lines that differ."""
         for upstream in sorted({*self.upstreams, *current.upstreams}):
-            before, after = self.upstreams.get(upstream, {}), current.upstreams.get(upstream, {})
+            before, after = (lock._items(upstream, self.instructions is not None) for lock in (self, current))
             for tool in sorted({*before, *after}):
                 old, new = (_render(side[tool]).split('\n') if tool in side else [] for side in (before, after))
                 if old != new:

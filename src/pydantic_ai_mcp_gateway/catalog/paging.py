@@ -15,7 +15,7 @@ from pydantic_core import to_json
 from ..connections import Connections, Request, upstream_span
 from ..errors import LimitExceededError, UpstreamError, UpstreamTimeoutError
 from ..identity import Route
-from ..transports import LISTINGS, Exchange, too_large
+from ..transports import LISTINGS, Exchange, Refused, too_large
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -86,7 +86,8 @@ async def _read_page(connections: Connections, route: Route, method: str, cursor
             try:
                 await client.session.send_request(types.Request[Any, str](method=method, params=params), types.Result)
             except MCPError as error:
-                if error.code != types.METHOD_NOT_FOUND or error.message == 'Not Found' or cursor is not None:
+                no_such_url = isinstance(exchange.outcome, Refused) and exchange.outcome.answer is None
+                if error.code != types.METHOD_NOT_FOUND or no_such_url or cursor is not None:
                     raise
         return exchange.page if exchange.page is not None else {LISTINGS[method]: []}
 

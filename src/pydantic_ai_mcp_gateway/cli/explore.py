@@ -13,6 +13,7 @@ from pydantic_core import from_json
 
 from .._utils import gather
 from ..caller import Caller
+from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway, ToolViews
 from ..errors import ConfigurationError, NotApprovedError
 from ..limits import check_number
@@ -130,19 +131,30 @@ async def call(
         as_json: Print JSON.
     """
     parsed = _json_object(arguments)
-    gateway, caller = common.gateway(read(config, common.inputs)), Caller()
+    gateway = common.gateway(read(config, common.inputs))
 
-    async def approve() -> None:
-        question = f'{tool} needs approval. Run it? [y/N] '
-        if not (yes or (sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'))):
-            raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
+    async def approve(*_: object) -> Caller | None:
+        if yes:
+            return None
+        with terminal.paused():
+            question = f'{tool} needs approval. Run it? [y/N] '
+            if sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'):
+                return Caller()
+        raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
 
     async with gateway.connections.held():
-        with terminal.working('Starting'), terminal.without_warnings('Upstream'):
-            found = await gateway.describe(caller, tool, suggest=Ranker())
-        await gateway.authorize(found, parsed, approve)
-        with terminal.working(f'Calling {tool}'), terminal.without_warnings('Upstream'):
-            result = await gateway.call(found, parsed)
+        with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
+            result = await call_tool(
+                gateway,
+                Caller(),
+                Call(
+                    name=tool,
+                    arguments=parsed,
+                    approve=approve,
+                    before_send=lambda _tool, _arguments: show(f'Calling {tool}'),
+                    suggest=Ranker(),
+                ),
+            )
     if as_json:
         terminal.say_json(result.model_dump(mode='json', by_alias=True, exclude_none=True))
     elif not result.content and result.structured_content is not None:

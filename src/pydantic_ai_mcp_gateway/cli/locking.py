@@ -7,6 +7,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from .._utils import gather
 from ..catalog import Lock
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError, GatewayError
@@ -24,7 +25,7 @@ async def lock(
     inputs: Inputs = (),
     as_json: AsJson = False,
 ) -> int:
-    """Write each tool's definition to a lock file.
+    """Write each tool's definition, and each server's instructions, to a lock file.
 
     Args:
         config: An MCP client's configuration file.
@@ -38,10 +39,16 @@ async def lock(
     if path.resolve() == config.resolve():
         raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')
     locked = Lock.read(path) if check else None
-    listings = {name: listed for name, (listed, _) in (await list_each(gateway)).items()}
+    async with gateway.connections.held():
+        listings = {name: listed for name, (listed, _) in (await list_each(gateway)).items()}
+        views = [view for listed in listings.values() if not listed.outages for view in listed.views]
+        texts = await gather([gateway.catalog.read_instructions(view.route) for view in views])
     if down := [name for name, listed in listings.items() if listed.outages]:
         raise GatewayError(f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.')
-    current = Lock.of({name: await listed.views[0].tools() for name, listed in listings.items()})
+    current = Lock.of(
+        {view.route.name: await view.tools() for view in views},
+        {view.route.name: text for view, text in zip(views, texts, strict=True) if text},
+    )
     count = sum(map(len, current.upstreams.values()))
     changes = [] if locked is None else list(locked.differences(current))
     if locked is None:

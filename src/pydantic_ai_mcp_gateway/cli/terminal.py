@@ -9,13 +9,17 @@ import signal
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 from rich.console import Console
+from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
 from .._utils import printable
 from ..server.signals import handling
+
+_spinner: ContextVar[Status] = ContextVar('spinner')
 
 
 def say(text: str) -> None:
@@ -61,7 +65,21 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, numbers: Seq
 def working(message: str) -> Generator[Callable[[str], None]]:
     """Show a spinner on a terminal, with a message that the returned function changes."""
     with Console(stderr=True).status(Text(printable(message))) as status:
-        yield lambda message: status.update(Text(printable(message)))
+        token = _spinner.set(status)
+        try:
+            yield lambda message: status.update(Text(printable(message)))
+        finally:
+            _spinner.reset(token)
+
+
+@contextmanager
+def paused() -> Generator[None]:
+    """Take the spinner away, to ask something."""
+    (status := _spinner.get()).stop()
+    try:
+        yield
+    finally:
+        status.start()
 
 
 @contextmanager

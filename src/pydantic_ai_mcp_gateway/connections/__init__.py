@@ -4,7 +4,8 @@ It takes a resolved `Route` on trust, and knows nothing of tools or policy. It r
 to be harmless, or with proof that the first attempt did not run.
 """
 
-from .manager import Connections, Request
+from .attempt import Request
+from .manager import Connections
 from .pool import Pool
 from .tracing import span, upstream_span
 

@@ -63,7 +63,7 @@ class Callbacks:
         endpoint = exchange.endpoint
         if endpoint.kind not in ('http', 'in-process'):
             asks = has_session and any(endpoint.options.get(name) for name in QUESTIONS)
-            if asks or _compat.has_log_handler(endpoint.toolset.client):
+            if asks or _compat.has_log_handler(endpoint.toolset):
                 await self._wait_for_turn(exchange, timeout)
         self._active.append(exchange)
         cancelled = False
@@ -91,8 +91,7 @@ class Callbacks:
         except TimeoutError:
             reason = f'was busy with other runs for all of its `timeout` of {timeout:g} s, so the request was not sent'
             detail = 'Runs take turns on this connection because its `MCPToolset` has handlers.'
-            exchange.failure = NoTurnError(exchange.credentials.upstream, reason, detail)
-            raise exchange.failure from None
+            raise NoTurnError(exchange.credentials.upstream, reason, detail) from None
 
     def _concerned(self) -> Exchange | None:
         """The exchange that a message from the server belongs to, or `None` if it could be one of several runs'."""
@@ -117,8 +116,10 @@ class Callbacks:
         return await exchange.run_handler(handler, *args, pause=exchange is not self._own)
 
     async def _log(self, params: types.LoggingMessageNotificationParams) -> None:
-        exchange = self._concerned() or self._own
-        if _compat.has_log_handler(exchange.endpoint.toolset.client):
+        concerned = self._concerned()
+        exchange = concerned or self._own
+        has_handler = _compat.has_log_handler(exchange.endpoint.toolset)
+        if has_handler or (has_handler is None and concerned is not None):
             await exchange.run_handler(exchange.endpoint.options['logging_callback'], params)
 
     async def _message(self, message: types.ServerNotification | Exception) -> None:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..limits import Limits
 from ..transports.exchange import Exchange, current_exchange
 from ..transports.failures import ProtocolError, explain
 from ..transports.http import http_streams
+from ..transports.outcomes import NotSent
 from ..transports.session import SessionTransport, ping, set_log_level
 from ..transports.sockets import Sockets
 from ..transports.stdio import ServerProcess
@@ -47,40 +49,61 @@ class Services:
     on_tools_changed: Callable[[str, str | None], None]
 
 
+class State(IntEnum):
+    """A connection only ever moves down this list, and may skip steps."""
+
+    QUEUED = auto()
+    """It waits for a place within `Limits`."""
+
+    OPENING = auto()
+    OPEN = auto()
+
+    RETIRED = auto()
+    """It takes no new request, and closes when the last one has ended."""
+
+    LOST = auto()
+    """As `RETIRED`, but its stream has ended, so the requests in flight get no answer."""
+
+    CLOSING = auto()
+
+
 class Connection:
-    """A FastMCP client that is opening, open or closing."""
+    """A FastMCP client, from the wait for its place until it has closed."""
 
     client: Client[Any]
 
     def __init__(self, route: Route, services: Services, era: Era | None) -> None:
-        self.kind = route.endpoint.kind
-        self.is_shared = route.scope == 'shared'
+        self.state = State.QUEUED
+        self.kind, self.scope = route.endpoint.kind, route.scope
         self.leases = 0
-        self.last_used = time.monotonic()
-        self.has_state = False
-        """A tool has been called over it, so closing it may lose something."""
+        self.last_used = self.created = time.monotonic()
+        self.calls = 0
+        """The requests other than listings. After one, closing a session may lose something."""
 
-        self.is_admitted = self.is_open = self.is_stateless = self.is_lost = False
-        self.is_retired = False
-        """It takes no new request, and closes when the last one has ended."""
+        self.is_stateless = False
+        """The handshake has shown that the server keeps no session."""
 
         self.failure: GatewayError | None = None
+        """Why it has not opened."""
+
         self.settled = asyncio.Event()
-        """Set once it is open, or `failure` says why not."""
+        """Set once it has opened, or `failure` says why not."""
 
         self.own = Exchange(credentials=route.credentials, endpoint=route.endpoint, connection=self)
+        self.own.question_modes = route.session_question_modes
         self.callbacks = Callbacks(self.own, self._tools_changed)
         self._route: Route | None = route
         self._services, self._era = services, era
+        self._loss: GatewayError | None = None
         self._process: ServerProcess | None = None
         self._transport: SessionTransport | None = None
         self._stop = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
     @property
-    def is_closing(self) -> bool:
-        """Whether it has been told to stop, or has ended by itself."""
-        return self._stop.is_set()
+    def is_usable(self) -> bool:
+        """Whether a new request may take it."""
+        return self.state < State.RETIRED
 
     @property
     def stderr(self) -> str | None:
@@ -88,74 +111,85 @@ class Connection:
         return self._process.stderr if self._process else None
 
     @property
-    def failure_in_flight(self) -> GatewayError | None:
+    def loss(self) -> GatewayError | None:
         """Why the stream that all its requests share has ended, where more is known than that it has."""
-        return copy.copy(self.own.failure)
+        return copy.copy(self._loss)
 
     def start(self, admission: AbstractAsyncContextManager[None], on_open: Callable[[], None]) -> asyncio.Task[None]:
         """Open once `admission` lets it, and stay open until stopped."""
-        # An auth object may read its caller's context. Otherwise the task must not keep its first run alive.
-        context = contextvars.copy_context() if self.own.credentials.auth else contextvars.Context()
+        # Auth may read its caller's context. Otherwise the task must not keep its first run alive.
+        reads_context = self.own.credentials.auth or self.own.endpoint.has_factory
+        context = contextvars.copy_context() if reads_context else contextvars.Context()
         context.run(current_exchange.set, self.own)
         self._task = asyncio.create_task(self._live(admission, on_open), context=context)
         self._task.add_done_callback(lambda _: self._end())
         return self._task
 
+    def retire(self) -> None:
+        """Let the next request open another connection."""
+        self._advance(State.RETIRED)
+        if not self.leases:
+            self.stop()
+
     def stop(self) -> None:
         """Begin to close."""
-        if not self.is_closing:
-            self._stop.set()
-            if not self.is_open and self._task is not None:
-                self._task.cancel()
+        if self.state < State.OPEN and self._task is not None:
+            self._task.cancel()
+        self._advance(State.CLOSING)
+        self._stop.set()
 
     async def retire_if_frozen(self, timeout: float) -> None:
-        """Unless the server answers a ping in time, let the next request open another connection."""
+        """Retire unless the server answers a ping in time."""
         current_exchange.set(self.own)
         with anyio.move_on_after(timeout) as waiting, suppress(Exception):  # Even an error is a sign of life.
             await ping(self.client)
         if waiting.cancelled_caught:
-            self.is_retired = True
-            if not self.leases:
-                self.stop()
+            self.retire()
+
+    def _advance(self, state: State) -> None:
+        self.state = max(self.state, state)
 
     def _end(self) -> None:
-        self._stop.set()
+        self._advance(State.CLOSING)
         if not self.settled.is_set():
             self.failure = self.failure or UpstreamUnavailableError(self.own.credentials.upstream, 'was disconnected')
             self.settled.set()
 
     def _lost(self, failure: GatewayError | None) -> None:
-        self.is_retired = self.is_lost = self.is_open
-        self.own.failure = self.own.failure or failure
+        if self.state >= State.OPEN:
+            self._advance(State.LOST)
+            self._loss = self._loss or failure
+        elif failure is not None:
+            self.own.cut_off(failure)
 
     def _tools_changed(self, credentials: Credentials) -> None:
-        self._services.on_tools_changed(self.own.endpoint.key, None if self.is_shared else credentials.user)
+        self._services.on_tools_changed(self.own.endpoint.key, None if self.scope == 'shared' else credentials.user)
 
     async def _live(self, admission: AbstractAsyncContextManager[None], on_open: Callable[[], None]) -> None:
         try:
             async with admission, AsyncExitStack() as stack:
-                self.is_admitted = True
+                self._advance(State.OPENING)
                 await self._open(stack)
-                self._route, self.failure, self.is_open = None, None, True
+                self._route = self.failure = None
+                self._advance(State.OPEN)
                 on_open()
                 self.settled.set()
                 await self._serve()
-        except GatewayError as error:
-            self.failure = error
         except Exception as exc:
             # The requests in flight report a session's death. Closing a dead one fails in as many ways.
-            self.failure = explain(self.own, exc, self.stderr)
+            if self._route is not None:
+                self.failure = exc if isinstance(exc, GatewayError) else explain(self.own, exc, self.stderr)
 
     async def _serve(self) -> None:
         assert self._transport is not None and self._transport.task is not None
-        self._transport.task.add_done_callback(lambda _: self._stop.set())
+        self._transport.task.add_done_callback(lambda _: self.stop())
         idle_timeout = self._services.limits.idle_timeout
-        while not self.is_closing:
+        while self.state < State.CLOSING:
             with suppress(TimeoutError):
-                async with asyncio.timeout(None if self.is_shared else idle_timeout / 2):
+                async with asyncio.timeout(None if self.scope == 'shared' else idle_timeout / 2):
                     await self._stop.wait()
             if not self.leases and time.monotonic() - self.last_used >= idle_timeout:
-                self._stop.set()
+                self.stop()
 
     async def _open(self, stack: AsyncExitStack) -> None:
         route, health = self._route, self._services.health
@@ -182,7 +216,7 @@ class Connection:
             health.set_era(route.endpoint.key, None)
             raise overdue from None
         except UpstreamError as error:
-            everyone = self.own.unreachable or not route.endpoint.is_http
+            everyone = self.own.was_unreachable or not route.endpoint.is_http
             if not _is_about_the_user(error):
                 health.set_era(route.endpoint.key, None)
             if not (isinstance(error, UpstreamStatusError) and error.status_code == 401):
@@ -201,11 +235,11 @@ class Connection:
             assert self._transport is not None
             probed = self._transport.probed and self.client.mode == 'auto'
             # Some older servers exit, or drop the socket, when they meet the version probe.
-            broke_on_probe = probed and type(error) is UpstreamUnavailableError and not self.own.unreachable
+            broke_on_probe = probed and type(error) is UpstreamUnavailableError and not self.own.was_unreachable
             moved_on = era == 'legacy' and isinstance(error, ProtocolError)
             if not (broke_on_probe or moved_on):
                 raise
-            self.own.failure = self.own.status = None
+            self.own.outcome = NotSent()
             await self._enter(route, stack, None, legacy=broke_on_probe)
         discovered = self.client.session.discover_result
         self.is_stateless = self.kind == 'http' and discovered is not None
@@ -228,7 +262,7 @@ class Connection:
         self._transport = transport = SessionTransport(
             self.own,
             streams,
-            handlers=self.callbacks.session_options(relays_elicitation=route.caller.on_elicitation is not None),
+            handlers=self.callbacks.session_options(relays_elicitation=route.caller.remote),
             discovered=known,
             probe_timeout=None if route.signs_in else min(_PROBE_TIMEOUT, route.connect_timeout / 2),
         )

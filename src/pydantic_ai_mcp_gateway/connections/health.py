@@ -85,6 +85,11 @@ class Health:
                     return _fresh(back_off.error)
         return None
 
+    def told_to_wait(self, route: Route) -> UpstreamStatusError | None:
+        """The refusal whose `Retry-After` has yet to pass."""
+        error = self.outage(route)
+        return error if isinstance(error, UpstreamStatusError) and error.retry_after is not None else None
+
     def has_failed(self, route: Route) -> bool:
         """Whether the server was down when it was last tried."""
         with self._lock:
@@ -102,9 +107,11 @@ class Health:
         if report.state == 'down':
             logger.info('Upstream %r is back.', route.name)
         report.state, report.protocol_version = 'ready', protocol_version
+        must_wait = self.told_to_wait(route)  # The answer may be to a request that was sent before that.
         with self._lock:
             self._back_offs.pop(route.server_key, None)
-            self._back_offs.pop(_own_key(route), None)
+            if not must_wait:
+                self._back_offs.pop(_own_key(route), None)
             self._hangs.pop(route.server_key, None)
 
     def failed(self, route: Route, error: UpstreamError, *, back_off: Literal['user', 'everyone'] | None) -> None:

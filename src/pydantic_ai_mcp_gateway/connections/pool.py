@@ -18,7 +18,7 @@ from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailab
 from ..identity.routing import Route
 from ..limits import Limits
 from ..transports.sockets import Sockets
-from .connection import Connection, Services
+from .connection import Connection, Services, State
 from .health import Era, Health
 
 T = TypeVar('T')
@@ -60,15 +60,15 @@ class Pool:
             task.add_done_callback(land)
         return task
 
-    def is_connected(self, route: Route) -> bool:
-        """Whether a request on this route would find its connection open."""
+    def connected_since(self, route: Route) -> float | None:
+        """When the route's connection was made, if a request would find it open."""
         connection = self._usable(_key(route, self._health.era(route.endpoint.key)))
-        return connection is not None and connection.is_open
+        return connection.created if connection is not None and connection.state is State.OPEN else None
 
     def changed_session(self, route: Route) -> str | None:
-        """See `Connections.changed_session`."""
+        """A name for the route's session, if it has said that its tools changed and so may have tools of its own."""
         connection = self._by_key.get(route.session_key) if self._changed else None
-        if connection is None or connection not in self._changed or connection.is_closing:
+        if connection is None or connection not in self._changed or connection.state is State.CLOSING:
             return None
         return object_token(connection)
 
@@ -96,8 +96,7 @@ class Pool:
         try:
             self._make_room()
             await connection.settled.wait()
-            if not connection.is_open:
-                assert connection.failure is not None
+            if connection.failure is not None:
                 raise copy.copy(connection.failure) from connection.failure.__cause__
             if not connection.is_stateless:
                 connection.own.credentials = route.session_credentials
@@ -107,7 +106,7 @@ class Pool:
             connection.last_used = time.monotonic()
             if not connection.leases:
                 one_use = route.caller.one_request and route.scope == 'conversation'
-                if connection.is_retired or not connection.is_admitted or (one_use and not connection.is_stateless):
+                if connection.state not in (State.OPENING, State.OPEN) or (one_use and not connection.is_stateless):
                     connection.stop()
                 self._make_room()
 
@@ -124,9 +123,9 @@ class Pool:
 
     def _usable(self, key: Key) -> Connection | None:
         connection = self._by_key.get(key)
-        if connection is not None and connection.is_retired and not connection.leases:
-            connection.stop()
-        return None if connection is None or connection.is_retired or connection.is_closing else connection
+        if connection is None or connection.is_usable:
+            return connection
+        return connection.retire()
 
     def _open(self, route: Route, era: Era | None) -> Connection:
         # Trying a refused port again costs nothing, but a hang or a failed start would be paid for again.
@@ -136,7 +135,7 @@ class Pool:
         key = _key(route, era)
 
         def on_tools_changed(endpoint_key: str, user: str | None) -> None:
-            if not (connection.is_stateless or connection.is_shared or connection.is_closing):
+            if not (connection.is_stateless or connection.scope == 'shared' or connection.state is State.CLOSING):
                 self._changed.add(connection)
             self._services.on_tools_changed(endpoint_key, user)
 
@@ -154,7 +153,7 @@ class Pool:
                 if self._usable(stateless_key) is None:
                     self._by_key[stateless_key], self._keys[connection] = connection, stateless_key
                 else:
-                    connection.is_retired = True
+                    connection.retire()
 
         def on_end(task: asyncio.Task[None]) -> None:
             self._forget_key(connection)
@@ -192,10 +191,13 @@ class Pool:
             (self._keys, self._limits.max_connections),
         ):
             if len(connections) > limit:
-                staying = [connection for connection in connections if not connection.is_closing]
+                staying = [connection for connection in connections if connection.state is not State.CLOSING]
                 idle = [connection for connection in staying if not connection.leases]
                 idle.sort(
-                    key=lambda connection: (connection.has_state and not connection.is_retired, connection.last_used)
+                    key=lambda connection: (
+                        connection.calls > 0 and not connection.is_stateless and connection.is_usable,
+                        connection.last_used,
+                    )
                 )
                 for connection in idle[: max(0, len(staying) - limit)]:
                     connection.stop()

@@ -1,33 +1,28 @@
-"""The core: browse, search, describe and call for a `Caller`. It is the one place where policy is applied."""
+"""Many upstreams as one: which tools a `Caller` has. `calls` is what runs one."""
 
 from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
-from fastmcp import Client
 from key_value.aio.protocols import AsyncKeyValue
-from mcp import types
-from opentelemetry.trace import Span, StatusCode
-from pydantic_core import to_json
+from opentelemetry.trace import Span
 
 from .. import _compat
 from .._utils import gather
-from ..caller import Caller, Headers
+from ..caller import Caller
 from ..catalog import Catalog, CatalogTool, Listing, ListResult, Lock, Names
-from ..connections import Connections, Request, span, upstream_span
+from ..connections import Connections, span
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route, Router
 from ..limits import Limits, check_number
 from ..search import Ranker
-from ..transports import Exchange, ProtocolError, says_unknown_tool
 from ..upstream import Upstreams, name_upstreams
 from .policy import Policy
-from .results import redact_result
 
 
 @dataclass(frozen=True)
@@ -123,6 +118,7 @@ class Gateway:
         store: AsyncKeyValue | None = None,
         limits: Limits | None = None,
     ) -> None:
+        _compat.check()
         check_number('catalog_ttl', catalog_ttl, zero=True)
         if not isinstance(cast(object, limits), Limits | None):
             raise ConfigurationError(f'`limits` must be a `Limits`, not {type(limits).__name__}.')
@@ -135,6 +131,10 @@ class Gateway:
         self.names = Names(self.upstreams)
         self.connections = Connections(limits or Limits())
         self.catalog = Catalog(self.connections, self.names, ttl=catalog_ttl, store=store)
+
+    def is_like(self, other: Gateway) -> bool:
+        """Whether a factory could have made the two for the same purpose."""
+        return list(self.upstreams) == list(other.upstreams)
 
     async def routes(self, caller: Caller, upstreams: Collection[str] | None = None) -> list[Route]:
         """The caller's routes to those of the upstreams that it has."""
@@ -206,13 +206,18 @@ class Gateway:
             return found, listed.outages
 
     async def describe(self, caller: Caller, name: str, *, suggest: Ranker | None = None) -> PermittedTool:
-        """The tool of this name. Only the upstream that can have it is asked, unless near names must be suggested."""
-        listed = await self.list_tools(caller, self.names.owners(name))
-        for view in listed.views:
-            if (tool := view.listing.by_name.get(name)) is not None and await view.permits(tool):
-                return PermittedTool(view, tool)
-        if listed.outages:
-            raise listed.outages[0]
+        """The tool of this name as its upstream has it now. No other is asked, unless near names must be suggested."""
+        if (known := caller.memo.get(('tool', name))) is not None:
+            return known
+        for route in await self.routes(caller, self.names.owners(name)):
+            listing, instructions, error = await self.catalog.current(route)
+            policy = self._policies[route.name]
+            if listing is not None and not (error and policy.reads_definitions):
+                view = ToolView(route, listing, instructions, policy)
+                if (tool := listing.by_name.get(name)) is not None and await view.permits(tool):
+                    return caller.memo.setdefault(('tool', name), PermittedTool(view, tool))
+            if error is not None:
+                raise error
         near = [] if suggest is None else await self._near_names(caller, name[:100], suggest)
         raise NotFoundError(f'There is no tool named {name[:100]!r}.', near)
 
@@ -225,56 +230,16 @@ class Gateway:
             near.update(tool.name for tool in await view.tools(view.listing.by_name[other] for other in close))
         return difflib.get_close_matches(name, near, n=3, cutoff=0.4)
 
-    async def authorize(
-        self, found: PermittedTool, arguments: dict[str, Any], approve: Callable[[], Awaitable[None]]
-    ) -> None:
-        """If the call needs approval, ask `approve`, which raises unless it is given."""
-        if await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments):
-            await approve()
-
-    async def call(
-        self,
-        found: PermittedTool,
-        arguments: dict[str, Any],
-        *,
-        metadata: dict[str, Any] | None = None,
-        headers: Headers | None = None,
-        resolve_again: bool = False,
-    ) -> types.CallToolResult:
-        """Make a call that `authorize` has passed."""
-        tool, listed_on = found.tool, found.view.route
-        route = await listed_on.again(headers) if resolve_again or headers is not None else listed_on
-
-        async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:
-            handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
-
-            async def on_progress(progress: float, total: float | None, message: str | None) -> None:
-                await exchange.run_handler(handler, progress, total, message)
-
-            current.set_attribute('mcp.protocol.version', client.protocol_version or '')
-            return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=metadata)
-
-        request = Request(
-            send=send, repeatable=tool.read_only or tool.idempotent, protocol_headers=tool.argument_headers(arguments)
-        )
-        with upstream_span(route, 'tools/call', tool.tool) as current:
-            current.set_attributes({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
-            _capture(route.caller, current, 'gen_ai.tool.call.arguments', arguments)
-            try:
-                result = await self.connections.request(route, request)
-            except ProtocolError as error:
-                current.set_attribute('rpc.response.status_code', str(error.rpc_code))
-                if error.is_unknown_tool or error.rpc_code == types.HEADER_MISMATCH:
-                    self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
-                raise
-            if result.is_error:
-                current.set_attribute('error.type', 'tool_error')
-                current.set_status(StatusCode.ERROR)
-                redact_result(result, route.credentials.redact)
-                if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
-                    self.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
-            _capture(route.caller, current, 'gen_ai.tool.call.result', result)
-            return result
+    async def instructions(self, view: ToolView) -> str | None:
+        """What the server wants a model to know, if the lock admits it, and cut to size."""
+        try:
+            text = await self.catalog.instructions(view.route, view.instructions)
+        except UpstreamError:
+            return None  # It has been logged, and a search will report it.
+        if not text or not view.policy.admits_instructions(text):
+            return None
+        limit = self.connections.limits.max_description_chars
+        return text if len(text) <= limit else f'{text[:limit]}… [cut at `Limits.max_description_chars`]'
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The latest news of each upstream. Nothing is sent to them."""
@@ -296,8 +261,3 @@ def search_span(caller: Caller, queries: Sequence[str]) -> AbstractContextManage
     """The span of one search, under which its listings fall."""
     content = {'mcp_gateway.search.queries': [query[:1_000] for query in queries[:20]]}
     return span(caller, 'search tools', content if caller.trace_content else {})
-
-
-def _capture(caller: Caller, current: Span, attribute: str, content: object) -> None:
-    if caller.trace_content and current.is_recording():
-        current.set_attribute(attribute, to_json(content, exclude_none=True, fallback=str).decode())

@@ -54,7 +54,7 @@ class _Rule:
 
 
 class Policy:
-    """The rules of one upstream. Only the `Gateway` applies them."""
+    """The rules of one upstream. Only `core` applies them."""
 
     def __init__(self, name: str, upstream: Upstream, lock: Lock | None) -> None:
         self._name, self._lock = name, lock
@@ -65,6 +65,19 @@ class Policy:
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
         self._reviews: weakref.WeakKeyDictionary[Listing, Review] = weakref.WeakKeyDictionary()
         self._settled_globs: set[tuple[str, str]] = set()
+
+    @property
+    def reads_definitions(self) -> bool:
+        """Whether a verdict depends on more than a tool's name, and so needs a list that is up to date."""
+        by_function = any(rule.function for rule in (self._allow, self._deny, self._approval))
+        return by_function or self._writes_need_approval or self._lock is not None
+
+    def admits_instructions(self, text: str) -> bool:
+        """Whether the server's instructions may reach a model."""
+        if self._lock is None or self._lock.admits_instructions(self._name, text):
+            return True
+        logger.warning('Withheld the instructions of upstream %r: they differ from the lock file.', self._name)
+        return False
 
     def review(self, listing: Listing) -> Review:
         """Apply the globs and the lock to a list, once, and warn of what looks wrong."""

@@ -19,9 +19,11 @@ from .. import _compat
 from .._utils import digest, object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
+from .redaction import redact
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
+# The headers that this matches go into the keys of the catalogue store, so it cannot change.
 _CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
 
 # Matched exactly, because a subclass may look its user up.
@@ -47,7 +49,13 @@ class Credentials:
     headers: dict[str, str] = field(default_factory=dict[str, str])
     auth: httpx2.Auth | httpx.Auth | None = None
     env: dict[str, str | None] = field(default_factory=dict[str, str | None])
-    url_secrets: tuple[tuple[str, str], ...] = ()
+    url_parts: tuple[tuple[str, str], ...] = ()
+
+    added: dict[str, str] = field(default_factory=dict[str, str])
+    """The headers as they left, with what `auth` and the cookie jar added. They are kept for `redact` alone."""
+
+    has_own_authorization: bool = False
+    """Whether the `Authorization` header was set for this upstream, rather than for the whole gateway."""
 
     user: str = ''
     """A digest of who is calling. It is empty where the upstream cannot tell users apart."""
@@ -55,7 +63,7 @@ class Credentials:
     owner: str = ''
     """A digest of the user and, under conversation scope, the conversation. Cookies belong to it."""
 
-    def add_headers(self, headers: Mapping[str, str | None]) -> None:
+    def add_headers(self, headers: Mapping[str, str | None], *, gateway_wide: bool = False) -> None:
         """Lay checked headers over the ones so far."""
         for name, value in headers.items():
             if value is None:
@@ -64,6 +72,7 @@ class Credentials:
                 self.headers[name] = value
         if 'authorization' in headers:
             self.auth = None  # It would overwrite the more specific header.
+            self.has_own_authorization = not gateway_wide and headers['authorization'] is not None
 
     def add_auth(self, auth: object) -> None:
         """Replace the auth so far."""
@@ -86,17 +95,8 @@ class Credentials:
 
     def redact(self, text: str) -> str:
         """Blank out whatever an upstream or a library has echoed of these credentials."""
-        secrets: set[str] = set()
-        pairs = [*self.headers.items(), *self.env.items(), *self.url_secrets, *_auth_secrets(self.auth)]
-        for name, value in pairs:
-            # A short ordinary value, such as a locale, would match innocent text.
-            if value and _CREDENTIAL_NAME.search(name):
-                secrets.update(part for part in (value, *re.split(r'[ ;=]', value)) if len(part) >= 4)
-            elif value and len(value) >= 8:
-                secrets.add(value)
-        for secret in sorted(secrets - {'Bearer', 'Basic'}, key=len, reverse=True):
-            text = text.replace(secret, '***')
-        return text
+        of_auth = [item for item in getattr(self.auth, '__dict__', {}).items() if isinstance(item[1], str)]
+        return redact(text, [*self.headers.items(), *self.added.items(), *self.env.items(), *self.url_parts, *of_auth])
 
 
 def check_headers(headers: object, option: str, upstream: str | None) -> dict[str, str | None]:
@@ -196,9 +196,3 @@ def fingerprint(auth: object) -> object:
             return Opaque(object_token(auth))
         state.append((name, value))
     return state
-
-
-def _auth_secrets(auth: object) -> Iterable[tuple[str, str]]:
-    for name, value in getattr(auth, '__dict__', {}).items():
-        if isinstance(value, str):
-            yield name, value

@@ -48,10 +48,13 @@ class Endpoint:
     """Without its query and user info, so that no library can log them."""
 
     query: str = ''
-    url_secrets: tuple[tuple[str, str], ...] = ()
+    url_parts: tuple[tuple[str, str], ...] = ()
     headers: dict[str, str | None] = field(default_factory=dict[str, str | None])
     auth: object = None
     http_client: httpx2.AsyncClient | None = None
+
+    has_factory: bool = False
+    """Whether an `httpx_client_factory` makes its client, and so may give it credentials that cannot be seen."""
 
     @property
     def is_http(self) -> bool:
@@ -136,12 +139,12 @@ def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTra
         query=url.query,
         auth=transport.auth,
     )
-    secrets = [('token', url.query), *parse_qsl(url.query)]
+    parts = [(name, value) if value else ('token', name) for name, value in parse_qsl(url.query, True)]
     if url.username or url.password:
         login = f'{unquote(url.username or "")}:{unquote(url.password or "")}'
         endpoint.headers['authorization'] = f'Basic {base64.b64encode(login.encode()).decode()}'
-        secrets.append(('password', url.password or url.username or ''))
-    endpoint.url_secrets = tuple(secrets)
+        parts.append(('password', unquote(url.password or url.username or '')))
+    endpoint.url_parts = tuple(parts)
 
     if (client := _compat.own_http_client(toolset)) is not None:
         if not isinstance(client, httpx2.AsyncClient):
@@ -149,5 +152,7 @@ def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTra
         endpoint.http_client = client
         endpoint.auth = endpoint.auth or client.auth
         endpoint.headers.update(item for item in client.headers.items() if item[0] not in _CLIENT_DEFAULT_HEADERS)
+    else:
+        endpoint.has_factory = transport.httpx_client_factory is not None
     endpoint.headers.update(check_headers(transport.headers, 'headers', name))
     return endpoint

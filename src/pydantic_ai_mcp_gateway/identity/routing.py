@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -60,12 +60,21 @@ class Route:
     @property
     def session_key(self) -> tuple[str, ...]:
         """Routes with one key share a stateful connection."""
-        return *self.server_key, self.credential_key if self.scope == 'shared' else self.credentials.owner
+        if self.scope == 'shared':
+            return *self.server_key, self.credential_key
+        promised = self.caller.question_modes if self.scope == 'conversation' else None
+        return *self.server_key, self.credentials.owner, *(promised or ())
 
     @property
     def stateless_key(self) -> tuple[str, ...]:
-        """Routes with one key share a client that holds no state. A factory's client may hold its user's handlers."""
-        return *self.server_key, 'stateless', self.credentials.user if self.router.is_dynamic else ''
+        """Routes with one key share a client that holds no state, unless a function may have made it for its user."""
+        is_personal = self.router.is_dynamic or self.endpoint.has_factory
+        return *self.server_key, 'stateless', self.credentials.user if is_personal else ''
+
+    @property
+    def session_question_modes(self) -> Sequence[str] | None:
+        """The kinds of elicitation that its session promises. One that other clients may join cannot know."""
+        return self.caller.question_modes if self.scope == 'conversation' or self.caller.sole_client else None
 
     @property
     def timeout(self) -> float:
@@ -126,6 +135,14 @@ class Router:
         self._fixed_auth = {id(auth): fingerprint(auth) for auth in fixed if not (auth is None or callable(auth))}
         """Fingerprints by `id`. They are taken once, so that an object which refreshes its token keeps its session."""
 
+    @property
+    def uses_one_account(self) -> bool:
+        """Whether whoever first signs in at a browser does so for every caller."""
+        auth = self._auth or (self.endpoint and self.endpoint.auth)
+        return isinstance(auth, BrowserAuth) or (
+            isinstance(auth, OAuthClientProvider) and bool(auth.context.redirect_handler)
+        )
+
     async def locate(self, caller: Caller) -> Endpoint | None:
         """This caller's server, or `None` where it has none."""
         if self.endpoint is not None:
@@ -145,11 +162,11 @@ class Router:
         if (endpoint := await self.locate(caller)) is None:
             return None
         scope = self._scope(caller, endpoint)
-        credentials = Credentials(self.name, url_secrets=endpoint.url_secrets)
+        credentials = Credentials(self.name, url_parts=endpoint.url_parts)
         is_http = endpoint.is_http
         tells_users_apart = is_http or scope != 'shared'
         if tells_users_apart:
-            credentials.add_headers(await self._general_headers(caller))
+            credentials.add_headers(await self._general_headers(caller), gateway_wide=True)
         if is_http:
             await self._add_http(credentials, endpoint, caller)
         elif isinstance(endpoint.transport, StdioTransport):
@@ -171,9 +188,9 @@ class Router:
                 credentials.user = identity
             else:
                 credentials.user = by_headers
-                may_be_shared = fixed_auth or isinstance(auth, Opaque)
-                if may_be_shared and not is_single_user(credentials.auth) and not self._names_user(caller, endpoint):
-                    # The object may read its user from a context variable, so two conversations may be two people.
+                looks_up = (fixed_auth or isinstance(auth, Opaque)) and not is_single_user(credentials.auth)
+                if (looks_up or endpoint.has_factory) and not self._names_user(caller, endpoint):
+                    # It may read its user from a context variable, so two conversations may be two people.
                     credentials.user = digest(credentials.user, caller.conversation_id)
             credentials.owner = credentials.user + (f':{caller.conversation_id}' if scope == 'conversation' else '')
         # Otherwise one call's headers are part of what selects the session, and so belong to it.

@@ -80,6 +80,15 @@ def create_gateway(
     for name, router in gateway.routers.items():
         if router.endpoint is not None:
             check_servable(name, router.endpoint.toolset)
+        if (
+            (auth is not None or allow_unauthenticated)
+            and router.uses_one_account
+            and router.upstream.scope != 'shared'
+        ):
+            raise ConfigurationError(
+                f'Every admitted user would act with the one account that signs in to upstream {name!r}. '
+                "If that is meant, give it `scope='shared'`."
+            )
     callers = Callers(forward_headers, headers, identity, trace_content)
     relay = Relay(gateway, callers)
     meta_tools = MetaTools(

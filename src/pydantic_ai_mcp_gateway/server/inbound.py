@@ -7,7 +7,8 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, cast
+from time import time
+from typing import cast
 
 from fastmcp import Context
 from fastmcp.server.auth import AccessToken, TokenVerifier
@@ -23,7 +24,6 @@ from .._utils import digest, object_token
 from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
 from ..identity import check_caller_options, identity_of
-from .questions import Channel
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
 _NEVER_FORWARDED = ('host', 'connection', 'content-length', 'content-type', 'transfer-encoding', 'accept', 'upgrade')
@@ -79,9 +79,9 @@ class Callers:
 
     def outside_a_request(self) -> Caller:
         """The server itself, as when it checks its readiness."""
-        return Caller(headers=self._headers, identity=self._identity, remote=True, on_elicitation=_nobody_to_ask)
+        return Caller(headers=self._headers, identity=self._identity, remote=True)
 
-    def of(self, ctx: Context, channel: Channel | None = None) -> Caller:
+    def of(self, ctx: Context) -> Caller:
         """The caller of the request that is being handled."""
         request = ctx.request_context
         http = request.request if request else None
@@ -114,8 +114,8 @@ class Callers:
             remote=True,
             headers=(forwarded, *self._headers),
             identity=self._identity,
-            on_elicitation=channel.ask if channel else _nobody_to_ask,
-            on_progress=channel.report_progress if channel else None,
+            question_modes=_question_modes(request.session.client_capabilities if request else None),
+            sole_client=http is None,
             on_change=partial(_tell, request.session) if request and has_session else None,
             tracer=self._tracer,
             trace_content=self._trace_content,
@@ -125,6 +125,12 @@ class Callers:
 async def client_key(caller: Caller) -> str:
     """Equal for the requests of one user, whatever the upstream."""
     return digest(caller.user_id, await identity_of(caller, None) or caller.headers[0])
+
+
+def has_expired(caller: Caller) -> bool:
+    """Whether the token that admitted the request has run out since."""
+    token: AccessToken | None = caller.context.access_token
+    return token is not None and token.expires_at is not None and token.expires_at <= time()
 
 
 def _user_of(token: AccessToken | None) -> tuple[str | None, str | None]:
@@ -140,5 +146,8 @@ async def _tell(session: ServerSession, notification: types.ServerNotification) 
     await session.send_notification(notification)
 
 
-async def _nobody_to_ask(context: Any, params: types.ElicitRequestParams) -> types.ErrorData:
-    return types.ErrorData(code=types.INVALID_REQUEST, message='Questions reach the user only during a tool call.')
+def _question_modes(capabilities: types.ClientCapabilities | None) -> list[str]:
+    """A client that takes elicitation and names no kind takes forms."""
+    if capabilities is None or (offered := capabilities.elicitation) is None:
+        return []
+    return [mode for mode in ('form', 'url') if getattr(offered, mode) is not None] or ['form']

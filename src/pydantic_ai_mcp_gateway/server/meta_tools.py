@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from fastmcp import Context
@@ -19,6 +20,7 @@ from pydantic_core import from_json
 from .._utils import printable
 from ..caller import Caller
 from ..catalog import CatalogTool
+from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
 from ..core.results import cut_result
 from ..errors import (
@@ -32,7 +34,7 @@ from ..errors import (
 from ..search import Ranker
 from ..transports import ProtocolError
 from . import discovery
-from .inbound import Callers, client_key
+from .inbound import Callers, client_key, has_expired
 from .questions import Channel, WaitingCalls
 from .signatures import signature
 
@@ -146,26 +148,23 @@ class MetaTools:
         return _answer(discovery.schema(found.tool))
 
     async def _execute(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
-        given, channel = _parse(_Execute, arguments), Channel(ctx)
-        caller = self.callers.of(ctx, channel)
-        outcome = await self.waiting.run(
-            ctx, channel, await client_key(caller), lambda: self._call(caller, channel, given)
-        )
+        given, caller = _parse(_Execute, arguments), self.callers.of(ctx)
+        outcome = await self.waiting.run(ctx, caller, await client_key(caller), partial(self._call, given))
         return InputRequiredToolResult(outcome) if isinstance(outcome, types.InputRequiredResult) else outcome
 
-    async def _call(self, caller: Caller, channel: Channel, given: _Execute) -> ToolResult:
+    async def _call(self, given: _Execute, channel: Channel) -> ToolResult:
         async with self.gateway.connections.held():
-            found = await self.gateway.describe(caller, given.tool_name, suggest=self.ranker)
+            found = await self.gateway.describe(channel.caller, given.tool_name, suggest=self.ranker)
             check_servable(found.view.route.name, found.view.route.endpoint.toolset)
             try:
                 arguments = _tool_arguments(given.arguments, found.tool)
-                await self.gateway.authorize(found, arguments, lambda: _approve(channel, found.tool, arguments))
-                result = await self.gateway.call(found, arguments)
+                call = Call(name=found.tool.name, arguments=arguments, approve=partial(_approve, channel))
+                result = await call_tool(self.gateway, channel.caller, call)
             except (InvalidRequestError, ProtocolError) as error:
                 return _failure(error, signature=signature(found.tool.name, found.tool.definition().input_schema))
         for block in result.content:
             if isinstance(block, types.ResourceLink):
-                self.on_link(await client_key(caller), found.tool.upstream, block.uri)
+                self.on_link(await client_key(channel.caller), found.tool.upstream, block.uri)
         return _relayed(cut_result(result, self.max_result_chars))
 
 
@@ -208,7 +207,7 @@ def _tool_arguments(given: Any, tool: CatalogTool) -> dict[str, Any]:
     return arguments
 
 
-async def _approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> None:
+async def _approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> Caller:
     shown = printable(json.dumps(arguments, indent=2, ensure_ascii=False), keep='\n')
     if len(shown) > _MAX_SHOWN_FOR_APPROVAL:
         shown = (
@@ -222,6 +221,11 @@ async def _approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any
         raise NotApprovedError(f'{tool.name} needs approval, and this client cannot ask for it. It has not run.')
     if answer.action != 'accept':
         raise NotApprovedError(f'The user did not approve the call of {tool.name}. It has not run.')
+    if has_expired(channel.caller):
+        raise NotApprovedError(
+            f'The access token expired during the approval, so {tool.name} has not run. Call it again.'
+        )
+    return replace(channel.caller)
 
 
 def _answer(answer: dict[str, Any], *, is_error: bool = False) -> ToolResult:

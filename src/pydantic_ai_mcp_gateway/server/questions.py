@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import contextvars
 import uuid
+from collections import Counter
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +18,12 @@ from fastmcp import Context
 from mcp import MCPError, types
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 
+from ..caller import Caller
 from ..errors import InvalidRequestError
 
 _ANSWER_TIMEOUT = 600.0
-_MAX_WAITING = 1_000
+_MAX_WAITING = 10_000
+_MAX_WAITING_EACH = 100
 _KEY = 'answer'
 
 Answer = types.ElicitResult | types.ErrorData
@@ -29,22 +32,19 @@ Answer = types.ElicitResult | types.ErrorData
 class Channel:
     """One call's way back to its client."""
 
-    def __init__(self, ctx: Context) -> None:
-        self.attach(ctx)
-        request = ctx.request_context
-        capabilities = request.session.client_capabilities if request else None
-        offered = capabilities.elicitation if capabilities else None
-        self.modes: list[str] = []
-        """The kinds of question that the client takes. One that names no kind takes forms."""
+    caller: Caller
+    """As of the client's latest request, which may carry newer credentials than its first."""
 
-        if offered is not None:
-            self.modes = [mode for mode in ('form', 'url') if getattr(offered, mode) is not None] or ['form']
-        self.asks_by_result = request is not None and request.protocol_version in MODERN_PROTOCOL_VERSIONS
+    def __init__(self, ctx: Context, caller: Caller) -> None:
+        self.attach(ctx, caller)
+        self.modes = caller.question_modes or ()
+        self.asks_by_result = self._request is not None and self._request.protocol_version in MODERN_PROTOCOL_VERSIONS
         self.questions: asyncio.Queue[tuple[types.ElicitRequestParams, asyncio.Future[Answer]]] = asyncio.Queue()
 
-    def attach(self, ctx: Context) -> None:
-        """Send progress with this request from now on."""
+    def attach(self, ctx: Context, caller: Caller) -> None:
+        """Go on with this request."""
         self._ctx, self._request, self._variables = ctx, ctx.request_context, contextvars.copy_context()
+        self.caller, caller.on_elicitation, caller.on_progress = caller, self.ask, self.report_progress
 
     async def report_progress(self, progress: float, total: float | None, message: str | None) -> None:
         """Pass an upstream's progress on."""
@@ -89,18 +89,19 @@ class WaitingCalls:
         self._calls: set[asyncio.Task[Any]] = set()
 
     async def run(
-        self, ctx: Context, channel: Channel, owner: str, start: Callable[[], Coroutine[Any, Any, Any]]
+        self, ctx: Context, caller: Caller, owner: str, start: Callable[[Channel], Coroutine[Any, Any, Any]]
     ) -> Any | types.InputRequiredResult:
         """Start the call or resume it, and return its result or its next question."""
         if ctx.request_state is not None:
             waiting = self._resume(ctx, ctx.request_state, owner)
+            waiting.channel.attach(ctx, caller)
             channel, call = waiting.channel, waiting.call
-        elif channel.modes and channel.asks_by_result:
-            call = asyncio.create_task(start())
+        elif (channel := Channel(ctx, caller)).modes and channel.asks_by_result:
+            call = asyncio.create_task(start(channel))
             self._calls.add(call)
             call.add_done_callback(self._finished)
         else:
-            return await start()
+            return await start(channel)
 
         asked = asyncio.create_task(channel.questions.get())
         try:
@@ -113,8 +114,7 @@ class WaitingCalls:
         if call.done():
             return call.result()
         question, answer = asked.result()
-        if len(self._waiting) >= _MAX_WAITING:
-            self._abandon(next(iter(self._waiting)))
+        self._make_room(owner)
         ticket = uuid.uuid4().hex
         expiry = asyncio.get_running_loop().call_later(_ANSWER_TIMEOUT, self._abandon, ticket)
         self._waiting[ticket] = _Waiting(owner, channel, call, answer, expiry)
@@ -135,12 +135,18 @@ class WaitingCalls:
             raise InvalidRequestError('No call is waiting for this answer: it has expired or has been answered.')
         del self._waiting[ticket]
         waiting.expiry.cancel()
-        waiting.channel.attach(ctx)
         answer = (ctx.input_responses or {}).get(_KEY)
         if not waiting.answer.done():
             cancelled = types.ElicitResult(action='cancel')
             waiting.answer.set_result(answer if isinstance(answer, types.ElicitResult) else cancelled)
         return waiting
+
+    def _make_room(self, owner: str) -> None:
+        """Give up the oldest call of this user, or when the table is full, of the user who has the most."""
+        counts = Counter(waiting.owner for waiting in self._waiting.values())
+        if counts[owner] >= _MAX_WAITING_EACH or len(self._waiting) >= _MAX_WAITING:
+            loser = owner if counts[owner] >= _MAX_WAITING_EACH else counts.most_common(1)[0][0]
+            self._abandon(next(ticket for ticket, waiting in self._waiting.items() if waiting.owner == loser))
 
     def _abandon(self, ticket: str) -> None:
         waiting = self._waiting.pop(ticket)

@@ -6,6 +6,7 @@ A transport is given its credentials, and never decides whether to try again. It
 
 from .exchange import Exchange
 from .failures import ProtocolError, says_unknown_tool, too_large
+from .outcomes import Refused
 from .session import LISTINGS
 
-__all__ = ('LISTINGS', 'Exchange', 'ProtocolError', 'says_unknown_tool', 'too_large')
+__all__ = ('LISTINGS', 'Exchange', 'ProtocolError', 'Refused', 'says_unknown_tool', 'too_large')

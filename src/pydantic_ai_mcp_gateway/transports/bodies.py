@@ -1,25 +1,37 @@
-"""Reads HTTP response bodies within a size limit."""
+"""Reads HTTP response bodies within a size limit, and hands them to the SDK as well-formed events."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import anyio
 import httpx2
 
-from .surrogates import Mender
+from .messages import decode, read_exact, read_leniently, unreadable
 
 _DRAIN_TIMEOUT = 0.05
 _BUFFER_TIMEOUT = 2.0
+_EVENT_END = re.compile(rb'\n\r?\n|\r\r')
+_FIELD = re.compile(rb'(?:\xef\xbb\xbf)?(data|event|id|retry|): ?')
 
 
-def bounded(
-    response: httpx2.Response, limit: int, *, whole: bool, on_excess: Callable[[], None], on_end: Callable[[], None]
-) -> httpx2.Response:
-    """The response with a body that ends at the limit. Unless it is `whole`, the limit is for each line."""
-    return _decoded(response, stream=_Body(response, limit, whole, on_excess, on_end))
+@dataclass(kw_only=True)
+class Watcher:
+    """Hears what happens to a body."""
+
+    on_excess: Callable[[], None]
+    on_end: Callable[[], None]
+    on_endpoint: Callable[[str], None]
+
+
+def as_events(response: httpx2.Response, limit: int, watcher: Watcher, *, is_reply: bool) -> httpx2.Response:
+    """The response as an event stream, whatever it claims to be. The limit is for a whole reply, or for each event."""
+    status = 200 if is_reply else response.status_code
+    return _rebuilt(response, status, 'text/event-stream', stream=_Events(response, limit, watcher, is_reply))
 
 
 async def buffered(response: httpx2.Response, limit: int) -> httpx2.Response:
@@ -31,62 +43,108 @@ async def buffered(response: httpx2.Response, limit: int) -> httpx2.Response:
             while len(content) <= limit and (chunk := await anext(chunks, None)) is not None:
                 content += chunk
     finally:
-        with anyio.CancelScope(shield=True):
+        await _close(chunks, response)
+    return _rebuilt(response, response.status_code, response.headers.get('content-type', ''), content=bytes(content))
+
+
+def _rebuilt(response: httpx2.Response, status: int, media_type: str, **body: Any) -> httpx2.Response:
+    headers = [item for item in response.headers.raw if item[0].lower() not in (b'content-encoding', b'content-type')]
+    headers.append((b'content-type', media_type.encode()))
+    rebuilt = httpx2.Response(status, headers=headers, request=response.request, **body)
+    rebuilt.next_request = response.next_request
+    return rebuilt
+
+
+async def _close(chunks: Any, response: httpx2.Response) -> None:
+    with anyio.CancelScope(shield=True):
+        with suppress(RuntimeError):  # Still being read by a task that is on its way out.
             await chunks.aclose()
-            await response.aclose()
-    return _decoded(response, content=bytes(content))
+        await response.aclose()
 
 
-def _decoded(response: httpx2.Response, **body: Any) -> httpx2.Response:
-    headers = [item for item in response.headers.raw if item[0].lower() != b'content-encoding']
-    decoded = httpx2.Response(response.status_code, headers=headers, request=response.request, **body)
-    decoded.next_request = response.next_request
-    return decoded
+class _Events(httpx2.AsyncByteStream):
+    """Whatever is not an event is gathered, and read as one message at the end. A plain JSON body is such a case."""
 
-
-class _Body(httpx2.AsyncByteStream):
-    def __init__(
-        self,
-        response: httpx2.Response,
-        limit: int,
-        whole: bool,
-        on_excess: Callable[[], None],
-        on_end: Callable[[], None],
-    ) -> None:
-        self.response, self.limit, self.whole = response, limit, whole
-        self.on_excess, self.on_end = on_excess, on_end
+    def __init__(self, response: httpx2.Response, limit: int, watcher: Watcher, is_reply: bool) -> None:
+        self.response, self.limit, self.watcher, self.is_reply = response, limit, watcher, is_reply
         self.chunks: Any = response.aiter_bytes()
-        self.size, self.mender = 0, Mender()
+        self.pending, self.stray = bytearray(), bytearray()
+        self.size = 0
+        self.ended = False
 
     def __aiter__(self) -> AsyncIterator[bytes]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self
 
     async def __anext__(self) -> bytes:
+        if self.ended:
+            raise StopAsyncIteration
         try:
-            chunk: bytes = await anext(self.chunks)
-        except (StopAsyncIteration, httpx2.RequestError) as end:
-            if isinstance(end, StopAsyncIteration) and (rest := self.mender.flush()):
-                return rest
-            self.on_end()
-            if self.whole:
+            chunk: bytes | None = await anext(self.chunks, None)
+        except httpx2.RequestError:
+            self.watcher.on_end()
+            if self.is_reply:
                 raise
             raise StopAsyncIteration from None
-        line_end = -1 if self.whole else chunk.find(b'\n')
-        if self.size + (len(chunk) if line_end < 0 else line_end) > self.limit:
-            self.whole = False
-            self.on_excess()
-            raise StopAsyncIteration
-        self.size = self.size + len(chunk) if line_end < 0 else len(chunk) - chunk.rfind(b'\n')
-        return self.mender.feed(chunk)
+        if chunk is None:
+            self.ended = True
+            self.watcher.on_end()
+            return self._event(bytes(self.pending)) + self._last_words()
+        self.size += len(chunk)
+        events, searched = bytearray(), max(0, len(self.pending) - 2)
+        self.pending += chunk
+        while self.size <= self.limit or not self.is_reply:
+            end = _EVENT_END.search(self.pending, searched)
+            if (len(self.pending) if end is None else end.start()) > self.limit:
+                break
+            if end is None:
+                return bytes(events)
+            events += self._event(bytes(self.pending[: end.start()]))
+            del self.pending[: end.end()]
+            searched = 0
+        self.ended = True
+        self.watcher.on_excess()
+        raise StopAsyncIteration
+
+    def _event(self, raw: bytes) -> bytes:
+        if not _FIELD.match(raw.lstrip()) and b'\ndata:' not in raw:
+            self.stray += raw + b'\n' if self.is_reply else b''
+            return b''
+        fields: dict[bytes, bytes] = {}
+        for line in raw.splitlines():
+            if field := _FIELD.match(line):
+                continues = field[1] == b'data' and b'data' in fields
+                fields[field[1]] = (fields[b'data'] + b'\n' if continues else b'') + line[field.end() :]
+        kind, data = fields.get(b'event') or b'message', fields.get(b'data', b'')
+        if kind == b'endpoint':
+            self.watcher.on_endpoint(decode(data))
+            return b'event: endpoint\ndata: %s\n\n' % data
+        resumption = b''.join(b'%s: %s\n' % (name, fields[name]) for name in (b'id', b'retry') if name in fields)
+        events = self._messages(data, resumption) if data and kind in (b'message', b'error') else b''
+        if not events and self.is_reply and kind in (b'message', b'error'):
+            self.stray += data
+        return events or (resumption and resumption + b'data:\n\n')
+
+    def _messages(self, raw: bytes, prefix: bytes = b'') -> bytes:
+        if read_exact(raw) is not None:
+            lines = [b''.join(raw.splitlines())]  # In valid JSON, a line break can only be white space.
+        else:
+            mended = read_leniently(raw, self.response.charset_encoding, is_reply=self.is_reply)
+            lines = [message.model_dump_json(by_alias=True, exclude_unset=True).encode() for message in mended]
+        return b''.join(b'%sdata: %s\n\n' % (prefix, line) for line in lines)
+
+    def _last_words(self) -> bytes:
+        """The SDK reads this only if no event has answered the request."""
+        stray = bytes(self.stray).removesuffix(b'\n')
+        is_stream = 'text/event-stream' in self.response.headers.get('content-type', '').lower()
+        if not self.is_reply or (is_stream and not stray.strip()):
+            return b''  # The SDK resumes the stream, or reports that it broke.
+        return self._messages(stray) or self._messages(unreadable(0, decode(stray)).model_dump_json().encode())
 
     async def aclose(self) -> None:
         try:
-            if self.whole and not self.response.is_closed:
+            if self.is_reply and not (self.ended or self.response.is_closed):
                 # The SDK stops at the last event, just short of the end, and a socket left so cannot be used again.
                 with anyio.move_on_after(_DRAIN_TIMEOUT), suppress(httpx2.HTTPError, httpx2.StreamError):
                     await anext(self.chunks, None)
         finally:
-            with anyio.CancelScope(shield=True):
-                with suppress(RuntimeError):  # Still being read by a task that is on its way out.
-                    await self.chunks.aclose()
-                await self.response.aclose()
+            await _close(self.chunks, self.response)

@@ -1,7 +1,7 @@
 """One attempt at one request, as the layers beneath the MCP client see it.
 
 The SDK sends each message in its sender's `contextvars` context. So a transport reads `current_exchange` to learn
-whose request it is carrying, and writes there what became of it.
+whose request it is carrying, and reports there what became of it.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import asyncio
 import contextvars
 import math
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from ..caller import Caller
 from ..errors import GatewayError
 from ..identity.credentials import Credentials
 from ..identity.endpoint import Endpoint
+from .outcomes import Answered, CutOff, NotSent, Outcome, Sent, was_taken_up
 
 T = TypeVar('T')
 
@@ -39,29 +40,46 @@ class Exchange:
     context: contextvars.Context = field(default_factory=contextvars.Context)
     scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
 
-    delivered: bool = False
-    """Whether the server may have taken the request up. While this is false, it provably has not."""
+    question_modes: Sequence[str] | None = None
+    """The kinds of elicitation to promise the server, or `None` for whatever the toolset's handlers take."""
 
-    unreachable: bool = False
-    status: int | None = None
-    retry_after: float | None = None
-    failure: GatewayError | None = None
-
-    in_session: bool = False
-    """Whether the request carried a session id."""
-
-    refusal: str = ''
-    """The start of the body of an HTTP 400, which the SDK drops unless it is JSON-RPC."""
+    outcome: Outcome = field(default_factory=NotSent)
+    """Of its latest message. A request has several if it is redirected, or if the server asks questions."""
 
     page: dict[str, Any] | None = None
     """A page of a listing as it came, before the SDK could reject all of it for one bad item."""
 
+    made_progress: bool = False
+    took_up_earlier: bool = False
+    """Whether the server may have acted on a message before the latest."""
+
     _pauses: int = 0
     _remaining: float = math.inf
 
-    def abort(self, failure: GatewayError | None = None) -> None:
+    @property
+    def was_taken_up(self) -> bool:
+        """Whether the server may have acted on any of its messages."""
+        return self.took_up_earlier or was_taken_up(self.outcome)
+
+    @property
+    def was_unreachable(self) -> bool:
+        """Whether the server itself could not be reached or started."""
+        return isinstance(self.outcome, NotSent) and self.outcome.unreachable
+
+    def begin_message(self) -> None:
+        """Note that a message is about to be written. The transport then sets `outcome` to what became of it."""
+        self.took_up_earlier, self.outcome = self.was_taken_up, Sent()
+
+    def cut_off(self, error: GatewayError | None = None) -> None:
+        """Note that no answer can come, unless more is known already."""
+        if self.outcome == NotSent():
+            self.outcome = NotSent(error)
+        elif self.outcome in (Sent(), Answered(), CutOff()):
+            self.outcome = CutOff(error)
+
+    def abort(self, error: GatewayError | None = None) -> None:
         """Stop waiting for an answer that cannot come."""
-        self.failure = failure or self.failure
+        self.cut_off(error)
         self.scope.cancel()
 
     async def run_handler(self, handler: Callable[..., Awaitable[T]], *args: Any, pause: bool = False) -> T:

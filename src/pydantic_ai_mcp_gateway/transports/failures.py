@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import cast
+from typing import Any, Literal, cast
 
 import anyio
-import httpx2
 from mcp import ConnectionClosedError, MCPError, types
 from pydantic import ValidationError
+from pydantic_core import to_json
 
+from .._utils import printable
 from ..errors import GatewayError, LimitExceededError, UpstreamError, UpstreamStatusError, UpstreamUnavailableError
 from .exchange import Exchange
+from .outcomes import Answered, CutOff, NotSent, Refused, Unreadable
 
 _MAX_QUOTE = 1_000
 _MAX_LINKS = 10
-_SDK_STAND_INS = ('Server returned an error response', 'Not Found', 'Session terminated')
-_BROKEN = (
-    ConnectionClosedError
-    | anyio.BrokenResourceError
-    | anyio.ClosedResourceError
-    | httpx2.ReadError
-    | httpx2.WriteError
-    | httpx2.RemoteProtocolError
-)
-_SAID_OF_A_BROKEN_STREAM = ('SSE stream', 'Connection closed')
-_SAID_OF_AN_UNREADABLE_ANSWER = (
-    'Failed to parse JSON',
-    'Failed to parse SSE',
-    'Unexpected content type',
-    'server answered',
-)
-# Narrow, because a match repeats a write, and a tool's own complaint may speak of a session too.
+_BROKEN = ConnectionClosedError | anyio.BrokenResourceError | anyio.ClosedResourceError
+_ABOUT_THE_REQUEST = (types.INVALID_PARAMS, types.HEADER_MISMATCH, types.URL_ELICITATION_REQUIRED)
+# Narrow, because a match costs the session's state, and a tool's own complaint may speak of a session too.
 _WANTS_A_HANDSHAKE = re.compile(
     r'mcp-session-id|(valid|missing|unknown|expired|no|found for) session.?id|\b(server|session) (is )?not initialized'
-    r'|(^|: )session.?id (header )?(is )?(required|missing|invalid|not found)|before initialization|protocol.version',
+    r'|(^|: )session(.?id)? (header )?(is |has )?(required|missing|invalid|not found|expired|terminated)'
+    r'|(^|: )(invalid|unknown|expired|no such) session\b|before initialization|protocol.version',
     re.I,
 )
 _UNKNOWN_TOOL = re.compile(r'(unknown|no such) tool|\btool\b.{0,140}\b(not found|does not exist|disabled)', re.I)
@@ -57,10 +46,6 @@ class ProtocolError(UpstreamError):
     """The message and URL of each page that the user must visit first, such as a sign-in."""
 
 
-class SessionLostError(UpstreamUnavailableError):
-    """An upstream turned a request away because it no longer knows the connection."""
-
-
 def too_large(upstream: str, limit: int) -> LimitExceededError:
     """The error for a response past the size limit."""
     return LimitExceededError(upstream, f'sent more than `Limits.max_response_bytes` allows ({limit:,} bytes)')
@@ -71,36 +56,112 @@ def says_unknown_tool(complaint: str) -> bool:
     return _UNKNOWN_TOOL.search(complaint[:500]) is not None
 
 
+def quote(exchange: Exchange, text: str) -> str:
+    """An upstream's words as one bounded line of plain text. It is redacted first, so that no cut splits a secret."""
+    line = ' '.join(exchange.credentials.redact(text).split())
+    return printable(line if len(line) <= _MAX_QUOTE else f'{line[:_MAX_QUOTE]}…')
+
+
 def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = None) -> GatewayError:
-    """Name the failure of an exchange, from what the transports noted on it and from what the client raised."""
-    if exchange.failure is not None:
-        return exchange.failure
-    name, redact = exchange.credentials.upstream, exchange.credentials.redact
-    exc = _root(exc)
-    answer = exc if isinstance(exc, MCPError) and exc.message not in _SDK_STAND_INS else None
-    if exchange.status is not None:
-        if exchange.caller is not None and _is_session_lost(exchange, answer):
-            return SessionLostError(name, 'no longer knows this session')
-        if answer is None or exchange.status not in (400, 404):
-            return status_error(exchange, exchange.status)
-    # The transports report a broken or unreadable answer as if the server had sent an error.
-    said = exc.message if isinstance(exc, MCPError) else ''
-    if isinstance(exc, _BROKEN | None) or said.startswith(_SAID_OF_A_BROKEN_STREAM):
-        what = 'exited' if exchange.endpoint.kind == 'stdio' else 'dropped the connection'
-        return UpstreamUnavailableError(name, what, stderr)
-    if isinstance(exc, ValidationError) or said.startswith(_SAID_OF_AN_UNREADABLE_ANSWER):
-        return UpstreamError(name, 'sent an answer that is not valid MCP')
-    if isinstance(exc, MCPError):
-        message = redact(exc.message)[:_MAX_QUOTE]
-        error = ProtocolError(name, f'answered with error {exc.code}: {message}')
-        error.rpc_code = exc.code
-        error.is_unknown_tool = exc.code == types.METHOD_NOT_FOUND or says_unknown_tool(message)
-        if exc.code == types.URL_ELICITATION_REQUIRED:
-            with suppress(ValidationError):
-                pages = types.ElicitationRequiredErrorData.model_validate(exc.data).elicitations[:_MAX_LINKS]
-                error.links = [(redact(page.message)[:_MAX_QUOTE], redact(page.url)) for page in pages]
-        return error
-    return UpstreamError(name, f'failed with {type(exc).__name__}', redact(str(exc))[:_MAX_QUOTE])
+    """Name the failure of an exchange from its outcome, or where that is no failure, from what the client raised."""
+    name, exc = exchange.credentials.upstream, _root(exc)
+    match exchange.outcome:
+        case NotSent(error=GatewayError() as error) | CutOff(error=GatewayError() as error):
+            return error
+        case (
+            Answered(error=types.ErrorData() as answer) | Refused(status=400 | 404, answer=types.ErrorData() as answer)
+        ):
+            return _protocol_error(exchange, answer)
+        case Refused() as refusal:
+            return _status_error(exchange, refusal)
+        case Unreadable(text=text):
+            return _not_mcp(exchange, text)
+        case outcome if isinstance(outcome, CutOff) or isinstance(exc, _BROKEN | None):
+            what = 'exited' if exchange.endpoint.kind == 'stdio' else 'dropped the connection'
+            return UpstreamUnavailableError(name, what, stderr)
+        case _ if isinstance(exc, ValidationError):
+            problem = exc.errors()[0]
+            return _not_mcp(exchange, f'{".".join(map(str, problem["loc"]))}: {problem["msg"]}')
+        case _ if isinstance(exc, MCPError):
+            return _protocol_error(exchange, exc.error)
+        case _:
+            return UpstreamError(name, f'failed with {quote(exchange, f"{type(exc).__name__}: {exc}")}')
+
+
+def session_loss(exchange: Exchange) -> Literal['proven', 'claimed', 'possible'] | None:
+    """The evidence that an HTTP server no longer knows the connection. Only proof shows that nothing ran."""
+    outcome = exchange.outcome
+    if not exchange.endpoint.is_http or (said := refusal_of(exchange)) is None:
+        return None
+    status, code, words = said
+    if (status == 404 and isinstance(outcome, Refused) and outcome.in_session) or (
+        status == 400 and code == types.UNSUPPORTED_PROTOCOL_VERSION
+    ):
+        return 'proven'
+    if code in _ABOUT_THE_REQUEST or status in (401, 403, 429):
+        return None
+    if _WANTS_A_HANDSHAKE.search(words):
+        return 'claimed'
+    # The specification says 404, but the TypeScript SDK's examples answer 400, and many servers follow them.
+    return 'possible' if status in (400, 410) else None
+
+
+def refusal_of(exchange: Exchange) -> tuple[int, int | None, str] | None:
+    """The HTTP status, the JSON-RPC code and the words with which the server turned the exchange down."""
+    match exchange.outcome:
+        case Answered(error=types.ErrorData() as answer):
+            return 200, answer.code, answer.message[:_MAX_QUOTE]
+        case Refused(status=status, answer=answer, text=text):
+            return status, answer.code if answer else None, (answer.message if answer else text)[:_MAX_QUOTE]
+        case _:
+            return None
+
+
+def _not_mcp(exchange: Exchange, text: str) -> UpstreamError:
+    said = quote(exchange, text)
+    return UpstreamError(exchange.credentials.upstream, f'sent an answer that is not valid MCP{said and ": "}{said}')
+
+
+def _words(answer: types.ErrorData) -> str:
+    """The message, with the data unless that only repeats it."""
+    data: Any = answer.data
+    values: Iterable[Any] = cast(dict[str, Any], data).values() if isinstance(data, dict) else [data]
+    if all(value is None or (isinstance(value, str) and value in answer.message) for value in values):
+        return answer.message
+    return f'{answer.message} ({data if isinstance(data, str) else to_json(data).decode()})'
+
+
+def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> ProtocolError:
+    links: list[tuple[str, str]] = []
+    if answer.code == types.URL_ELICITATION_REQUIRED:
+        with suppress(ValidationError):
+            pages = types.ElicitationRequiredErrorData.model_validate(answer.data).elicitations[:_MAX_LINKS]
+            links = [(quote(exchange, page.message), exchange.credentials.redact(page.url)) for page in pages]
+    # A link is for the user. It may hold a secret of its own, so it stays out of the text, which is logged.
+    said = quote(exchange, answer.message if links else _words(answer))
+    error = ProtocolError(exchange.credentials.upstream, f'answered with error {answer.code}: {said}')
+    error.rpc_code, error.links = answer.code, links
+    error.is_unknown_tool = answer.code == types.METHOD_NOT_FOUND or says_unknown_tool(answer.message)
+    return error
+
+
+def _status_error(exchange: Exchange, refusal: Refused) -> UpstreamStatusError:
+    status = refusal.status
+    if 300 <= status < 400:
+        meaning = 'redirected the request, which was not followed; configure its final URL'
+    else:
+        meaning = _STATUS_MEANINGS.get(status, 'failed' if status >= 500 else 'rejected the request')
+    reason = f'{meaning} (HTTP {status})'
+    if refusal.scopes:
+        reason += f'; it needs the scope {quote(exchange, " ".join(refusal.scopes))}'
+    if refusal.retry_after is not None:
+        reason += f'; try again in {refusal.retry_after:.0f} s'
+    if said := quote(exchange, f'{_words(refusal.answer) if refusal.answer else ""} {refusal.text}'):
+        reason += f': {said}'
+    detail = refusal.location and quote(exchange, f'It points to {refusal.location}')
+    error = UpstreamStatusError(exchange.credentials.upstream, reason, detail)
+    error.status_code, error.retry_after = status, refusal.retry_after
+    return error
 
 
 def _root(exc: BaseException | None) -> BaseException | None:
@@ -112,29 +173,3 @@ def _root(exc: BaseException | None) -> BaseException | None:
             exc = exc.__cause__
         else:
             return exc
-
-
-def _is_session_lost(exchange: Exchange, answer: MCPError | None) -> bool:
-    # The specification says 404, but the TypeScript SDK's examples answer 400, and many servers follow them.
-    if exchange.status not in (400, 404):
-        return False
-    if answer is not None and answer.code in (types.UNSUPPORTED_PROTOCOL_VERSION, types.INVALID_PARAMS):
-        return answer.code == types.UNSUPPORTED_PROTOCOL_VERSION
-    if exchange.status == 404:
-        return exchange.in_session and (answer is None or 'session' in answer.message.lower())
-    # Without a session, this is a server that has come back speaking a protocol with a handshake.
-    return _WANTS_A_HANDSHAKE.search(exchange.refusal if answer is None else answer.message) is not None
-
-
-def status_error(exchange: Exchange, status: int) -> UpstreamStatusError:
-    """The error for an HTTP status."""
-    if 300 <= status < 400:
-        meaning = 'redirected the request, which was not followed; configure its final URL'
-    else:
-        meaning = _STATUS_MEANINGS.get(status, 'failed' if status >= 500 else 'rejected the request')
-    reason = f'{meaning} (HTTP {status})'
-    if exchange.retry_after is not None:
-        reason += f'; try again in {exchange.retry_after:.0f} s'
-    error = UpstreamStatusError(exchange.credentials.upstream, reason)
-    error.status_code, error.retry_after = status, exchange.retry_after
-    return error

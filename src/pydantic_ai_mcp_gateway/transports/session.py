@@ -5,19 +5,22 @@ from __future__ import annotations
 import asyncio
 import contextvars
 import warnings
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import anyio
 from fastmcp import Client
 from fastmcp.client.transports import ClientTransport
 from fastmcp.client.transports.base import TransportOptions
-from mcp import ClientSession, MCPDeprecationWarning, MCPError, RequestTimeoutError, types
+from mcp import ClientSession, ConnectionClosedError, MCPDeprecationWarning, MCPError, RequestTimeoutError, types
 from mcp.client import MCPMessage, SendNext
 from opentelemetry import context as otel_context
 
 from .exchange import Exchange, current_exchange
+from .messages import unreadable_text
+from .outcomes import Answered, Sent, Unreadable
 
 LISTINGS = {
     'tools/list': 'tools',
@@ -30,13 +33,11 @@ Streams = Callable[[], Any]
 """Opens a transport's read and write streams, as an async context manager."""
 
 
-class _Session(ClientSession):
-    async def validate_tool_result(self, name: str, result: types.CallToolResult) -> None:
-        """Accept every result.
+@dataclass(repr=False)
+class _Original:
+    """Carries an error past the SDK as it came, because a failure is classified by its own words."""
 
-        The SDK would list the tools again, and judge one user's result by another user's schema. A call that has run
-        is also better reported as it came than as a failure.
-        """
+    error: types.ErrorData
 
 
 class _Redacted:
@@ -55,7 +56,10 @@ class _Redacted:
         if isinstance(message := getattr(item, 'message', None), types.JSONRPCError):
             context = self.last_context
             exchange = (None if context is None else context.get(current_exchange)) or self._own
-            message.error.message = exchange.credentials.redact(message.error.message)
+            if (redacted := exchange.credentials.redact(message.error.message)) != message.error.message:
+                message.error = types.ErrorData(
+                    code=message.error.code, message=redacted, data=_Original(message.error)
+                )
         return item
 
     def __aiter__(self) -> Self:
@@ -97,39 +101,80 @@ class SessionTransport(ClientTransport):
         """Open the session. FastMCP calls this in a task of its own."""
         self.task = asyncio.current_task()
         options.pop('transport_options', None)
-        options.update(self.handlers, read_timeout_seconds=None, middleware=[self._intercept])
+        # To validate a result, the SDK would list again, and judge one user's result by another user's schema.
+        options.update(
+            self.handlers, read_timeout_seconds=None, middleware=[self._intercept], validate_tool_results=False
+        )
         if (level := self.own.endpoint.toolset.log_level) is not None:
             options['log_level'] = level
         if self.streams is None:
             transport = self.own.endpoint.transport
-            async with transport.connect_session(transport_options=TransportOptions(_Session), **options) as session:
+            async with transport.connect_session(
+                transport_options=TransportOptions(ClientSession), **options
+            ) as session:
                 yield session
         else:
             async with (
                 self.streams() as (read, write),
-                _Session(cast(Any, _Redacted(read, self.own)), write, **options) as session,
+                ClientSession(cast(Any, _Redacted(read, self.own)), write, **options) as session,
             ):
                 if self.discovered is not None:
                     session.adopt(self.discovered)
                 yield session
 
     async def _intercept(self, message: MCPMessage[Any], call_next: SendNext) -> dict[str, Any]:
+        if message.is_notification:
+            return await call_next(message)
         exchange = current_exchange.get() or self.own
-        if self.streams is None and not message.is_notification:
-            exchange.delivered = True
+        if self.streams is None:
+            exchange.begin_message()
             if exchange.caller is not None and exchange.caller.remote:
                 call_next = _without_inbound_request(call_next, exchange)
+        if exchange.question_modes is not None and not exchange.endpoint.options.get('elicitation_callback'):
+            message = _promising(message, exchange.question_modes)
         if message.method == 'server/discover' and exchange is self.own:
             self.probed = True
             with anyio.move_on_after(self.probe_timeout):
-                return await call_next(message)
+                return await _reported(exchange, call_next(message))
             # Some older servers ignore a method that they do not know. This makes the SDK try their handshake.
             raise RequestTimeoutError(types.REQUEST_TIMEOUT, 'The version probe got no answer.')
-        result = await call_next(message)
+        result = await _reported(exchange, call_next(message))
         if (field := LISTINGS.get(message.method)) is not None:
             exchange.page = result
             return {field: [], 'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private'}
         return result
+
+
+async def _reported(exchange: Exchange, answer: Awaitable[dict[str, Any]]) -> dict[str, Any]:
+    """Note the answer as the outcome of its exchange."""
+    try:
+        result = await answer
+    except MCPError as error:
+        if isinstance(error, ConnectionClosedError):
+            exchange.cut_off()
+        elif isinstance(exchange.outcome, Sent):  # Otherwise the error is the SDK's stand-in for that outcome.
+            text = unreadable_text(error.error)
+            original = error.data.error if isinstance(error.data, _Original) else error.error
+            exchange.outcome = Answered(original) if text is None else Unreadable(text)
+        raise
+    exchange.outcome = Answered()
+    return result
+
+
+def _promising(message: MCPMessage[Any], modes: Sequence[str]) -> MCPMessage[Any]:
+    """State just these kinds of elicitation: in the handshake, or where there is none, in each request."""
+    in_handshake = message.method == 'initialize'
+    stated = (
+        message.params.get('capabilities') if in_handshake else message.meta.get(types.CLIENT_CAPABILITIES_META_KEY)
+    )
+    if stated is None:
+        return message
+    capabilities = {name: value for name, value in stated.items() if name != 'elicitation'}
+    if modes:
+        capabilities['elicitation'] = {mode: {} for mode in modes}
+    if in_handshake:
+        return replace(message, params={**message.params, 'capabilities': capabilities})
+    return message.with_meta({types.CLIENT_CAPABILITIES_META_KEY: capabilities})
 
 
 def _without_inbound_request(call_next: SendNext, exchange: Exchange) -> SendNext:

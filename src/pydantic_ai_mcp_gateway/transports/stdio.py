@@ -6,8 +6,6 @@ request was written, and to end the children that a server leaves behind.
 
 from __future__ import annotations
 
-import json
-import logging
 import os
 import shutil
 import signal
@@ -29,9 +27,8 @@ from mcp.shared.message import SessionMessage
 from ..errors import GatewayError, UpstreamUnavailableError
 from .exchange import Exchange, current_exchange
 from .failures import too_large
-from .surrogates import mend
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
+from .messages import decode, read_exact, read_leniently
+from .outcomes import CutOff, NotSent
 
 _TAIL_BYTES = 2_000
 _EXIT_GRACE = 1.0
@@ -55,8 +52,8 @@ class ServerProcess:
 
     @property
     def stderr(self) -> str | None:
-        """The end of what the server wrote to stderr."""
-        text = self._credentials.redact(self._tail.decode(errors='replace'))[-_TAIL_BYTES:].strip()
+        """The end of what the server wrote to stderr, with any line of its stdout that is not MCP."""
+        text = self._credentials.redact(decode(self._tail))[-_TAIL_BYTES:].strip()
         return f'The end of its stderr:\n{text}' if text else None
 
     @asynccontextmanager
@@ -95,13 +92,16 @@ class ServerProcess:
             if self._gone or self._process.returncode is not None:
                 await self._lost(None)  # Otherwise the next attempt would be given this process again.
                 raise anyio.BrokenResourceError
-            delivered, exchange.delivered = exchange.delivered, True
+            is_request = isinstance(item.message, types.JSONRPCRequest)
+            if is_request:
+                exchange.begin_message()
             try:
                 assert self._process.stdin is not None
                 await self._process.stdin.send(line)
             except (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError):
                 # A short line goes into the pipe in one write, so a failure means that none of it went.
-                exchange.delivered = delivered or len(line) > _ATOMIC_WRITE
+                if is_request:
+                    exchange.outcome = CutOff() if len(line) > _ATOMIC_WRITE else NotSent()
                 await self._lost(None)
                 raise anyio.BrokenResourceError from None
 
@@ -126,8 +126,8 @@ class ServerProcess:
             )
         except (OSError, ValueError) as exc:
             detail = f'{exc}. Check its `command` and `cwd`, and that the program is installed.'
-            self._own.unreachable = True
-            self._own.failure = UpstreamUnavailableError(self._credentials.upstream, 'cannot be started', detail)
+            error = UpstreamUnavailableError(self._credentials.upstream, 'cannot be started', detail)
+            self._own.outcome = NotSent(error, unreachable=True)
             raise
 
     async def _watch(self, reading: anyio.CancelScope) -> None:
@@ -146,7 +146,7 @@ class ServerProcess:
             try:
                 with reading:
                     while len(line := await lines.receive_until(b'\n', self._max_bytes)) <= self._max_bytes:
-                        if (message := _parse(line)) is not None:
+                        for message in self._parse(line):
                             self._answered = True
                             await sender.send(SessionMessage(message))
                     raise anyio.DelimiterNotFound(self._max_bytes)
@@ -155,6 +155,16 @@ class ServerProcess:
             except (anyio.IncompleteRead, anyio.BrokenResourceError, anyio.ClosedResourceError):
                 pass
             await self._lost(failure)
+
+    def _parse(self, line: bytes) -> list[types.JSONRPCMessage]:
+        messages = [message] if (message := read_exact(line)) is not None else read_leniently(line)
+        if line.strip() and all(isinstance(it, types.JSONRPCError) and it.id is None for it in messages):
+            self._keep(line + b'\n')  # It answers no request, but may say why no answer comes.
+        return messages
+
+    def _keep(self, output: bytes) -> None:
+        # More is kept than is shown, so that a secret on the edge is still whole when it is redacted.
+        self._tail = (self._tail + output)[-4 * _TAIL_BYTES :]
 
     async def _lost(self, failure: GatewayError | None) -> None:
         self._gone = True
@@ -166,8 +176,7 @@ class ServerProcess:
         assert self._process.stderr is not None
         with suppress(anyio.BrokenResourceError, anyio.ClosedResourceError):
             async for chunk in self._process.stderr:
-                # More is kept than is shown, so that a secret on the edge is still whole when it is redacted.
-                self._tail = (self._tail + chunk)[-4 * _TAIL_BYTES :]
+                self._keep(chunk)
                 if log is not None:
                     log.write(chunk.decode(errors='replace'))
                     log.flush()
@@ -196,19 +205,3 @@ class ServerProcess:
                 self._process.kill()
             else:
                 os.killpg(self._process.pid, signal.SIGKILL if kill else signal.SIGTERM)
-
-
-def _parse(line: bytes) -> types.JSONRPCMessage | None:
-    text = mend(line).decode(errors='replace')
-    with suppress(ValueError):
-        return types.jsonrpc_message_adapter.validate_json(text, by_name=False)
-    with suppress(ValueError, RecursionError):
-        match json.loads(text):
-            case {'id': int(request_id) | str(request_id), **rest} if 'method' not in rest:
-                # Without this, its request would wait out the whole time-out.
-                error = types.ErrorData(code=types.PARSE_ERROR, message='Failed to parse JSON-RPC.')
-                return types.JSONRPCError(jsonrpc='2.0', id=request_id, error=error)
-            case _:
-                pass
-    logger.debug('Skipped a line of %d bytes on the stdout of a server: it is not an MCP message.', len(line))
-    return None

@@ -1,0 +1,175 @@
+"""One attempt at a request over a leased connection, and whether its failure allows another."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Awaitable, Callable, Generator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, TypeVar
+
+import anyio
+from fastmcp import Client
+from fastmcp.telemetry import suppress_fastmcp_telemetry
+
+from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..identity import Route
+from ..transports.exchange import Exchange, current_exchange
+from ..transports.failures import ProtocolError, explain, refusal_of, session_loss
+from ..transports.outcomes import Answered, NotSent, Sent
+from ..transports.session import ping
+from .callbacks import NoTurnError
+from .connection import Connection, State
+from .health import Health
+from .pool import Pool
+
+T = TypeVar('T')
+
+Cause = Literal['session', 'credentials', 'connection', 'socket']
+"""A kind of failure that another attempt may get past."""
+
+
+@dataclass(kw_only=True)
+class Request(Generic[T]):
+    """What to send, and how a failure to send it may be handled."""
+
+    send: Callable[[Client[Any], Exchange], Awaitable[T]]
+
+    repeatable: bool
+    """Whether running twice does no harm."""
+
+    is_listing: bool = False
+    """A listing has the shorter time-out, and its failure starts a back-off."""
+
+    protocol_headers: Mapping[str, str] = field(default_factory=dict[str, str])
+    """Sent only in the protocol versions that have no session."""
+
+    before_repeat: Callable[[Route], Awaitable[None]] | None = None
+    """Raises if the request must not be sent again as it is."""
+
+
+class Attempt(Generic[T]):
+    """Used once."""
+
+    def __init__(self, pool: Pool, health: Health, route: Route, request: Request[T]) -> None:
+        self._pool, self._health, self._route, self._request = pool, health, route, request
+        self._timeout = route.connect_timeout if request.is_listing else route.timeout
+        self._exchange = self._new_exchange(request.repeatable)
+        self._session_loss: Literal['proven', 'claimed', 'possible'] | None = None
+
+    async def run(self) -> T:
+        """Return the answer, or raise the `GatewayError` that says why there is none."""
+        route, request, exchange = self._route, self._request, self._exchange
+        async with self._pool.lease(route) as connection:
+            client = connection.client
+            has_session = client.initialize_result is not None
+            exchange.connection, exchange.context = connection, contextvars.copy_context()
+            if not has_session:
+                exchange.protocol_headers = request.protocol_headers
+            if request.is_listing:
+                connection.callbacks.listen(route.caller)
+            else:
+                connection.calls += 1
+            attending = connection.callbacks.attending
+            cause = None
+            async with nullcontext() if request.is_listing else attending(exchange, has_session, self._timeout):
+                try:
+                    with _sending(exchange, self._timeout):
+                        result = await request.send(client, exchange)
+                        self._health.succeeded(route, client.protocol_version)
+                        return result
+                except Exception as exc:
+                    cause = exc
+            error = self._failure(connection, cause)
+            await self._check_session(connection)
+            if isinstance(error, UpstreamError):
+                error.may_have_run = exchange.was_taken_up and not (
+                    request.repeatable or isinstance(error, ProtocolError)
+                )
+            raise error from error.__cause__
+
+    def passing_cause(self, error: UpstreamError, earlier: set[Cause]) -> Cause | None:
+        """Why another attempt may succeed, if one is safe."""
+        exchange = self._exchange
+        if self._session_loss == 'proven' and (self._request.repeatable or not exchange.took_up_earlier):
+            return 'session'
+        if self._session_loss == 'claimed':  # Wording is no proof that a write did not run.
+            return 'session' if self._request.repeatable else None
+        if error.may_have_run:
+            return None
+        if isinstance(error, UpstreamStatusError):
+            return 'credentials' if error.status_code == 401 else None
+        if type(error) is not UpstreamUnavailableError or exchange.was_unreachable:
+            return None
+        if 'connection' in earlier and exchange.endpoint.is_http:
+            return 'socket'  # The second attempt may have taken an idle socket that broke along with the first.
+        return None if exchange.connection is None else 'connection'
+
+    def note(self, error: UpstreamError) -> None:
+        """Put the final failure of the request down in the server's health."""
+        is_listing, refusal = self._request.is_listing, error if isinstance(error, UpstreamStatusError) else None
+        failed_to_open = self._exchange.connection is None  # Then the connection has noted it, for all who waited.
+        if failed_to_open and not (refusal and refusal.status_code == 401):
+            return
+        if isinstance(error, ProtocolError | NoTurnError) and not is_listing:
+            return
+        holds_user = is_listing or (refusal and refusal.retry_after is not None)
+        back_off = 'everyone' if self._exchange.was_unreachable else 'user' if holds_user else None
+        self._health.failed(self._route, error, back_off=back_off)
+
+    def _new_exchange(self, repeatable: bool) -> Exchange:
+        route = self._route
+        return Exchange(
+            credentials=route.credentials,
+            endpoint=route.endpoint,
+            caller=route.caller,
+            repeatable=repeatable,
+            question_modes=route.caller.question_modes,
+        )
+
+    def _failure(self, connection: Connection, cause: Exception | None) -> GatewayError:
+        route, exchange = self._route, self._exchange
+        is_gone = connection.state >= State.LOST
+        if cause is None and exchange.outcome in (NotSent(), Sent(), Answered()) and not is_gone:
+            if connection.kind in ('stdio', 'sse'):  # All requests share one stream, which may be stuck for good.
+                self._pool.once(('pulse', connection), lambda: connection.retire_if_frozen(route.connect_timeout))
+            option = 'connect_timeout' if self._request.is_listing else 'timeout'
+            reason = f'did not answer within its `{option}` of {self._timeout:g} s'
+            return UpstreamTimeoutError(route.name, reason, connection.stderr)
+        if is_gone:
+            exchange.cut_off(None if connection.kind == 'http' else connection.loss)
+        error = explain(exchange, None if is_gone and type(cause) is RuntimeError else cause, connection.stderr)
+        if connection.kind == 'sse' and type(error) is UpstreamUnavailableError and exchange.was_taken_up:
+            connection.retire()  # A POST can notice a break before the event stream does.
+        return error
+
+    async def _check_session(self, connection: Connection) -> None:
+        """Retire a session that the server has lost."""
+        self._session_loss = session_loss(self._exchange)
+        refusal = refusal_of(self._exchange)
+        # After a 5xx, a ping shows only that the server is down now.
+        if self._session_loss in ('claimed', 'possible') and refusal is not None and refusal[0] < 500:
+            # A ping runs nothing. If it is refused in the same way, the refusal is about the session, not the call.
+            probe = self._new_exchange(repeatable=True)
+            probe.connection = connection
+            with suppress(Exception), _sending(probe, self._route.connect_timeout):
+                await ping(connection.client)
+            if refusal_of(probe) == refusal:
+                self._session_loss = 'proven'
+        if self._session_loss in ('proven', 'claimed') and connection.is_usable:
+            connection.retire()
+            if connection.is_stateless:  # The server has come back speaking a protocol with a handshake.
+                self._health.set_era(self._route.endpoint.key, None)
+
+
+@contextmanager
+def _sending(exchange: Exchange, timeout: float) -> Generator[None]:
+    """Make the block's messages those of the exchange, and leave the block quietly at the time-out."""
+    token = current_exchange.set(exchange)
+    exchange.scope.deadline = anyio.current_time() + timeout
+    try:
+        # FastMCP's span would repeat the gateway's, and holds a tool's error text whatever the settings.
+        with exchange.scope, suppress_fastmcp_telemetry():
+            yield
+    finally:
+        current_exchange.reset(token)

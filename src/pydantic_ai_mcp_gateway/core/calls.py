@@ -1,0 +1,141 @@
+"""The one path of a tool call, for both fronts, their hooks and the command line.
+
+    name -> route -> current definition -> arguments -> policy, approval -> send -> result
+
+What is sent is what was judged. Whenever that could have changed, as after a wait for a person, the path starts
+again from the top.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fastmcp import Client
+from mcp import types
+from opentelemetry.trace import Span, StatusCode
+from pydantic_core import to_json
+
+from .. import _compat
+from ..caller import Caller, Headers
+from ..catalog import CatalogTool
+from ..connections import Request, upstream_span
+from ..errors import UpstreamError
+from ..identity import Route
+from ..search import Ranker
+from ..transports import Exchange, ProtocolError, says_unknown_tool
+from .gateway import Gateway, PermittedTool
+from .results import redact_result
+
+_MAX_STARTS = 4
+
+
+@dataclass(kw_only=True, repr=False)
+class Call:
+    """What a front asks for, and how it deals with its user."""
+
+    name: str
+    arguments: dict[str, Any]
+
+    approve: Callable[[CatalogTool, dict[str, Any]], Awaitable[Caller | None]]
+    """Raises unless the user agrees to this very call. If it had to wait for them, it returns the caller as of now."""
+
+    before_send: Callable[[CatalogTool, dict[str, Any]], None] | None = None
+    """Hears of a call that has passed policy, and may still refuse it."""
+
+    metadata: dict[str, Any] | None = None
+    headers: Headers | None = None
+
+    suggest: Ranker | None = None
+    """Finds near names for one that is wrong."""
+
+
+class _DefinitionChanged(Exception):
+    """The call was judged by a definition that no longer holds, and has not run."""
+
+
+async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallToolResult:
+    """Make the call, if policy and the user allow it.
+
+    Raises:
+        NotFoundError: The caller has no such tool, or policy hides it.
+        UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
+    """
+    approved: tuple[bytes, dict[str, Any]] | None = None
+    has_mismatched = False
+    for _ in range(_MAX_STARTS):
+        found = await gateway.describe(caller, call.name, suggest=call.suggest)
+        tool, arguments = found.tool, call.arguments
+        if approved != (tool.sent, arguments) and await found.view.policy.needs_approval(caller, tool, arguments):
+            approved = tool.sent, arguments
+            if (after_the_wait := await call.approve(tool, arguments)) is not None:
+                caller = after_the_wait
+                continue
+        if call.before_send is not None:
+            call.before_send(tool, arguments)
+        try:
+            return await _send(gateway, found, arguments, call)
+        except _DefinitionChanged:
+            pass
+        except ProtocolError as error:
+            # The server refuses such a call unread. The specification asks for a new list and one more try.
+            if error.rpc_code != types.HEADER_MISMATCH or has_mismatched:
+                raise
+            has_mismatched = True
+        caller = replace(caller)
+    raise UpstreamError(gateway.names.owners(call.name)[0], 'kept changing the tool, so the call was not sent')
+
+
+async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
+    tool, listed_on = found.tool, found.view.route
+    route = await listed_on.again(call.headers) if call.headers else listed_on
+
+    def forget_list() -> None:
+        gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+
+    async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:
+        handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
+
+        async def on_progress(progress: float, total: float | None, message: str | None) -> None:
+            await exchange.run_handler(handler, progress, total, message)
+
+        span.set_attribute('mcp.protocol.version', client.protocol_version or '')
+        return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=call.metadata)
+
+    async def before_repeat(again: Route) -> None:
+        # A server that has lost its session or its connection may have come back as a new version.
+        if found.view.policy.reads_definitions:
+            forget_list()
+            if (await gateway.describe(replace(again.caller), tool.name)).tool.sent != tool.sent:
+                raise _DefinitionChanged
+
+    request = Request(
+        send=send,
+        repeatable=tool.repeatable,
+        protocol_headers=tool.argument_headers(arguments),
+        before_repeat=before_repeat,
+    )
+    with upstream_span(route, 'tools/call', tool.tool) as span:
+        span.set_attributes({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
+        _capture(route.caller, span, 'gen_ai.tool.call.arguments', arguments)
+        try:
+            result = await gateway.connections.request(route, request)
+        except ProtocolError as error:
+            span.set_attribute('rpc.response.status_code', str(error.rpc_code))
+            if error.is_unknown_tool or error.rpc_code == types.HEADER_MISMATCH:
+                forget_list()
+            raise
+        if result.is_error:
+            span.set_attribute('error.type', 'tool_error')
+            span.set_status(StatusCode.ERROR)
+            if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
+                forget_list()
+            redact_result(result, route.credentials.redact)
+        _capture(route.caller, span, 'gen_ai.tool.call.result', result)
+        return result
+
+
+def _capture(caller: Caller, span: Span, attribute: str, content: object) -> None:
+    if caller.trace_content and span.is_recording():
+        span.set_attribute(attribute, to_json(content, exclude_none=True, fallback=str).decode())
