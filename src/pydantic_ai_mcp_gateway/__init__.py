@@ -1,6 +1,7 @@
 """Many MCP servers behind one PydanticAI toolset. The names exported here are the whole public API."""
 
 from .agent import CallTool, GatewaySearch, GatewayToolset, MCPGateway
+from .caller import InboundRequest
 from .config import load_config
 from .core.gateway import ToolMatch, UpstreamStatus
 from .errors import (
@@ -15,8 +16,8 @@ from .errors import (
     UpstreamUnavailableError,
 )
 from .limits import Limits
-from .server import GATEWAY_INSTRUCTIONS, InboundRequest, create_gateway
-from .upstream import Upstream
+from .server import GATEWAY_INSTRUCTIONS, create_gateway
+from .upstream import ToolOverride, Upstream
 
 __all__ = (
     'GATEWAY_INSTRUCTIONS',
@@ -32,6 +33,7 @@ __all__ = (
     'MCPGateway',
     'NotFoundError',
     'ToolMatch',
+    'ToolOverride',
     'Upstream',
     'UpstreamError',
     'UpstreamStatus',

@@ -10,10 +10,12 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
+from fastmcp.server.auth import AccessToken
 from mcp import types
 from mcp.client.session import ElicitationFnT
 from mcp.shared.dispatcher import ProgressFnT
 from opentelemetry.trace import NoOpTracer, Tracer
+from starlette.datastructures import Headers as RequestHeaders
 
 from .errors import ConfigurationError
 
@@ -32,6 +34,20 @@ ChangeListener: TypeAlias = Callable[[types.ServerNotification], Awaitable[None]
 
 
 _NO_TRACER = NoOpTracer()
+
+
+@dataclass(frozen=True, kw_only=True)
+class InboundRequest:
+    """What a function of the context receives under `create_gateway`."""
+
+    headers: RequestHeaders = field(repr=False)
+    """The HTTP headers, by any case of their name. They are empty over stdio and in-process."""
+
+    access_token: AccessToken | None = field(repr=False)
+    """The token that the server's `auth` has verified."""
+
+    user_id: str | None
+    """The verified token's subject, or else its client ID."""
 
 
 @dataclass(kw_only=True, slots=True)

@@ -4,34 +4,74 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Generic, Literal, TypeAlias, cast
 
 import httpx
 import httpx2
+from mcp.client.oauth import OAuthApp
 from mcp.types import Tool
+from pydantic_ai import RunContext
 from pydantic_ai.mcp import MCPToolsetClient
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
+from typing_extensions import TypeVar
 
-from .caller import FromContext, Headers
+from .caller import Headers, InboundRequest
 from .errors import ConfigurationError
 from .limits import check_number
 
-Auth: TypeAlias = str | httpx.Auth | httpx2.Auth
+T = TypeVar('T', default=Any)
+DepsT = TypeVar('DepsT', default=Any, contravariant=True)
+
+PerCaller: TypeAlias = Callable[[RunContext[DepsT]], T | Awaitable[T]] | Callable[[InboundRequest], T | Awaitable[T]]
+"""A sync or async function of the run context, or under `create_gateway` of the inbound request."""
+
+Auth: TypeAlias = str | httpx.Auth | httpx2.Auth | OAuthApp
 Scope: TypeAlias = Literal['conversation', 'user', 'shared']
-Source: TypeAlias = MCPToolsetClient | AbstractToolset[Any] | FromContext[Any, AbstractToolset[Any] | None]
-ToolFilter: TypeAlias = str | Sequence[str] | Callable[[Any, Tool], bool | Awaitable[bool]]
-ApprovalRule: TypeAlias = str | Sequence[str] | Callable[[Any, Tool, dict[str, Any]], bool | Awaitable[bool]]
+Source: TypeAlias = MCPToolsetClient | AbstractToolset[Any] | PerCaller[DepsT, AbstractToolset[Any] | None]
+_Verdict: TypeAlias = bool | Awaitable[bool]
+ToolFilter: TypeAlias = (
+    str | Sequence[str] | Callable[[RunContext[DepsT], Tool], _Verdict] | Callable[[InboundRequest, Tool], _Verdict]
+)
+ApprovalRule: TypeAlias = (
+    str
+    | Sequence[str]
+    | Callable[[RunContext[DepsT], Tool, dict[str, Any]], _Verdict]
+    | Callable[[InboundRequest, Tool, dict[str, Any]], _Verdict]
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ToolOverride(Generic[DepsT]):
+    """Changes how one tool is found, shown and called. A lock file still compares what the server sent."""
+
+    description: str | None = None
+    """Replaces the server's description, for the model and for search."""
+
+    keywords: Sequence[str] = ()
+    """Further words or example requests. Search reads them, and the model never sees them."""
+
+    arguments: Mapping[str, Any] | PerCaller[DepsT, Mapping[str, Any]] | None = field(default=None, repr=False)
+    """Arguments that the application sets. Their parameters vanish from the schema, and the model cannot set them."""
+
+    def __post_init__(self) -> None:
+        _check_type('description', self.description, str | None, 'a string')
+        if isinstance(self.keywords, str) or not _is_globs(self.keywords):
+            raise ConfigurationError(
+                f"`keywords` must be a list of strings, such as `['open deals']`, not {self.keywords!r}."
+            )
+        if not callable(self.arguments):
+            _check_type('arguments', self.arguments, Mapping | None, 'a mapping or a function')
 
 
 @dataclass(frozen=True, eq=False)
-class Upstream:
+class Upstream(Generic[DepsT]):
     """One MCP server behind the gateway, with its options.
 
     A function among the options may be sync or async. Its first argument is the `RunContext` under a
-    `GatewayToolset`, and the `InboundRequest` under `create_gateway`.
+    `GatewayToolset`, and the `InboundRequest` under `create_gateway`. `Upstream[Deps](...)` gives `ctx.deps` its type.
     """
 
-    source: Source = field(repr=False)
+    source: Source[DepsT] = field(repr=False)
     """Anything that `MCPToolset` takes, an `MCPToolset`, or a `DynamicToolset` or function that returns one.
 
     The function returns `None` where this user has no such server.
@@ -42,22 +82,25 @@ class Upstream:
     description: str | None = None
     """What the server is for. The model sees it, and search reads it."""
 
-    headers: Headers | FromContext[Any, Headers] | None = field(default=None, repr=False)
+    headers: Headers | PerCaller[DepsT, Headers] | None = field(default=None, repr=False)
     """HTTP headers. They override the gateway's without regard to case, and a `None` value removes one."""
 
-    auth: Auth | FromContext[Any, Auth] | None = field(default=None, repr=False)
-    """A bearer token, an `httpx` or `httpx2` auth object, or (not from a function) `'oauth'`."""
+    auth: Auth | PerCaller[DepsT, Auth] | None = field(default=None, repr=False)
+    """A bearer token, an `httpx` or `httpx2` auth object, or an `OAuthApp` through which each user signs in.
 
-    env: Mapping[str, str | None] | FromContext[Any, Mapping[str, str | None]] | None = field(default=None, repr=False)
+    `'oauth'`, which no function can return, signs one account in at this machine's browser.
+    """
+
+    env: Mapping[str, str | None] | PerCaller[DepsT, Mapping[str, str | None]] | None = field(default=None, repr=False)
     """Environment variables for a stdio server. `None` removes one. A function gives each user their own process."""
 
-    allow: ToolFilter | None = None
+    allow: ToolFilter[DepsT] | None = None
     """The only tools that exist for a user: globs over the upstream's own names, or a function `(ctx, tool)`."""
 
-    deny: ToolFilter | None = None
+    deny: ToolFilter[DepsT] | None = None
     """Tools that do not exist for a user, in the same forms. It wins over `allow`."""
 
-    approval: ApprovalRule | None = None
+    approval: ApprovalRule[DepsT] | None = None
     """Calls that need approval: globs, a function `(ctx, tool, args)`, or `'writes'` for all but read-only tools."""
 
     always_load: str | Sequence[str] = ()
@@ -85,12 +128,21 @@ class Upstream:
     function.
     """
 
+    tools: Mapping[str, ToolOverride[DepsT]] | None = None
+    """Changes to single tools, by the upstream's own names for them."""
+
+    public_only: bool = False
+    """For a URL that a tenant has typed: only HTTPS to public addresses, with none of the gateway-wide headers."""
+
     def __post_init__(self) -> None:
+        _check_choice('public_only', self.public_only, (True, False))
+        _check_type('tools', self.tools, Mapping | None, 'a mapping of tool names to `ToolOverride`s')
+        for name, override in (self.tools or {}).items():
+            _check_type(f'tools[{name!r}]', override, ToolOverride, 'a `ToolOverride`')
         _check_choice('catalog', self.catalog, ('per_user', 'shared'))
         _check_choice('scope', self.scope, ('conversation', 'user', 'shared', None))
         _check_choice('required', self.required, (True, False))
-        if not isinstance(cast(object, self.description), str | None):
-            raise ConfigurationError(f'`description` must be a string, not {type(self.description).__name__}.')
+        _check_type('description', self.description, str | None, 'a string')
         for option in ('timeout', 'connect_timeout', 'catalog_ttl'):
             if (value := getattr(self, option)) is not None:
                 check_number(option, value, zero=option == 'catalog_ttl')
@@ -108,7 +160,7 @@ def bullet_list(upstreams: Mapping[str, Upstream]) -> str:
     return '\n'.join(' '.join(line.split()) for line in lines)
 
 
-Upstreams: TypeAlias = Mapping[str, Source | Upstream] | Sequence[AbstractToolset[Any]]
+Upstreams: TypeAlias = Mapping[str, Source[DepsT] | Upstream[DepsT]] | Sequence[AbstractToolset[Any]]
 
 
 def name_upstreams(upstreams: Upstreams) -> dict[str, Upstream]:
@@ -148,6 +200,11 @@ def _check_choice(option: str, value: object, choices: tuple[object, ...]) -> No
     if value not in choices:
         allowed = ', '.join(repr(choice) for choice in choices if choice is not None)
         raise ConfigurationError(f'`{option}` must be one of {allowed}, not {value!r}.')
+
+
+def _check_type(option: str, value: object, kind: Any, what: str) -> None:
+    if not isinstance(value, kind):
+        raise ConfigurationError(f'`{option}` must be {what}, not {type(value).__name__}.')
 
 
 def _is_globs(value: object) -> bool:

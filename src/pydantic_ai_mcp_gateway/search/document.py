@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, cast
@@ -44,6 +44,8 @@ class Document:
 
     parameters: Mapping[str, Any] = field(default_factory=dict[str, Any])
     """The JSON schema of the arguments. It is untrusted, and may have any shape or depth."""
+
+    keywords: Sequence[str] = ()
 
     upstream_description: str = ''
     """The upstream's description."""

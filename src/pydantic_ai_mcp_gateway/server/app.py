@@ -17,14 +17,14 @@ from pydantic_ai import Embedder
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 
-from ..caller import FromContext, Headers
+from ..caller import FromContext, Headers, InboundRequest
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError, UpstreamStatusError
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams, bullet_list
 from .hosting import GatewayServer
-from .inbound import Callers, InboundRequest
+from .inbound import Callers
 from .meta_tools import MetaTools, check_servable
 from .relay import Relay
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hmac
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from time import time
 from typing import cast
@@ -21,26 +20,12 @@ from starlette.datastructures import Headers as RequestHeaders
 
 from .. import _compat
 from .._utils import digest, object_token
-from ..caller import Caller, FromContext, Headers
+from ..caller import Caller, FromContext, Headers, InboundRequest
 from ..errors import ConfigurationError
 from ..identity import check_caller_options, identity_of
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
 _NEVER_FORWARDED = ('host', 'connection', 'content-length', 'content-type', 'transfer-encoding', 'accept', 'upgrade')
-
-
-@dataclass(frozen=True, kw_only=True)
-class InboundRequest:
-    """What a function of the context receives under `create_gateway`."""
-
-    headers: RequestHeaders = field(repr=False)
-    """The HTTP headers, by any case of their name. They are empty over stdio and in-process."""
-
-    access_token: AccessToken | None = field(repr=False)
-    """The token that the server's `auth` has verified."""
-
-    user_id: str | None
-    """The verified token's subject, or else its client ID."""
 
 
 class SharedToken(TokenVerifier):
