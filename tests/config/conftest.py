@@ -19,7 +19,8 @@ def project(tmp_path, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setenv('HOME', str(folder.parent / 'home'))
     monkeypatch.setenv('TOKEN', 't0ken')
-    monkeypatch.delenv('UNSET', raising=False)
+    for name in ('UNSET', 'XDG_DATA_HOME', 'CLAUDE_PLUGIN_ROOT', 'CLAUDE_PLUGIN_DATA', 'CLAUDE_PROJECT_DIR'):
+        monkeypatch.delenv(name, raising=False)
     return folder
 
 

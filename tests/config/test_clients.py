@@ -147,6 +147,82 @@ def test_codex():
     )
 
 
+def test_opencode(project, caplog):
+    write('from-file\n', '.opencode/key.txt')
+    servers = {
+        'notes': {
+            'type': 'local',
+            'command': ['notes-mcp', '{env:TOKEN}', '${TOKEN}'],
+            'environment': {'KEY': '{file:key.txt}'},
+            'timeout': 2500,
+        },
+        'docs': {'type': 'remote', 'url': URL, 'headers': {'Authorization': 'Bearer {env:UNSET}', 'X-Key': '${TOKEN}'}},
+        'crm': {'type': 'remote', 'url': URL, 'oauth': {}, 'timeout': 5000},
+        'feed': {'type': 'remote', 'url': 'https://feed.example.com/sse', 'oauth': False},
+        'old': {'enabled': False},
+    }
+    upstreams = load_config(write({'mcp': servers}, '.opencode/opencode.jsonc'))
+    assert summary(upstreams) == snapshot(
+        {
+            'notes': {
+                'StdioTransport': ['notes-mcp', 't0ken', '${TOKEN}'],
+                'env': {'KEY': 'from-file'},
+                'timeout': 2.5,
+                'connect_timeout': 2.5,
+            },
+            'docs': {'StreamableHttpTransport': 'https://docs.example.com/mcp', 'headers': {'X-Key': '${TOKEN}'}},
+            'crm': {'StreamableHttpTransport': 'https://docs.example.com/mcp', 'auth': 'oauth', 'timeout': 5.0},
+            'feed': {'SSETransport': 'https://feed.example.com/sse'},
+        }
+    )
+    assert upstreams['notes'].source.cwd == str(project)
+    assert caplog.messages == snapshot(
+        [
+            ".opencode/opencode.jsonc, server 'docs': `headers.Authorization` uses the environment variable UNSET, which is not set, so it is empty.",
+            ".opencode/opencode.jsonc, server 'docs': `headers.X-Key` has a `${NAME}`, which is kept as text, because this file's client does not expand it.",
+        ]
+    )
+
+
+def test_opencode_2():
+    timeout = {'startup': 4000, 'catalog': 2000, 'execution': 90_000}
+    entry = {'type': 'local', 'command': ['notes-mcp', '{env:TOKEN}'], 'timeout': timeout, 'codemode': False}
+    assert summary(load_config(write({'mcp': {'servers': {'notes': entry}}}))) == snapshot(
+        {'notes': {'StdioTransport': ['notes-mcp', 't0ken'], 'timeout': 90.0, 'connect_timeout': 4.0}}
+    )
+
+
+def test_zed(project):
+    servers = {
+        'notes': {'source': 'custom', 'command': 'notes-mcp', 'args': ['${TOKEN}'], 'timeout': 1800},
+        'older': {'command': {'path': 'notes-mcp', 'args': ['-v'], 'env': {'A': 'b'}}, 'settings': {}},
+        'docs': {'url': URL, 'headers': {'X-Key': 'k'}},
+        'extension': {'settings': {}},
+    }
+    config = read_config(write({'tab_size': 2, 'context_servers': servers}, '.zed/settings.json'), on_error='skip')
+    assert summary(config.upstreams) == snapshot(
+        {
+            'notes': {'StdioTransport': ['notes-mcp', '${TOKEN}'], 'timeout': 1800},
+            'older': {'StdioTransport': ['notes-mcp', '-v'], 'env': {'A': 'b'}},
+            'docs': {'StreamableHttpTransport': 'https://docs.example.com/mcp', 'headers': {'X-Key': 'k'}},
+        }
+    )
+    assert config.upstreams['notes'].source.cwd == str(project)
+    assert config.errors == snapshot(
+        {
+            'extension': ".zed/settings.json, server 'extension': `command` is missing, because a Zed extension starts this server. Add it, or a `url`."
+        }
+    )
+
+
+def test_kiro(caplog):
+    entry = {'url': URL, 'timeoutMs': 500, 'autoApprove': ['*'], 'disabledTools': ['*']}
+    assert summary({'docs': server(entry, '.kiro/settings/mcp.json')}) == snapshot(
+        {'docs': {'StreamableHttpTransport': 'https://docs.example.com/mcp', 'deny': ['*'], 'timeout': 0.5}}
+    )
+    assert not caplog.messages
+
+
 def test_the_gateways_own_options_work_in_any_file():
     options = {
         'description': 'Costs ${5}',

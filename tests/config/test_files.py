@@ -86,13 +86,13 @@ def test_a_toml_syntax_error_gives_its_line():
         file_error('[mcp_servers.a]\nurl = s3cret\n', 'config.toml'),
         file_error('[mcp_servers.a]\nurl =\xa0"x"\n', 'config.toml'),
         file_error('[mcp_servers.a]\nargs = [\n', 'config.toml'),
-        file_error('mcpServers:\n  a: b\n', 'mcp.yaml'),
+        file_error('my servers\n', 'notes.txt'),
     ] == snapshot(
         [
             'config.toml is not valid TOML: Invalid value (at line 2, column 7). Correct that line.',
             'config.toml is not valid TOML: Invalid value (at line 2, column 6). Correct that line. The file has no-break spaces, which TOML allows only in strings and comments.',
             'config.toml is not valid TOML: Invalid value (at line 2). Correct that line.',
-            "mcp.yaml is neither a JSON object nor valid TOML: Expected '=' after a key in a key/value pair (at line 1, column 11). Correct that line.",
+            "notes.txt is neither a JSON object nor valid TOML: Expected '=' after a key in a key/value pair (at line 1, column 4). Correct that line.",
         ]
     )
 
@@ -146,5 +146,30 @@ def test_a_missing_or_broken_env_file_is_an_error():
         [
             "`envFile` refers to '<project>/.env', which has a syntax error at line 3. Write NAME=value.",
             "`envFile` refers to '<project>/missing', which does not exist. Check the path.",
+        ]
+    )
+
+
+def test_a_format_that_is_not_read_is_named():
+    contents = [
+        '# Continue\nname: mine\nmcpServers:\n  - name: a\n',
+        {'name': 'io.example/a', 'packages': [], 'repository': {'url': URL}},
+        {'name': 'a', 'server': {'mcp_config': {'command': 'x'}}},
+        {'experimental': {'modelContextProtocolServers': []}},
+        {'name': 'a', 'owner': {'name': 'a', 'url': URL}, 'plugins': []},
+        {'projects': {}},
+        {'command': 'x', 'env': {}},
+        {'name': 'a-package', 'repository': {'type': 'git', 'url': URL}},
+    ]
+    assert [file_error(content, 'a.json') for content in contents] == snapshot(
+        [
+            'a.json is YAML, as Continue, Goose and LibreChat use, which the gateway does not read. Copy the `command` or `url` of each server into a JSON file, under `mcpServers`.',
+            "a.json looks like an MCP registry's `server.json`, which the gateway does not read. Copy the `command` or `url` of each server into a file, under `mcpServers`.",
+            'a.json looks like the manifest of an MCP bundle, which the gateway does not read. Copy the `command` or `url` of each server into a file, under `mcpServers`.',
+            "a.json looks like Continue's `config.json`, which the gateway does not read. Copy the `command` or `url` of each server into a file, under `mcpServers`.",
+            "a.json looks like a plugin marketplace, which the gateway does not read. Give the path of one plugin's `plugin.json` or `.mcp.json`.",
+            "a.json looks like a client's list of projects, which the gateway does not read. Give the path of one project's own file.",
+            'a.json holds one server without a name. Wrap it, as in {"mcpServers": {"docs": ...}}.',
+            'a.json has no servers. Put them under `mcpServers`, `servers` or `mcp_servers` at the top level.',
         ]
     )

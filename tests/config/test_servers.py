@@ -1,8 +1,13 @@
 import sys
 
 import pytest
+from fastmcp import FastMCP
 from fastmcp.client.transports import SSETransport, StreamableHttpTransport
 from inline_snapshot import snapshot
+from pydantic_ai import Agent
+from pydantic_ai.models.test import TestModel
+
+from pydantic_ai_mcp_gateway import GatewayToolset
 
 from .conftest import URL, refusal, server
 
@@ -103,7 +108,7 @@ def test_credentials_that_cannot_be_sent_are_refused():
     options = [
         {'headers': {'X-Key: s3cret': ''}},
         {'headers': {'X-Key': 's3cret\nmore'}},
-        {'headers': {'Authorization': 'Bearer ${UNSET:-}'}},
+        {'headers': {'Authorization': 'Bearer '}},
         {'headers': {'authorization': 's3cret'}, 'bearer_token_env_var': 'TOKEN'},
         {'headers': {'Authorization': 's3cret'}, 'auth': 's3cret'},
         {'bearer_token_env_var': 's3cret'},
@@ -139,12 +144,45 @@ def test_auth(option, auth):
     assert server({'url': URL, **option}).auth == auth
 
 
-@pytest.mark.parametrize(
-    'option',
-    [{'auth': {'CLIENT_SECRET': 's3cret'}}, {'auth': 'chatgpt'}, {'oauth': {'clientId': 'a'}}, {'scopes': ['read']}],
-)
+@pytest.mark.parametrize('option', [{'auth': 'chatgpt'}, {'auth': 'ema_auth'}, {'targetAudience': 'a'}])
 def test_a_clients_own_sign_in_is_refused(option):
     assert refusal({'url': URL, **option}).startswith(f'`{next(iter(option))}` configures a sign-in')
+
+
+@pytest.mark.parametrize('value', ['${UNSET:-}', 'Bearer ${UNSET:-}', 'token ${env:UNSET:-} ', '${UNSET:-}${UNSET:-}'])
+def test_an_optional_variable_that_is_empty_leaves_its_credential_out(value):
+    upstream = server({'url': URL, 'headers': {'Authorization': value, 'X-Key': value}, 'auth': value})
+    assert (upstream.headers, upstream.auth) == (None, None)
+
+
+def test_a_header_with_more_than_an_empty_variable_is_kept():
+    headers = {'A': 'v1${UNSET:-}', 'B': '', 'C': 'Bearer ${TOKEN:-}'}
+    upstream = server({'url': URL, 'headers': headers, 'bearer_token': '${UNSET:-}'})
+    assert upstream.headers == {'A': 'v1', 'B': '', 'C': 'Bearer t0ken'}
+
+
+def test_keys_that_cannot_matter_do_not_cost_the_server(caplog):
+    notes = {'author': 'a', 'tags': [], 'autoApprovedTools': ['a'], 'environment': 'staging', 'scope': 'project'}
+    assert server({'command': 'x', 'timeOut': 5, **notes}).env is None
+    assert caplog.messages == snapshot(
+        ["mcp.json, server 'docs': unknown keys are ignored: `timeOut` (did you mean `timeout`?)."]
+    )
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(
+    ('option', 'heard'),
+    [
+        ({'include_instructions': True}, True),
+        ({'serverInstructions': True}, True),
+        ({'serverInstructions': 'x'}, False),
+    ],
+)
+async def test_an_entry_can_ask_for_the_servers_instructions(host, option, heard):
+    upstream = host(FastMCP('docs', instructions='Cite the page.'))
+    toolset = GatewayToolset({'docs': server({'url': upstream.url, **option})})
+    result = await Agent(TestModel(call_tools=[]), toolsets=[toolset]).run('hi')
+    assert ('Cite the page.' in (result.all_messages()[0].instructions or '')) == heard
 
 
 def test_shell_commands_and_sandboxes_are_refused_by_name():
@@ -186,6 +224,11 @@ def test_keys_without_effect_are_warned_of(caplog):
         ('.mcp.json', 1000, 1),
         ('.gemini/settings.json', 2000, 2),
         ('cline_mcp_settings.json', 7200, 7200),
+        ('.roo/mcp.json', 3600, 3600),
+        ('.roo/mcp.json', 30_000, 30),
+        ('.kiro/settings/mcp.json', 2000, 2),
+        ('.amazonq/cli-agents/dev.json', 2000, 2),
+        ('../home/.aws/amazonq/mcp.json', 2000, 2),
     ],
 )
 def test_the_unit_of_a_timeout_follows_the_client_or_else_the_size(name, timeout, seconds, caplog):

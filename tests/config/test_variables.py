@@ -36,8 +36,14 @@ def test_what_a_variable_stands_for_is_not_expanded(monkeypatch):
     assert expand('${OUTER} $OUTER', dialect='gemini') == '${TOKEN} $TOKEN ${TOKEN} $TOKEN'
 
 
-def test_a_user_wide_file_works_in_the_current_folder(project):
-    assert expand('${workspaceFolder} ${userHome}', '../home/.cursor/mcp.json') == f'{project} {project.parent}/home'
+@pytest.mark.parametrize('name', ['.cursor/mcp.json', '.kiro/settings/mcp.json', '.aws/amazonq/cli-agents/dev.json'])
+def test_a_user_wide_file_works_in_the_current_folder(project, name):
+    assert expand('${workspaceFolder} ${userHome}', f'../home/{name}') == f'{project} {project.parent}/home'
+
+
+@pytest.mark.parametrize('name', ['.roo/mcp.json', '.kiro/settings/mcp.json', '.amazonq/agents/a.json', 'mcp.json'])
+def test_the_workspace_is_the_project_and_not_the_clients_folder(project, name):
+    assert expand('${workspaceFolder}', f'app/{name}') == str(project / 'app')
 
 
 def test_a_variable_without_a_value_is_an_error():

@@ -24,6 +24,7 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), 'utf-16'),
 )
 _JSON_START = re.compile(r'\s*(\{|/[/*]|\[\s*[\]{])')
+_YAML_START = re.compile(r'(?:[ \t]*(?:#.*)?\n)*(?:---|%YAML|[\w.-]+:(?:\s|$))')
 _COMMENT_OR_STRING = re.compile(r"""//[^\n]*|/\*.*?\*/|(["'])(?:\\.|(?!\1)[^\\\n])*\1""", re.DOTALL)
 _ESCAPE = re.compile(
     r"""\\(?:(?P<pair>ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2})|(?-i:u[0-9a-fA-F]{4}|["'\\/bfnrt])|(?P<stray>))""",
@@ -97,6 +98,11 @@ def _encoding(data: bytes) -> str:
 def _parse(text: str, suffix: str, label: str) -> object:
     if text.lstrip().startswith('```'):
         raise ConfigurationError(f'{label} starts with a Markdown code fence. Remove the lines of backticks.')
+    if _YAML_START.match(text):
+        raise ConfigurationError(
+            f'{label} is YAML, as Continue, Goose and LibreChat use, which the gateway does not read. '
+            'Copy the `command` or `url` of each server into a JSON file, under `mcpServers`.'
+        )
     if not _JSON_START.match(text):
         try:
             return tomllib.loads(text)

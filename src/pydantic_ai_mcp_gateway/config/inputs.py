@@ -1,4 +1,4 @@
-"""VS Code's inputs: values that a file leaves for its user to give."""
+"""VS Code's inputs and a plugin's `userConfig`: values that a file leaves for its user to give."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .section import Section
 
 @dataclass(frozen=True)
 class Input:
-    """A value that a file refers to as `${input:id}`."""
+    """A value that a file refers to as `${input:id}` or `${user_config.id}`."""
 
     id: str
     description: str | None = None
@@ -38,10 +38,10 @@ class Inputs:
         """The given ids that the file has neither declared nor used."""
         return sorted(self._unused - self._declared.keys())
 
-    def value(self, input_id: str, section: Section, key: str) -> str:
-        """The value of an input that `key` refers to."""
+    def value(self, input_id: str, section: Section, key: str, wanted: Input | None = None) -> str:
+        """The value of an input that `key` refers to. `wanted` describes one that is declared outside the file."""
         self._unused.discard(input_id)
-        wanted = self._declared.get(input_id) or Input(input_id, password=True)
+        wanted = wanted or self._declared.get(input_id) or Input(input_id, password=True)
         value = self._values.get(input_id)
         if value is None:
             value = (self._ask(wanted) if self._ask else None) or wanted.default
@@ -57,6 +57,15 @@ class Inputs:
             raise section.error(key, f'needs the input {input_id!r} to be one of its `options`. Give one of those.')
         self._values[input_id] = value
         return str(value)
+
+
+def plugin_input(manifest: Section, input_id: str) -> Input | None:
+    """An option of a plugin's `userConfig`. One that is not `required` may stay empty."""
+    if input_id not in (options := manifest.child('userConfig')):
+        return None
+    option = options.child(input_id)
+    default = option.scalar('default') if 'default' in option else None if option.flag('required') else ''
+    return Input(input_id, option.text('description') or option.text('title'), bool(option.flag('sensitive')), default)
 
 
 def _read_declarations(items: Section) -> dict[str, Input]:

@@ -7,21 +7,38 @@ import re
 
 from .section import Section, logger
 
-_READ = (
-    *('type', 'transport', 'transportType', 'disabled', 'enabled'),
-    *('command', 'args', 'cwd', 'env', 'envFile', 'env_vars'),
-    *('url', 'serverUrl', 'httpUrl', 'headers', 'http_headers', 'env_http_headers'),
-    *('auth', 'oauth', 'bearer_token', 'bearer_token_env_var'),
+ADDRESSES = ('command', 'url', 'serverUrl', 'httpUrl')
+COMMENT = ('_', '//', '#', '$')
+
+_ESSENTIAL = (
+    *ADDRESSES,
+    *('type', 'transport', 'transportType', 'disabled', 'enabled', 'required', 'scope'),
+    *('args', 'cwd', 'env', 'environment', 'envFile', 'env_vars', 'headers', 'http_headers', 'env_http_headers'),
+    *('auth', 'oauth', 'scopes', 'oauthScopes', 'oauth_resource', 'bearer_token', 'bearer_token_env_var'),
     *('allow', 'includeTools', 'enabled_tools', 'tools', 'deny', 'excludeTools', 'disabledTools', 'disabled_tools'),
-    *('approval', 'default_tools_approval_mode', 'always_load', 'alwaysLoad'),
-    *('timeout', 'tool_timeout_sec', 'connect_timeout', 'startup_timeout_sec', 'startup_timeout_ms'),
-    *('description', 'required', 'catalog', 'catalog_ttl', 'scope'),
+    *('approval', 'default_tools_approval_mode'),
 )
 
-# These loosen a client's own prompts, or only concern its interface.
-_HARMLESS = (
-    *('autoApprove', 'alwaysAllow', 'trust', 'dev', 'gallery', 'version', 'name', 'title', 'icon', 'comment'),
-    *('watchPaths', 'supports_parallel_tool_calls', 'keep_alive'),
+# A server works and is as safe without these, so a key that resembles one is no reason to refuse it.
+_TUNING = (
+    *('timeout', 'timeoutMs', 'tool_timeout_sec', 'connect_timeout', 'startup_timeout_sec', 'startup_timeout_ms'),
+    *(
+        'description',
+        'always_load',
+        'alwaysLoad',
+        'catalog',
+        'catalog_ttl',
+        'include_instructions',
+        'serverInstructions',
+    ),
+)
+
+# These loosen a client's own prompts, only concern its interface, or describe the server to people.
+_HARMLESS = re.compile(
+    'autoapprov.*|alwaysallow.*|trust|dev|gallery|fromgalleryid|watchpaths|keepalive|autostart|source|settings|remote'
+    '|supportsparalleltoolcalls|startupreadiness|toolinputschemamaxbytes|codemode|protocol|forceauth'
+    '|id|name|displayname|title|icons?|version|comments?|notes?|tags|category|priority|authors?|license|homepage'
+    '|repository|docs|documentation|requires|metadata|capabilities'
 )
 
 _SANDBOX = (
@@ -36,6 +53,7 @@ SIGN_IN = (
     'configures a sign-in that the gateway cannot do from a file. '
     'Use `"auth": "oauth"` or a token in `headers`, or give the `Upstream` an `auth` object in Python.'
 )
+_ELSEWHERE = 'runs the server on another machine. Reach it by `url`, or remove the key.'
 _REFUSED = {
     'sandboxEnabled': _SANDBOX,
     'sandbox': _SANDBOX,
@@ -44,25 +62,24 @@ _REFUSED = {
     'authProviderType': SIGN_IN,
     'targetAudience': SIGN_IN,
     'targetServiceAccount': SIGN_IN,
-    'scopes': SIGN_IN,
-    'oauth_resource': SIGN_IN,
-    'experimental_environment': 'runs the server on another machine. Reach it by `url`, or remove the key.',
+    'experimental_environment': _ELSEWHERE,
+    'environment_id': _ELSEWHERE,
 }
-_DEFAULTS = {'authProviderType': 'dynamic_discovery', 'experimental_environment': 'local'}
+_DEFAULTS = {'authProviderType': 'dynamic_discovery', 'experimental_environment': 'local', 'environment_id': 'local'}
 
-_COMMENT = ('_', '//', '#', '$')
 _RESTRICTION = re.compile(
     'allow|deny|denied|block|forbid|include|exclude|enable|disable|restrict|permission|readonly|approv|confirm|sandbox'
     '|whitelist|blacklist|filter'
 )
 
 
-def _fold(key: str) -> str:
+def fold(key: str) -> str:
+    """A key without what its spellings differ in."""
     return re.sub(r'[\s_-]', '', key.lower())
 
 
 # Reversed, so that the first of two spellings is the one suggested.
-_BY_FOLDED = {_fold(key): key for key in reversed((*_READ, *_REFUSED, 'autoApprove'))}
+_BY_FOLDED = {fold(key): key for key in reversed((*_ESSENTIAL, *_TUNING, *_REFUSED))}
 
 
 def check_keys(entry: Section) -> None:
@@ -73,21 +90,21 @@ def check_keys(entry: Section) -> None:
             switched_off = key == 'sandbox' and entry.values.get('sandboxEnabled') is False
             if value and value != _DEFAULTS.get(key) and not switched_off:
                 raise entry.error(key, _REFUSED[key])
-        elif key not in _READ and key not in _HARMLESS and not key.startswith(_COMMENT):
-            if meant := _near_miss(key):
+        elif not (key in _ESSENTIAL or key in _TUNING or key.startswith(COMMENT) or _HARMLESS.fullmatch(fold(key))):
+            if (meant := _near_miss(key)) and meant not in _TUNING:
                 raise entry.error(key, f'is not a known key. Did you mean `{meant}`?')
-            if _RESTRICTION.search(_fold(key)):
+            if _RESTRICTION.search(fold(key)):
                 raise entry.error(
                     key,
                     'is not a known key, and it may restrict access. Use `allow`, `deny` or `approval`, or remove it.',
                 )
-            unknown.append(f'`{key}`')
+            unknown.append(f'`{key}` (did you mean `{meant}`?)' if meant else f'`{key}`')
     if unknown:
         logger.warning('%s: unknown keys are ignored: %s.', entry.place, ', '.join(unknown))
 
 
 def _near_miss(key: str) -> str | None:
-    folded = _fold(key)
+    folded = fold(key)
     close = difflib.get_close_matches(folded, _BY_FOLDED, n=1, cutoff=0.8)
     # One swapped or wrong letter in a short key falls below the cut-off.
     close += [known for known in _BY_FOLDED if sorted(known) == sorted(folded) or _one_letter_off(known, folded)]

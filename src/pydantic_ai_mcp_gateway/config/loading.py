@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-import difflib
-import itertools
+import contextlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
+
+from mcp.client.oauth import BrowserAuth
+from pydantic_ai.mcp import MCPToolset
 
 from ..errors import ConfigurationError
 from ..upstream import Upstream
 from .dialects import INLINE, detect_dialect, workspace_folder
-from .files import read_document
 from .inputs import Input, Inputs
 from .keys import check_keys
-from .policy import check_file_policy, denied_by_file, excluded_by_file, read_policy
+from .layouts import Layout, read_layout
+from .oauth import CLIENT_NAME, OAuthSettings
+from .policy import read_policy
+from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
 from .section import Section, logger
 from .timeouts import read_timeouts
 from .transports import read_transport
 from .variables import Variables
 
-_ROOTS = ('mcpServers', 'servers', 'mcp_servers')
+OnError: TypeAlias = Literal['raise', 'skip']
 
 
 @dataclass(frozen=True)
@@ -33,18 +37,28 @@ class Config:
     """The enabled servers by name, in the file's order."""
 
     skipped: dict[str, str]
-    """Why each of the others was left out."""
+    """Why each server that the file disables or excludes was left out."""
+
+    errors: dict[str, str] = field(default_factory=dict[str, str])
+    """What is wrong with each entry that `on_error='skip'` left out. A message names the file and the server."""
+
+    oauth: dict[str, OAuthSettings] = field(default_factory=dict[str, OAuthSettings])
+    """The settings of each upstream that signs in with OAuth, for building an auth object with a lasting store."""
 
 
-def load_config(path: str | os.PathLike[str], *, inputs: Mapping[str, str] | None = None) -> dict[str, Upstream]:
+def load_config(
+    path: str | os.PathLike[str], *, inputs: Mapping[str, str] | None = None, on_error: OnError = 'raise'
+) -> dict[str, Upstream]:
     """Read the enabled servers of an MCP client's configuration file.
 
-    Files of Claude, Cursor, VS Code, Windsurf, Gemini CLI, Cline and Codex are understood. Nothing is started, and
-    nobody is prompted.
+    Files of Claude and its plugins, Cursor, VS Code, Windsurf, Gemini CLI, Cline, Roo Code, Codex, opencode, Zed, Kiro
+    and Amazon Q are understood. Nothing is started, and nobody is prompted.
 
     Args:
         path: A JSON or TOML file.
-        inputs: Values for VS Code's `${input:id}`, by id. An input that is not here uses its default.
+        inputs: Values for `${input:id}` and `${user_config.id}`, by id. An input that is not here uses its default.
+        on_error: `'raise'` reports all bad entries in one error. `'skip'` logs a warning for each and leaves it out,
+            unless it is `required` or no server would be left.
 
     Returns:
         The upstreams by name, for `GatewayToolset` or `create_gateway`.
@@ -52,7 +66,7 @@ def load_config(path: str | os.PathLike[str], *, inputs: Mapping[str, str] | Non
     Raises:
         ConfigurationError: The file is unreadable or wrong, or a variable or input that it needs has no value.
     """
-    return read_config(path, inputs=inputs).upstreams
+    return read_config(path, inputs=inputs, on_error=on_error).upstreams
 
 
 def read_config(
@@ -60,74 +74,83 @@ def read_config(
     *,
     inputs: Mapping[str, str] | None = None,
     ask: Callable[[Input], str] | None = None,
+    on_error: OnError = 'raise',
 ) -> Config:
     """Read a file as `load_config` does, and also tell which servers were left out.
 
     Args:
         path: A JSON or TOML file.
-        inputs: Values for VS Code's `${input:id}`, by id.
+        inputs: Values for `${input:id}` and `${user_config.id}`, by id.
         ask: Called once for each other input that an enabled server uses. An empty answer takes the default.
+        on_error: Whether a bad entry is an error, or is left out and listed in `Config.errors`.
     """
     label = os.fspath(path)
     if label.lstrip().startswith('{') and '"' in label:
         raise ConfigurationError('The path of a configuration file is needed, not its text. Save it to a file.')
     file = Path(os.path.expanduser(label)).absolute()
-    document = Section(read_document(file, label), label)
-    # VS Code's settings.json keeps `servers` and `inputs` under `mcp`.
-    holder = document if document.one_of(*_ROOTS) else document.child('mcp')
-    if (root := holder.one_of(*_ROOTS)) is None:
-        raise _no_root(document)
-    servers = holder.child(root)
-    check_file_policy(document)
-
     # The folder is resolved but the name is not: a link named `.mcp.json` is still Claude's file.
-    file = file.parent.resolve() / file.name
-    values = Inputs(holder, inputs or {}, ask)
-    variables = Variables(detect_dialect(file, document, root, servers), workspace_folder(file), values)
-    default_cwd = str(variables.workspace) if file.parent.name == '.vscode' else None
-    config = _read_servers(servers, document, variables, default_cwd)
-    for input_id in values.unknown:
+    with contextlib.suppress(OSError, ValueError, RuntimeError):  # Reading it says what is wrong with the path.
+        file = file.parent.resolve() / file.name
+    layout = read_layout(file, label)
+    check_file_policy(layout.settings)
+
+    entries = [entry for servers in layout.servers for entry in servers.values.values()]
+    dialect = detect_dialect(file, layout.settings, layout.client, entries)
+    values = Inputs(layout.inputs or layout.settings, inputs or {}, ask)
+    variables = Variables(dialect, workspace_folder(file), values, file.parent)
+    in_project = dialect.runs_in_project or file.parent.name == '.vscode'
+    config = _read_servers(layout, variables, str(variables.workspace) if in_project else None, on_error)
+    for input_id in () if config.errors else values.unknown:  # A bad entry may not have got as far as its inputs.
         logger.warning('%s has no input %r, so its value is ignored.', label, input_id)
     return config
 
 
-def parse_servers(servers: Mapping[str, Any], *, origin: str) -> dict[str, Upstream]:
+def parse_servers(servers: Mapping[str, Any], *, origin: str, on_error: OnError = 'raise') -> dict[str, Upstream]:
     """Read server entries that are given inline. `timeout` is in seconds, and `{{...}}` is left as it is.
 
     Args:
         servers: Each server's entry or URL, by name.
         origin: What stands for the file in errors.
+        on_error: As for `load_config`.
     """
     document = Section({'servers': servers}, origin)
-    return _read_servers(document.child('servers'), document, Variables(INLINE, Path.cwd()), None).upstreams
+    layout = Layout(document, [document.child('servers')])
+    return _read_servers(layout, Variables(INLINE, Path.cwd()), None, on_error).upstreams
 
 
-def _no_root(document: Section) -> ConfigurationError:
-    for key, root in itertools.product(document.values, _ROOTS):
-        if key not in _ROOTS and difflib.get_close_matches(key.lower(), [root.lower()], cutoff=0.85):
-            return document.error(key, f'is not a known key. Did you mean `{root}`?')
-    return ConfigurationError(
-        f'{document.place} has no servers. Put them under `mcpServers`, `servers` or `mcp_servers` at the top level.'
-    )
-
-
-def _read_servers(servers: Section, document: Section, variables: Variables, default_cwd: str | None) -> Config:
-    config = Config({}, {})
-    for name in servers.values:
+def _read_servers(layout: Layout, variables: Variables, default_cwd: str | None, on_error: OnError) -> Config:
+    if on_error not in ('raise', 'skip'):
+        raise ConfigurationError(f"`on_error` must be 'raise' or 'skip', not {on_error!r}.")
+    config, document = Config({}, {}), layout.settings
+    may_skip = on_error == 'skip'
+    holders = {name: holder for holder in layout.servers for name in holder.values}
+    for name, servers in holders.items():
+        # A fault in the file-wide rules is no entry's own, so it is never skipped.
         if reason := excluded_by_file(name, document):
             config.skipped[name] = reason
             continue
-        entry = _entry(servers, name)
-        if entry.flag('disabled') or entry.flag('enabled') is False:
-            config.skipped[name] = 'disabled'
-        else:
-            config.upstreams[name] = _upstream(entry, variables, default_cwd, denied_by_file(name, document))
+        rules = file_rules(name, document, variables.dialect)
+        try:
+            entry = _entry(servers, name)
+            if entry.flag('disabled') or entry.flag('enabled') is False:
+                config.skipped[name] = 'disabled'
+            else:
+                _add(config, name, _options(entry, variables, default_cwd, rules))
+        except ConfigurationError as exc:
+            config.errors[name] = str(exc)
+            may_skip = may_skip and not servers.find(name, 'required')
 
+    if config.errors and not (may_skip and config.upstreams):
+        errors = list(config.errors.values())
+        heading = [f'{document.place} has {len(errors)} entries that cannot be used:'] if len(errors) > 1 else []
+        raise ConfigurationError('\n- '.join([*heading, *errors]))
     if config.skipped and not config.upstreams:
         reasons = ', '.join(f'{name!r} is {reason}' for name, reason in config.skipped.items())
-        raise ConfigurationError(f'{servers.place} has no enabled servers: {reasons}. Enable at least one.')
+        raise ConfigurationError(f'{document.place} has no enabled servers: {reasons}. Enable at least one.')
     if not config.upstreams:
-        raise ConfigurationError(f'{servers.place} has no servers. Add one with a `command` or a `url`.')
+        raise ConfigurationError(f'{document.place} has no servers. Add one with a `command` or a `url`.')
+    for error in config.errors.values():
+        logger.warning('Skipped an entry. %s', error)
     return config
 
 
@@ -141,16 +164,35 @@ def _entry(servers: Section, name: str) -> Section:
     return Section(values, f'{servers.place}, server {name!r}')
 
 
-def _upstream(entry: Section, variables: Variables, default_cwd: str | None, denied: list[str]) -> Upstream:
+def _options(entry: Section, variables: Variables, default_cwd: str | None, rules: FileRules) -> dict[str, Any]:
+    """Everything that an entry says, checked and expanded."""
     check_keys(entry)
-    options: dict[str, Any] = {
+    transport = read_transport(entry, variables, default_cwd)
+    # Some files note here where Claude Code installed the server.
+    installed = entry.values.get('scope') in ('project', 'local')
+    return {
         'description': entry.text('description'),
         'required': bool(entry.flag('required')),
         'catalog': entry.choice('catalog', 'per_user', 'shared') or 'per_user',
         'catalog_ttl': entry.number('catalog_ttl', zero=True),
-        'scope': entry.choice('scope', 'conversation', 'user', 'shared'),
-        **read_timeouts(entry, variables.dialect),
-        **read_policy(entry, denied),
-        **read_transport(entry, variables, default_cwd),
+        'scope': None if installed else entry.choice('scope', 'conversation', 'user', 'shared'),
+        # LibreChat's key may also hold a text to use instead, which is not asking for the server's own.
+        'include_instructions': entry.flag('include_instructions') or entry.values.get('serverInstructions') is True,
+        **read_timeouts(entry, variables.dialect, signs_in=isinstance(transport.get('auth'), OAuthSettings)),
+        **read_policy(entry, rules),
+        **transport,
     }
-    return Upstream(**options)
+
+
+def _add(config: Config, name: str, options: dict[str, Any]) -> None:
+    transport, oauth = options['source'], options.get('auth')
+    if options.pop('include_instructions'):
+        options['source'] = MCPToolset[Any](transport, include_instructions=True)
+    if isinstance(oauth, OAuthSettings):
+        plain = oauth == OAuthSettings()
+        options['auth'] = (
+            'oauth' if plain else BrowserAuth(CLIENT_NAME, server_settings=oauth.server_settings(transport.url))
+        )
+    config.upstreams[name] = Upstream(**options)
+    if isinstance(oauth, OAuthSettings):
+        config.oauth[name] = oauth

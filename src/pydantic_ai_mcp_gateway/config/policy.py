@@ -1,66 +1,73 @@
-"""Reads which servers and tools a file permits, and which calls need approval."""
+"""Reads which of a server's tools its entry permits, and which calls need approval."""
 
 from __future__ import annotations
 
 import glob
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
 from mcp.types import Tool
 
-from ..upstream import ApprovalRule
+from .rules import FileRules, RuleList, covers
 from .section import Section
 
 _MODES = ('auto', 'prompt', 'writes', 'approve')
 
 
-def check_file_policy(document: Section) -> None:
-    """Refuse the file-wide restrictions that the gateway does not apply."""
-    remedy = 'restricts access in a way that the gateway does not read. '
-    remedy += 'Use `disabled`, `allow`, `deny` or `approval` in each server, in a file without this key.'
-    for key in ('allow', 'deny', 'approval', 'allowedMcpServers', 'deniedMcpServers'):
-        if key in document:
-            raise document.error(key, remedy)
-    if isinstance(document.values.get('permissions'), Mapping):
-        permissions = document.child('permissions')
-        for key in ('deny', 'ask'):
-            if any(rule.startswith(('mcp__', '*')) for rule in permissions.names(key) or ()):
-                raise permissions.error(key, remedy)
+# The rules that globs cannot express are data, not closures, so that two reads of a file can be compared.
+@dataclass(frozen=True)
+class _Modes:
+    """Codex's approval modes: one for the server, and exceptions by tool."""
+
+    default: str
+    modes: Mapping[str, str]
+
+    def __call__(self, ctx: Any, tool: Tool, args: object) -> bool:
+        mode = self.modes.get(tool.name, self.default)
+        read_only = bool(tool.annotations and tool.annotations.read_only_hint)
+        return mode == 'prompt' or (mode != 'approve' and not read_only)
 
 
-def excluded_by_file(name: str, document: Section) -> str | None:
-    """Why the file's own lists leave a server out, if they do."""
-    mcp = document.child('mcp')
-    for label, names in (
-        ('mcp.excluded', mcp.names('excluded')),
-        *((key, document.names(key)) for key in ('excludeMCPServers', 'disabledMcpServers', 'disabledMcpjsonServers')),
-    ):
-        if name.lower() in map(str.lower, names or ()):
-            return f'excluded by `{label}`'
-    for label, names in (('mcp.allowed', mcp.names('allowed')), ('allowMCPServers', document.names('allowMCPServers'))):
-        if names is not None and name not in names:
-            return f'not in `{label}`'
-    return None
+_Own = list[str] | str | _Modes | None
 
 
-def denied_by_file(name: str, document: Section) -> list[str]:
-    """The globs of a server's tools that Gemini CLI's file-wide lists exclude."""
-    tools = document.names('excludeTools') or []
-    if isinstance(document.values.get('tools'), Mapping):
-        tools += document.child('tools').names('exclude') or []
-    unprefixed = (tool.removeprefix(f'{name}__').removeprefix(f'mcp_{name}_') for tool in tools)
-    return [tool if tool == '*' else glob.escape(tool) for tool in unprefixed]
+@dataclass(frozen=True)
+class _WithFileRules:
+    """Asks where the entry's own `approval` does, or where a file-wide list says so."""
+
+    own: _Own
+    lists: list[RuleList]
+
+    def __call__(self, ctx: Any, tool: Tool, args: object) -> bool:
+        if any(rules.effect(tool.name) == 'ask' for rules in self.lists):
+            return True
+        own = _Modes('writes', {}) if self.own == 'writes' else self.own
+        return own(ctx, tool, args) if callable(own) else any(fnmatchcase(tool.name, pattern) for pattern in own or ())
 
 
-def read_policy(entry: Section, denied: list[str]) -> dict[str, Any]:
+def read_policy(entry: Section, rules: FileRules) -> dict[str, Any]:
     """The `allow`, `deny`, `approval` and `always_load` of an `Upstream`."""
-    deny = [*(_globs(entry, 'deny') or ()), *denied]
+    allow, deny = _allow(entry), [*(_globs(entry, 'deny') or ()), *rules.deny]
     for key in ('excludeTools', 'disabledTools', 'disabled_tools'):
-        deny += map(glob.escape, entry.names(key) or ())
-    always_load = ['*'] if entry.flag('alwaysLoad') else _globs(entry, 'always_load') or ()
-    return {'allow': _allow(entry), 'deny': deny or None, 'approval': _approval(entry), 'always_load': always_load}
+        deny += (name if name == '*' else glob.escape(name) for name in entry.names(key) or ())
+    for allowed, denied in map(RuleList.as_globs, rules.lists):
+        deny += denied
+        if allowed is not None:
+            allow = allowed if allow is None else _within(allow, allowed) + _within(allowed, allow)
+    asking = [it for it in rules.lists if any(effect == 'ask' for _, effect in it.rules)]
+    return {
+        'allow': allow,
+        'deny': deny or None,
+        'approval': _WithFileRules(_approval(entry), asking) if asking else _approval(entry),
+        'always_load': ['*'] if entry.flag('alwaysLoad') else _globs(entry, 'always_load') or (),
+    }
+
+
+def _within(globs: list[str], others: list[str]) -> list[str]:
+    return [pattern for pattern in globs if any(covers(other, pattern) for other in others)]
 
 
 def _globs(entry: Section, key: str) -> list[str] | None:
@@ -85,7 +92,7 @@ def _allow(entry: Section) -> list[str] | None:
     ]
 
 
-def _approval(entry: Section) -> ApprovalRule | None:
+def _approval(entry: Section) -> _Own:
     from_modes = _approval_from_modes(entry)
     if 'approval' not in entry:
         return from_modes
@@ -100,7 +107,7 @@ def _approval(entry: Section) -> ApprovalRule | None:
     return _globs(entry, 'approval')
 
 
-def _approval_from_modes(entry: Section) -> ApprovalRule | None:
+def _approval_from_modes(entry: Section) -> _Own:
     default = entry.choice('default_tools_approval_mode', *_MODES) or 'approve'
     modes: dict[str, str] = {}
     if isinstance(entry.values.get('tools'), Mapping):
@@ -116,10 +123,4 @@ def _approval_from_modes(entry: Section) -> ApprovalRule | None:
         return [glob.escape(name) for name in modes] or None
     if not modes:
         return ['*'] if default == 'prompt' else 'writes'
-
-    def needs_approval(ctx: Any, tool: Tool, args: dict[str, Any]) -> bool:
-        mode = modes.get(tool.name, default)
-        read_only = bool(tool.annotations and tool.annotations.read_only_hint)
-        return mode == 'prompt' or (mode != 'approve' and not read_only)
-
-    return needs_approval
+    return _Modes(default, modes)

@@ -123,6 +123,13 @@ class Section:
                 raise items.wrong_type(index, 'a string')
         return [name.strip() for name in items.values.values()] if key in self else None
 
+    def find(self, *keys: str) -> object:
+        """The value at a path of keys, or `None` where the document has another shape."""
+        value: object = self.values
+        for key in keys:
+            value = cast(Mapping[str, object], value).get(key) if isinstance(value, Mapping) else None
+        return value
+
     def _get(self, key: str, kind: Any, expected: str) -> Any:
         if key in self and not isinstance(self.values[key], kind):
             raise self.wrong_type(key, expected)

@@ -13,20 +13,33 @@ from fastmcp.client.transports import SSETransport, StdioTransport, StreamableHt
 
 from ..caller import HEADER_NAME
 from .files import read_env_file
-from .keys import SIGN_IN
+from .keys import ADDRESSES, SIGN_IN, fold
+from .oauth import OAuthSettings, read_oauth
 from .section import Section
 from .variables import Variables, environment_variable
 
-_TYPES = {'stdio': 'stdio', 'local': 'stdio', 'http': 'http', 'streamablehttp': 'http', 'sse': 'sse'}
-_HTTP_KEYS = ('headers', 'http_headers', 'env_http_headers', 'auth', 'oauth', 'bearer_token', 'bearer_token_env_var')
-_STDIO_KEYS = ('args', 'cwd', 'env', 'envFile', 'env_vars')
+_TYPES = {
+    'stdio': 'stdio',
+    'local': 'stdio',
+    'http': 'http',
+    'streamablehttp': 'http',
+    'sse': 'sse',
+    'remote': 'remote',
+}
+_HTTP_KEYS = (
+    *('headers', 'http_headers', 'env_http_headers', 'bearer_token', 'bearer_token_env_var'),
+    *('auth', 'oauth', 'scopes', 'oauthScopes', 'oauth_resource'),
+)
+_STDIO_KEYS = ('args', 'cwd', 'env', 'environment', 'envFile', 'env_vars')
 _ENV_NAME = re.compile(r'[^=\0]+')
 
 
 def read_transport(entry: Section, variables: Variables, default_cwd: str | None) -> dict[str, Any]:
-    """The `source` of an `Upstream`, with its `env`, or its `headers` and `auth`."""
-    address = entry.one_of('command', 'url', 'serverUrl', 'httpUrl')
+    """The `source` of an `Upstream`, with its `env`, or its `headers` and `auth`, which may be `OAuthSettings`."""
+    address = entry.one_of(*ADDRESSES)
     if address is None:
+        if 'settings' in entry or entry.values.get('source') == 'extension':
+            raise entry.error('command', 'is missing, because a Zed extension starts this server. Add it, or a `url`.')
         raise entry.error('command', 'or `url` is missing. Give a program to start or an address to connect to.')
     kind = _declared_type(entry, address)
 
@@ -40,10 +53,13 @@ def read_transport(entry: Section, variables: Variables, default_cwd: str | None
         if entry.values.get(key):
             entry.warn(key, f'has no effect on a server at `{address}`. Credentials go in `headers`.')
     url = _url(entry, address, variables)
-    sse = kind == 'sse' if kind else address != 'httpUrl' and 'sse' in urlsplit(url).path.split('/')
-    headers, auth = _headers(entry, variables), _auth(entry, variables)
-    if auth and any(name.lower() == 'authorization' and value for name, value in headers.items()):
-        raise entry.error('auth' if 'auth' in entry else 'oauth', 'and an Authorization header are both set. Keep one.')
+    sse = (
+        kind == 'sse'
+        if kind not in (None, 'remote')
+        else address != 'httpUrl' and 'sse' in urlsplit(url).path.split('/')
+    )
+    headers = _headers(entry, variables)
+    auth = _auth(entry, variables, any(name.lower() == 'authorization' and value for name, value in headers.items()))
     source = SSETransport(url) if sse else StreamableHttpTransport(url)
     return {'source': source, 'headers': headers or None, 'auth': auth}
 
@@ -51,7 +67,7 @@ def read_transport(entry: Section, variables: Variables, default_cwd: str | None
 def _declared_type(entry: Section, address: str) -> str | None:
     for key in ('type', 'transport', 'transportType'):
         if (declared := entry.text(key)) is not None:
-            kind = _TYPES.get(re.sub(r'[\s_-]', '', declared.lower()))
+            kind = _TYPES.get(fold(declared))
             if kind is None:
                 raise entry.error(key, "must be 'stdio', 'http' or 'sse'. The gateway has no other transport.")
             if (kind == 'stdio') != (address == 'command'):
@@ -72,28 +88,41 @@ def _one_line(entry: Section, key: str, variables: Variables) -> str:
 
 
 def _stdio(entry: Section, variables: Variables, default_cwd: str | None) -> StdioTransport:
-    command = os.path.expanduser(_one_line(entry, 'command', variables))
+    holder, key, items = entry, 'command', [entry.items('args')]
+    if isinstance(entry.values['command'], Mapping):  # Zed's older form.
+        holder, key = entry.child('command'), 'path'
+        items.insert(0, holder.items('args'))
+    elif entry.values['command'] and isinstance(entry.values['command'], list):  # opencode: the program comes first.
+        holder, key = entry.items('command'), '[0]'
+        items.insert(0, holder)
+    command = os.path.expanduser(_one_line(holder, key, variables))
     program, *words = command.split()
     if words and shutil.which(program) and not shutil.which(command):
         raise entry.error('command', 'holds arguments, and no shell splits them. Move them to the list `args`.')
-    items = entry.items('args')
-    args = [variables.expand(items, index) for index in items.values]
+    args = [variables.expand(part, index) for part in items for index in part.values if (part, index) != (holder, key)]
     has_cwd = entry.text('cwd')
     cwd = str(variables.path(_one_line(entry, 'cwd', variables))) if has_cwd else default_cwd
     return StdioTransport(command, args, cwd=cwd)
 
 
 def _environment(entry: Section, variables: Variables) -> dict[str, str | None]:
-    env: dict[str, str | None] = {name: os.environ[name] for name in _forwarded(entry) if name in os.environ}
+    env: dict[str, str | None] = {**variables.plugin_environment()}
+    env |= {name: os.environ[name] for name in _forwarded(entry) if name in os.environ}
     if entry.text('envFile'):
         path = variables.path(_one_line(entry, 'envFile', variables))
         env |= read_env_file(path, entry.about('envFile', f'refers to {str(path)!r}, which'))
-    given = entry.child('env')
-    for name in given.values:
-        if not _ENV_NAME.fullmatch(name):
-            # The name is not quoted: it is likely to be a whole `NAME=secret`.
-            raise entry.error('env', 'has a name that is empty or holds `=`. Write {"NAME": "value"}.')
-        env[name] = variables.expand(given, name) if name in given else None
+    holders = [(entry, 'env')]
+    if isinstance(entry.values.get('environment'), Mapping):  # As a word, it is only a label such as "production".
+        holders.append((entry, 'environment'))
+    if isinstance(entry.values['command'], Mapping):
+        holders.append((entry.child('command'), 'env'))
+    for holder, key in holders:
+        given = holder.child(key)
+        for name in given.values:
+            if not _ENV_NAME.fullmatch(name):
+                # The name is not quoted: it is likely to be a whole `NAME=secret`.
+                raise holder.error(key, 'has a name that is empty or holds `=`. Write {"NAME": "value"}.')
+            env[name] = variables.expand(given, name) if name in given else None
     return env
 
 
@@ -146,10 +175,12 @@ def _header_sources(entry: Section, variables: Variables) -> Iterator[tuple[Sect
                 raise entry.error(key, 'has a name that HTTP does not allow. Write {"X-Name": "value"}.')
             if key == 'env_http_headers':
                 yield given, name, name, _named_variable(given, name)
-            else:
-                yield given, name, name, variables.expand(given, name) if name in given else None
-    if (key := 'bearer_token') in entry:
-        yield entry, key, 'Authorization', f'Bearer {variables.expand(entry, key)}'
+            elif name not in given:
+                yield given, name, name, None
+            elif (value := variables.optional(given, name)) is not None:
+                yield given, name, name, value
+    if (key := 'bearer_token') in entry and (token := variables.optional(entry, key)) is not None:
+        yield entry, key, 'Authorization', f'Bearer {token}'
     if (key := 'bearer_token_env_var') in entry:
         yield entry, key, 'Authorization', f'Bearer {_named_variable(entry, key)}'
 
@@ -162,22 +193,22 @@ def _named_variable(section: Section, key: str) -> str:
     return environment_variable(name, section, key)
 
 
-def _auth(entry: Section, variables: Variables) -> str | None:
-    oauth = entry.values.get('oauth')
-    if isinstance(oauth, Mapping):
-        settings = entry.child('oauth')
-        oauth = settings.flag('enabled') is not False
-        if oauth and settings.values.keys() - {'enabled'}:
-            raise entry.error('oauth', SIGN_IN)
-    else:
-        oauth = entry.flag('oauth')
+def _auth(entry: Section, variables: Variables, has_header: bool) -> str | OAuthSettings | None:
+    token = None
+    if 'auth' in entry and not isinstance(entry.values['auth'], Mapping):
+        # These name sign-ins of Codex's, and must not be sent as tokens.
+        if entry.text('auth') in ('chatgpt', 'ema_auth'):
+            raise entry.error('auth', SIGN_IN)
+        if (token := variables.optional(entry, 'auth')) is not None:
+            token = token.strip()
+            if not re.fullmatch(r'[ -~]+', token):
+                raise entry.error(
+                    'auth', 'is empty or has a character that no token has. Give it a value, or remove it.'
+                )
 
-    if 'auth' not in entry:
-        return 'oauth' if oauth else None
-    # Codex's 'chatgpt' names a sign-in, and must not be sent as a token.
-    if isinstance(entry.values['auth'], Mapping) or entry.values['auth'] == 'chatgpt':
-        raise entry.error('auth', SIGN_IN)
-    auth = _one_line(entry, 'auth', variables)
-    if oauth and auth != 'oauth':
+    oauth = read_oauth(entry, variables, asked=token == 'oauth', has_token=has_header or token not in (None, 'oauth'))
+    if oauth and token not in (None, 'oauth'):
         raise entry.error('auth', 'and `oauth` are both set. Keep one.')
-    return auth
+    if (oauth or token) and has_header:
+        raise entry.error('auth' if 'auth' in entry else 'oauth', 'and an Authorization header are both set. Keep one.')
+    return oauth or token

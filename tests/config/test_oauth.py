@@ -1,0 +1,184 @@
+import asyncio
+import webbrowser
+from dataclasses import replace
+from urllib.parse import parse_qsl, urlsplit
+
+import httpx2
+import pytest
+from fastmcp import FastMCP
+from fastmcp.server.auth.providers.in_memory import InMemoryOAuthProvider
+from inline_snapshot import snapshot
+from mcp.client.oauth import AuthContext, InMemoryOAuthStore, OAuthApp
+from mcp.shared.auth import OAuthClientInformationFull
+from starlette.responses import JSONResponse
+
+from pydantic_ai_mcp_gateway import GatewayToolset
+from pydantic_ai_mcp_gateway.config import OAuthSettings, read_config
+
+from ..support.hosting import Host, unused_url
+from .conftest import URL, refusal, write
+
+
+def read(entry, client='claude'):
+    return read_config(write({'dialect': client, 'mcpServers': {'docs': {'url': URL, **entry}}}))
+
+
+@pytest.mark.parametrize(
+    ('client', 'entry', 'redirect_uri'),
+    [
+        ('claude', {'oauth': {'clientId': 'a', 'scopes': 'r w', 'callbackPort': 81}}, 'http://localhost:81/callback'),
+        ('cursor', {'auth': {'CLIENT_ID': 'a', 'CLIENT_SECRET': '${UNSET:-}', 'scopes': ['r', 'w']}}, None),
+        (
+            'gemini',
+            {'oauth': {'enabled': True, 'clientId': 'a', 'scopes': ['r', 'w'], 'redirectUri': 'http://[::1]:81/x'}},
+            'http://[::1]:81/x',
+        ),
+        (
+            'opencode',
+            {'oauth': {'clientId': 'a', 'scope': 'r w', 'callbackPort': 81}},
+            'http://127.0.0.1:81/mcp/oauth/callback',
+        ),
+        (
+            'codex',
+            {
+                'scopes': ['r', 'w'],
+                'oauth': {'client_id': 'a', 'callback_url': 'http://127.0.0.1/x', 'callback_port': 81},
+            },
+            'http://127.0.0.1:81/x',
+        ),
+        (
+            'kiro',
+            {'oauthScopes': ['x'], 'oauth': {'clientId': 'a', 'oauthScopes': ['r', 'w'], 'redirectUri': ':81'}},
+            'http://localhost:81/oauth/callback',
+        ),
+        (
+            'kiro',
+            {'oauthScopes': ['r', 'w'], 'oauth': {'clientId': 'a', 'redirectUri': '127.0.0.1:81'}},
+            'http://127.0.0.1:81/oauth/callback',
+        ),
+    ],
+)
+def test_each_clients_spelling_is_read(client, entry, redirect_uri):
+    settings = replace(read(entry, client).oauth['docs'], default_redirect_uri=None)
+    assert settings == OAuthSettings(client_id='a', scopes=('r', 'w'), redirect_uri=redirect_uri)
+
+
+@pytest.mark.parametrize(
+    'entry', [{'auth': 'oauth'}, {'oauth': True}, {'oauth': {}}, {'auth': 'oauth', 'oauth': False}]
+)
+def test_plain_oauth_has_empty_settings(entry):
+    config = read(entry)
+    assert (config.upstreams['docs'].auth, config.oauth) == ('oauth', {'docs': OAuthSettings()})
+
+
+@pytest.mark.parametrize(
+    'entry', [{}, {'oauth': {}}, {'scopes': ['r']}, {'oauth': {'enabled': False, 'clientId': 'a'}}]
+)
+def test_a_token_wins_over_a_hint_at_oauth(entry):
+    config = read({**entry, 'bearer_token': 'k'})
+    assert (config.upstreams['docs'].auth, config.oauth) == (None, {})
+
+
+@pytest.mark.parametrize('path', ['/t/.well-known/openid-configuration', '/.well-known/oauth-authorization-server/t'])
+def test_a_metadata_address_names_the_issuer(path):
+    settings = read({'oauth': {'authServerMetadataUrl': f'https://id.example.com{path}'}}).oauth['docs']
+    assert settings.issuer == 'https://id.example.com/t'
+
+
+def test_the_secret_is_not_shown():
+    config = read({'oauth': {'clientId': 'a', 'clientSecret': '${TOKEN}'}})
+    assert config.oauth['docs'].client_secret == 't0ken'
+    assert 't0ken' not in repr(config)
+
+
+def test_settings_that_cannot_work_are_refused():
+    settings = [
+        {'clientSecret': 's3cret'},
+        {'tokenUrl': 'https://id.example.com/token'},
+        {'issuer': 'http://id.example.com'},
+        {'callbackPort': 70_000},
+        {'redirectUri': 'https://app.example.com/callback'},
+        {'redirectUri': 'localhost:port'},
+        {'resource': 'https://a.example.com#b'},
+        {'enterpriseManaged': True},
+    ]
+    assert [refusal({'url': URL, 'oauth': it}) for it in settings] == snapshot(
+        [
+            '`oauth.clientSecret` is of no use without `client_id`. Add that, or remove this.',
+            '`oauth.tokenUrl` is of no use without `authorization_url`. Add that, or remove this.',
+            '`oauth.issuer` is not an HTTPS address. Write it as `https://host/path`.',
+            '`oauth.callbackPort` must be a whole number up to 65535.',
+            '`oauth.redirectUri` must be on this machine and have a port, as in `http://localhost:8080/callback`.',
+            '`oauth.redirectUri` must be on this machine and have a port, as in `http://localhost:8080/callback`.',
+            'the OAuth settings are not valid: resource= must be a valid URI with no credentials, fragment or dot segments.',
+            '`oauth.enterpriseManaged` configures a sign-in that the gateway cannot do from a file. Use `"auth": "oauth"` or a token in `headers`, or give the `Upstream` an `auth` object in Python.',
+        ]
+    )
+
+
+@pytest.fixture
+def protected():
+    """A server with FastMCP's authorization server, which knows one client and registers no others."""
+    url, callback = unused_url(), urlsplit(unused_url()).port
+    provider = InMemoryOAuthProvider(base_url=url.removesuffix('/mcp'))
+    provider.clients['mine'] = OAuthClientInformationFull(
+        client_id='mine',
+        client_secret='s3cret',
+        token_endpoint_auth_method='client_secret_post',
+        redirect_uris=[f'http://localhost:{callback}/callback', 'http://localhost:8787/callback'],
+        scope='read write',
+    )
+    docs = FastMCP('docs', auth=provider)
+    docs.tool(lambda: '', name='get_page')
+    upstream = Host(docs)
+    upstream.port, upstream.provider = urlsplit(url).port, provider
+    upstream.oauth = {'clientId': 'mine', 'clientSecret': 's3cret', 'scopes': ['read'], 'callbackPort': callback}
+    yield upstream.start()
+    upstream.stop()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize('named', ['nothing', 'issuer', 'endpoints', 'unpublished endpoints'])
+async def test_a_gateway_signs_in_as_the_files_client(protected, named, monkeypatch):
+    base = protected.url.removesuffix('/mcp')
+    endpoints = {'authorizationUrl': f'{base}/authorize', 'tokenUrl': f'{base}/token'}
+    more = {'nothing': {}, 'issuer': {'issuer': base}}.get(named, endpoints)
+    if named == 'unpublished endpoints':
+
+        async def no_metadata(seen):
+            return JSONResponse({}, 404) if '.well-known' in seen.url else None
+
+        protected.intercept = no_metadata
+    monkeypatch.setattr(webbrowser, 'open', lambda url: httpx2.get(url, follow_redirects=True))
+
+    config = read({'url': f'{protected.url}?team=a', 'oauth': protected.oauth | more})
+    assert [tool.name for tool in await GatewayToolset(config.upstreams).search('page')] == ['docs_get_page']
+    assert [(token.client_id, token.scopes) for token in protected.provider.access_tokens.values()] == [
+        ('mine', ['read'])
+    ]
+
+
+@pytest.mark.anyio
+async def test_an_oauth_app_uses_the_redirect_uri_of_the_files_client(protected):
+    entry = {'url': protected.url, 'auth': {'CLIENT_ID': 'mine', 'CLIENT_SECRET': 's3cret', 'audience': 'docs'}}
+    lookup = read(entry, 'cursor').oauth['docs'].server_settings(protected.url)
+    app = OAuthApp('test', store=InMemoryOAuthStore(), server_settings=lookup)
+    request = await app.auth(protected.url, user_id='u').start_authorization(session_id='s')
+    assert dict(parse_qsl(urlsplit(request.url).query))['audience'] == 'docs'
+    async with httpx2.AsyncClient() as browser:
+        callback = (await browser.get(request.url)).headers['location']
+    assert callback.startswith('http://localhost:8787/callback?')
+    await app.finish_authorization(callback, user_id='u', session_id='s')
+    assert [token.client_id for token in protected.provider.access_tokens.values()] == ['mine']
+
+
+@pytest.mark.anyio
+async def test_the_issuer_is_discovered_once_and_the_client_serves_one_server(protected):
+    lookup = OAuthSettings(client_id='mine').server_settings(protected.url)
+    context = AuthContext(server_url=protected.url, user_id='u')
+    first, second = await asyncio.gather(lookup(context), lookup(context))
+    requests = len(protected.seen)
+    assert first is second is await lookup(context)
+    assert first.client.issuer.rstrip('/') == protected.url.removesuffix('/mcp')
+    assert await lookup(replace(context, server_url=f'{protected.url}/other')) is None
+    assert len(protected.seen) == requests
