@@ -93,7 +93,7 @@ def test_an_approval_rule_that_would_not_hold_is_refused():
         [
             '`approval` must be "writes" or a list of globs. For every tool, write ["*"].',
             "`approval` and Codex's approval modes are both set. Keep one.",
-            '`tools.a.enabled` is not supported. Use `allow`, `deny` or `approval`, or remove it.',
+            '`tools.a.enabled` is not supported. Use `description`, `keywords` or `arguments`, or `deny` on the server.',
         ]
     )
 

@@ -16,7 +16,7 @@ _ESSENTIAL = (
     *('args', 'cwd', 'env', 'environment', 'envFile', 'env_vars', 'headers', 'http_headers', 'env_http_headers'),
     *('auth', 'oauth', 'scopes', 'oauthScopes', 'oauth_resource', 'bearer_token', 'bearer_token_env_var'),
     *('allow', 'includeTools', 'enabled_tools', 'tools', 'deny', 'excludeTools', 'disabledTools', 'disabled_tools'),
-    *('approval', 'default_tools_approval_mode'),
+    *('approval', 'default_tools_approval_mode', 'public_only'),
 )
 
 # A server works and is as safe without these, so a key that resembles one is no reason to refuse it.

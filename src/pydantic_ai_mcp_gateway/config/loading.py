@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
+import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
+from fastmcp.client.transports import SSETransport, StdioTransport, StreamableHttpTransport
 from mcp.client.oauth import BrowserAuth
 from pydantic_ai.mcp import MCPToolset
 
@@ -19,7 +22,7 @@ from .inputs import Input, Inputs
 from .keys import check_keys
 from .layouts import Layout, read_layout
 from .oauth import CLIENT_NAME, OAuthSettings
-from .policy import read_policy
+from .policy import read_overrides, read_policy
 from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
 from .section import Section, logger
 from .timeouts import read_timeouts
@@ -44,6 +47,12 @@ class Config:
 
     oauth: dict[str, OAuthSettings] = field(default_factory=dict[str, OAuthSettings])
     """The settings of each upstream that signs in with OAuth, for building an auth object with a lasting store."""
+
+    digests: dict[str, str] = field(default_factory=dict[str, str], repr=False)
+    """A one-way digest of what each upstream was made from, with its variables and the file-wide rules applied.
+
+    It differs between two reads if the upstream does, and not for comments, the order of keys or other entries.
+    """
 
 
 def load_config(
@@ -135,7 +144,7 @@ def _read_servers(layout: Layout, variables: Variables, default_cwd: str | None,
             if entry.flag('disabled') or entry.flag('enabled') is False:
                 config.skipped[name] = 'disabled'
             else:
-                _add(config, name, _options(entry, variables, default_cwd, rules))
+                _add(config, name, entry, _options(entry, variables, default_cwd, rules))
         except ConfigurationError as exc:
             config.errors[name] = str(exc)
             may_skip = may_skip and not servers.find(name, 'required')
@@ -178,21 +187,45 @@ def _options(entry: Section, variables: Variables, default_cwd: str | None, rule
         'scope': None if installed else entry.choice('scope', 'conversation', 'user', 'shared'),
         # LibreChat's key may also hold a text to use instead, which is not asking for the server's own.
         'include_instructions': entry.flag('include_instructions') or entry.values.get('serverInstructions') is True,
+        'public_only': bool(entry.flag('public_only')),
+        'tools': read_overrides(entry, variables),
         **read_timeouts(entry, variables.dialect, signs_in=isinstance(transport.get('auth'), OAuthSettings)),
         **read_policy(entry, rules),
         **transport,
     }
 
 
-def _add(config: Config, name: str, options: dict[str, Any]) -> None:
+def _add(config: Config, name: str, entry: Section, options: dict[str, Any]) -> None:
+    digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=_plain).encode()).hexdigest()
     transport, oauth = options['source'], options.get('auth')
+    if options['public_only']:
+        if not getattr(transport, 'url', '').startswith('https://'):
+            raise entry.error('public_only', 'needs a `url` that starts with `https://`. Give one, or remove the key.')
+        if isinstance(oauth, OAuthSettings):  # Its requests would not pass the gateway's check of addresses.
+            raise entry.error('public_only', 'cannot cover a sign-in through the browser. Use a token in `headers`.')
+        if isinstance(transport, StreamableHttpTransport):
+            options['source'] = transport.url
     if options.pop('include_instructions'):
         options['source'] = MCPToolset[Any](transport, include_instructions=True)
-    if isinstance(oauth, OAuthSettings):
-        plain = oauth == OAuthSettings()
-        options['auth'] = (
-            'oauth' if plain else BrowserAuth(CLIENT_NAME, server_settings=oauth.server_settings(transport.url))
-        )
-    config.upstreams[name] = Upstream(**options)
+    if not options['tools']:
+        del options['tools']
+    if oauth == OAuthSettings():
+        options['auth'] = 'oauth'
+    elif isinstance(oauth, OAuthSettings):
+        options['auth'] = BrowserAuth(CLIENT_NAME, server_settings=oauth.server_settings(transport.url))
+    try:
+        config.upstreams[name] = Upstream(**options)
+    except ConfigurationError as exc:
+        raise ConfigurationError(f'{entry.place}: {exc}') from None
+    config.digests[name] = digest
     if isinstance(oauth, OAuthSettings):
         config.oauth[name] = oauth
+
+
+def _plain(value: object) -> object:
+    """A transport or one of this package's dataclasses as JSON data, with the fields that its `repr` hides."""
+    if isinstance(value, StdioTransport):
+        return value.command, value.args, value.cwd
+    if isinstance(value, StreamableHttpTransport | SSETransport):
+        return type(value).__name__, value.url
+    return dict(cast(Mapping[str, object], value)) if isinstance(value, Mapping) else vars(value)

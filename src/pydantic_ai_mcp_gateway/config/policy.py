@@ -1,4 +1,4 @@
-"""Reads which of a server's tools its entry permits, and which calls need approval."""
+"""Reads which of a server's tools its entry permits, which calls need approval, and what is overridden."""
 
 from __future__ import annotations
 
@@ -11,10 +11,13 @@ from typing import Any
 
 from mcp.types import Tool
 
+from ..upstream import ToolOverride
 from .rules import FileRules, RuleList, covers
 from .section import Section
+from .variables import Variables
 
 _MODES = ('auto', 'prompt', 'writes', 'approve')
+_OVERRIDES = {'description', 'keywords', 'arguments'}
 
 
 # The rules that globs cannot express are data, not closures, so that two reads of a file can be compared.
@@ -66,6 +69,39 @@ def read_policy(entry: Section, rules: FileRules) -> dict[str, Any]:
     }
 
 
+def read_overrides(entry: Section, variables: Variables) -> dict[str, ToolOverride]:
+    """The `tools` of an `Upstream`. As a list the key is an allow list, and Codex keeps approval modes in it too."""
+    overrides: dict[str, ToolOverride] = {}
+    if isinstance(entry.values.get('tools'), Mapping):
+        tools = entry.child('tools')
+        for name in tools.values:
+            tool = tools.child(name)
+            if any(key in tool for key in _OVERRIDES):
+                arguments = tool.child('arguments')
+                overrides[name] = ToolOverride(
+                    description=tool.text('description'),
+                    keywords=tuple(tool.names('keywords') or ()),
+                    arguments={key: _argument(arguments, key, variables) for key in arguments.values} or None,
+                )
+    return overrides
+
+
+def _argument(section: Section, key: str, variables: Variables) -> object:
+    """A JSON value, with the variables in its strings expanded at any depth."""
+    value = section.values[key]
+    if isinstance(value, str):
+        return variables.expand(section, key)
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(value, Mapping):
+        child = section.child(key)
+        return {name: _argument(child, name, variables) for name in child.values}
+    if not isinstance(value, list | tuple):  # TOML has dates.
+        raise section.wrong_type(key, 'a value that JSON has, such as a string')
+    items = section.items(key)
+    return [_argument(items, index, variables) for index in items.values]
+
+
 def _within(globs: list[str], others: list[str]) -> list[str]:
     return [pattern for pattern in globs if any(covers(other, pattern) for other in others)]
 
@@ -114,8 +150,11 @@ def _approval_from_modes(entry: Section) -> _Own:
         tools = entry.child('tools')
         for name in tools.values:
             settings = tools.child(name)
-            if others := sorted(settings.values.keys() - {'approval_mode', 'output_token_limit'}):
-                raise settings.error(others[0], 'is not supported. Use `allow`, `deny` or `approval`, or remove it.')
+            if others := sorted(settings.values.keys() - {'approval_mode', 'output_token_limit'} - _OVERRIDES):
+                raise settings.error(
+                    others[0],
+                    'is not supported. Use `description`, `keywords` or `arguments`, or `deny` on the server.',
+                )
             if (mode := settings.choice('approval_mode', *_MODES)) not in (None, default):
                 modes[name] = mode
 
