@@ -222,6 +222,7 @@ def test_keys_without_effect_are_warned_of(caplog):
         ('mcp.json', 999, 999),
         ('mcp.json', 30_000, 30),
         ('.mcp.json', 1000, 1),
+        ('.mcp.JSON', 1000, 1),
         ('.gemini/settings.json', 2000, 2),
         ('cline_mcp_settings.json', 7200, 7200),
         ('.roo/mcp.json', 3600, 3600),

@@ -105,8 +105,8 @@ def _client_folder(path: Path) -> Path | None:
 
 
 def _clients_by_path(path: Path) -> set[str]:
-    if path.name in _FILE_NAMES:
-        return {_FILE_NAMES[path.name]}
+    if client := _FILE_NAMES.get(path.name.lower()):
+        return {client}
     folder = path.parent.name if path.parent.name.startswith('.') else ''
     if own := _client_folder(path):
         folder = own.name

@@ -69,7 +69,7 @@ def _find_servers(document: Section, file: Path) -> Layout:
     # A plugin's file may have no wrapper. A `package.json` has objects with a `url` too, but not only objects.
     given = {key: value for key, value in document.values.items() if not key.startswith(COMMENT)}
     entries = {key: value for key, value in given.items() if kind_of(value) == 'an object'}
-    if any(map(_is_entry, entries.values())) and (file.name.endswith('mcp.json') or entries == given):
+    if any(map(_is_entry, entries.values())) and (file.name.lower().endswith('mcp.json') or entries == given):
         rest = {key: value for key, value in given.items() if key not in entries}
         return Layout(Section(rest, document.place), [Section(entries, document.place)])
     raise _no_servers(document)
