@@ -103,7 +103,11 @@ async def test_odd_schemas_are_repaired_and_no_reference_is_fetched(host):
                     'Node': {
                         'type': 'object',
                         'properties': {
-                            'next': {'type': 'object', 'description': 'Nested: it has the same shape as Node.'}
+                            'next': {
+                                'type': 'object',
+                                'description': 'Nested: it has the same shape as Node.',
+                                'additionalProperties': True,
+                            }
                         },
                         'required': ['next'],
                     }
@@ -111,13 +115,23 @@ async def test_odd_schemas_are_repaired_and_no_reference_is_fetched(host):
             },
             'odd_root_ref': {
                 'type': 'object',
-                'properties': {'next': {'type': 'object', 'description': 'Nested: it has the same shape as Node.'}},
+                'properties': {
+                    'next': {
+                        'type': 'object',
+                        'description': 'Nested: it has the same shape as Node.',
+                        'additionalProperties': True,
+                    }
+                },
                 'required': ['next'],
                 '$defs': {
                     'Node': {
                         'type': 'object',
                         'properties': {
-                            'next': {'type': 'object', 'description': 'Nested: it has the same shape as Node.'}
+                            'next': {
+                                'type': 'object',
+                                'description': 'Nested: it has the same shape as Node.',
+                                'additionalProperties': True,
+                            }
                         },
                         'required': ['next'],
                     }
@@ -126,7 +140,11 @@ async def test_odd_schemas_are_repaired_and_no_reference_is_fetched(host):
             'odd_self_ref': {
                 'type': 'object',
                 'properties': {
-                    'again': {'type': 'object', 'description': 'Nested: it has the same shape as the arguments.'},
+                    'again': {
+                        'type': 'object',
+                        'description': 'Nested: it has the same shape as the arguments.',
+                        'additionalProperties': True,
+                    },
                     'same': {'$ref': '#/$defs/properties_n_anyOf_0_0'},
                     'n': {'anyOf': [{'type': 'number'}]},
                 },
@@ -136,10 +154,11 @@ async def test_odd_schemas_are_repaired_and_no_reference_is_fetched(host):
                 'type': 'object',
                 'properties': {
                     'list': {'type': 'array', 'items': {}},
-                    'flag': {'default': None},
+                    'flag': {'type': 'boolean', 'default': None},
                     'any': {},
                     'choice': {'type': ['string']},
                 },
+                'required': ['flag'],
             },
         }
     )

@@ -1,20 +1,32 @@
-"""Repairs JSON schemas so that no model provider rejects a request because of one. A sound schema is unchanged."""
+"""Repairs JSON schemas so that no model provider rejects a request because of one. A sound schema is unchanged.
+
+This module owns a schema's structure: its references, its depth and its root. `keywords` has the rules for one node.
+"""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, cast
 from urllib.parse import unquote
 
-Schema = dict[str, Any]
+from .keywords import READERS, Schema, as_dict, as_list, complete, is_finite, is_regex, read_type, upgrade
 
 _MAX_DEPTH = 64
-_TYPES = ('object', 'array', 'string', 'number', 'integer', 'boolean', 'null')
+_MAX_INLINED_VALUES = 200_000
+"""Adapters that write references out raise at 250,000 values, which a few nested definitions can reach."""
+
+_SCALARS = ('string', 'integer', 'number', 'boolean')
 _CHOICES = ('anyOf', 'oneOf', 'allOf')
-_ONE = ('items', 'additionalProperties', 'not', 'if', 'then', 'else', 'contains', 'propertyNames')
-_MANY = (*_CHOICES, 'prefixItems')
-_NAMED = ('properties', 'patternProperties', 'dependentSchemas')
-_PLAIN_REF = re.compile(r'#/\$defs/([\w.-]+)')
+_ONE = frozenset(
+    {'items', 'additionalProperties', 'not', 'if', 'then', 'else', 'contains', 'propertyNames'}
+    | {'unevaluatedItems', 'unevaluatedProperties', 'contentSchema'}
+)
+_MANY = frozenset({*_CHOICES, 'prefixItems'})
+_NAMED = frozenset({'properties', 'patternProperties', 'dependentSchemas'})
+_NESTING = _ONE | _MANY | _NAMED | {'$defs'}
+_PLAIN_REF = re.compile(r'#/\$defs/([\w.-]+)', re.ASCII)
 
 
 class UnusableSchemaError(Exception):
@@ -23,86 +35,137 @@ class UnusableSchemaError(Exception):
 
 def repair_input(schema: object) -> Schema:
     """Make the schema that of an object with `properties` at its root, as providers require."""
-    repaired = repair(cast(Schema, schema) if isinstance(schema, dict) else {})
+    repaired = repair(as_dict(schema))
     root = _flatten(repaired, repaired.get('$defs', {}), {})
-    kinds = root.get('type', 'object')
-    if 'object' not in (kinds if isinstance(kinds, list) else [kinds]):
+    if 'object' not in as_list(root.get('type', 'object')):
         raise UnusableSchemaError('its input schema is not that of an object')
     root = {key: value for key, value in root.items() if key not in ('enum', 'const', 'not')}
     properties = {name: {} for name in root.get('required', ()) if name not in root.get('properties', ())}
     return {**root, 'type': 'object', 'properties': {**root.get('properties', {}), **properties}}
 
 
-def repair(schema: Schema) -> Schema:
-    """Drop malformed keywords, and leave only references to `$defs` that form no cycle. Nothing is fetched."""
-    walker = _Walker(schema)
+def repair(schema: Schema, *, keep_cycles: bool = False) -> Schema:
+    """Make the schema valid in draft 2020-12, with references only to `$defs`. Nothing is fetched.
+
+    Providers get no cycle. `keep_cycles` is for reading arguments, which may be nested to any depth.
+    """
+    walker = _Walker(schema, keep_cycles)
     repaired = walker.visit(schema, 0)
-    return {**repaired, '$defs': walker.definitions} if walker.definitions else repaired
+    if walker.definitions:
+        repaired['$defs'] = walker.definitions
+    if isinstance(draft := schema.get('$schema'), str):
+        # An older draft's name stays only on a schema that reads the same in both drafts.
+        named = {'$schema': draft, **repaired}
+        if '2020-12' in draft or (named == schema and not re.search('draft-0[0-4]', draft)):
+            return named
+    return repaired
+
+
+def subschemas(schema: Schema) -> list[Schema]:
+    """A repaired schema and every schema in it, without following references."""
+    found = [schema]
+    for node in found:
+        if _NESTING.isdisjoint(node):
+            continue
+        for key, value in node.items():
+            if key in _MANY:
+                found += value
+            elif key in _NAMED or key == '$defs':
+                found += value.values()
+            elif key in _ONE and not isinstance(value, bool):
+                found.append(value)
+    return found
 
 
 class _Walker:
-    def __init__(self, root: Schema) -> None:
-        self.root = root
+    def __init__(self, root: Schema, keep_cycles: bool) -> None:
+        self.root, self.keep_cycles = root, keep_cycles
         self.definitions: Schema = {}
         self.names: dict[str, str] = {}
         self.open = {'#'}
+        # How large and how deep the schema would be with its references written out, and each one's share in that.
+        self.inlined = self.deepest = 0
+        self.extents: dict[str, tuple[int, int]] = {}
 
     def visit(self, node: object, depth: int) -> Schema:
         if depth > _MAX_DEPTH:
             raise UnusableSchemaError(f'its schema is nested more than {_MAX_DEPTH} deep')
+        if depth > self.deepest:
+            self.deepest = depth
         if not isinstance(node, dict):
-            return {}
+            if node is False:
+                return {'not': {}}
+            node = {'type': node} if isinstance(node, str) else {}  # As in `"properties": {"city": "string"}`.
+        given = cast(Schema, node)
+        if _is_plain_scalar(given):
+            return dict(given)
+        given = upgrade(given)
         result: Schema = {}
-        for key, value in cast(Schema, node).items():
-            if key == '$ref':
+        for key, value in given.items():
+            if (read := READERS.get(key)) is not None:
+                if (value := read(value)) is not None:
+                    result[key] = value
+            elif key == '$ref':
                 result = {**self.reference(value, depth), **result}
-            elif (value := self.keyword(key, value, depth + 1)) is not None or key in ('default', 'const'):
+            elif key in _NESTING:
+                if (value := self.nested(key, value, depth + 1)) is not None:
+                    result[key] = value
+            elif (value is not None or key in ('default', 'const')) and is_finite(value):
                 result[key] = value
-        if result.get('type') == 'array' and 'prefixItems' not in result:
-            result.setdefault('items', {})
+        complete(result, given, is_root=depth == 0)
         return result
 
-    def keyword(self, key: str, value: Any, depth: int) -> Any:
-        """The repaired value of a keyword, or `None` to drop it."""
-        items = cast(list[Any], value) if isinstance(value, list) else None
-        value = cast(Any, value)
-        if key in _ONE and items is None:
-            return value if isinstance(value, bool) else self.visit(value, depth)
-        if key in _MANY or key in _ONE:
-            return [self.visit(item, depth) for item in items] if items else None
-        if key in _NAMED:
-            named = cast(Schema, value) if isinstance(value, dict) else None
-            return None if named is None else {name: self.visit(item, depth) for name, item in named.items()}
-        if key == 'type':
-            kinds = [kind for kind in items or [value] if kind in _TYPES]
-            return (kinds if items else kinds[0]) if kinds else None
-        if key == 'required':
-            return None if items is None else list(dict.fromkeys(item for item in items if isinstance(item, str)))
-        if key == 'enum':
-            return items or None
-        if key in ('description', 'title'):
-            return value if isinstance(value, str) else None
-        return None if key in ('$defs', 'definitions', '$dynamicRef', '$recursiveRef') else value
+    def nested(self, key: str, value: object, depth: int) -> Any:
+        """The repaired value of a keyword that holds schemas, or `None` to drop it."""
+        if key in _MANY:
+            return [self.visit(item, depth) for item in as_list(value)] or None
+        if key in _ONE:
+            return value if value is None or isinstance(value, bool) else self.visit(value, depth)
+        if not isinstance(value, dict):
+            return None
+        named = cast(Schema, value).items()
+        return {name: self.visit(item, depth) for name, item in named if key != 'patternProperties' or is_regex(name)}
 
     def reference(self, ref: object, depth: int) -> Schema:
         if not isinstance(ref, str) or (target := self.resolve(ref)) is None:
             return {}
-        if ref in self.open:
+        if ref not in self.names and ref != '#':
+            self.define(ref, target, depth + 1)
+        elif not self.keep_cycles and not self.may_repeat(ref, depth + 1):
             name = ref.rpartition('/')[2] if ref != '#' else 'the arguments'
-            kind = self.keyword('type', target.get('type'), depth)
+            kind = read_type(target.get('type'))
             shape: Schema = {'type': kind} if kind else {}
             return {**shape, 'description': f'Nested: it has the same shape as {name}.'}
-        if ref not in self.names:
-            plain = _PLAIN_REF.fullmatch(ref)
-            self.names[ref] = plain[1] if plain else re.sub(r'[^\w.-]', '_', f'{ref[2:]}_{len(self.names)}')
-            self.open.add(ref)
-            self.definitions[self.names[ref]] = self.visit(target, depth + 1)
-            self.open.remove(ref)
-        return {'$ref': f'#/$defs/{self.names[ref]}'}
+        return {'$ref': ref if ref == '#' else f'#/$defs/{self.names[ref]}'}
+
+    def define(self, ref: str, target: Schema, depth: int) -> None:
+        plain = _PLAIN_REF.fullmatch(ref)
+        name = plain[1] if plain else re.sub(r'[^A-Za-z0-9_.-]', '_', f'{ref.lstrip("#/")}_{len(self.names)}')
+        while not plain and name in as_dict(self.root.get('$defs')):
+            name += '_'
+        self.names[ref] = name
+        inlined, deepest, self.deepest = self.inlined, self.deepest, depth
+        self.open.add(ref)
+        self.definitions[name] = self.visit(target, depth)
+        self.open.remove(ref)
+        self.inlined += sum(1 for _ in _values(self.definitions[name]))
+        self.extents[ref] = self.inlined - inlined, self.deepest - depth
+        self.deepest = max(deepest, self.deepest)
+
+    def may_repeat(self, ref: str, depth: int) -> bool:
+        """Whether one more use of a definition can be written out, which is then counted."""
+        if ref in self.open:
+            return False
+        size, height = self.extents[ref]
+        if self.inlined + size > _MAX_INLINED_VALUES or depth + height > _MAX_DEPTH:
+            return False
+        self.inlined += size
+        self.deepest = max(self.deepest, depth + height)
+        return True
 
     def resolve(self, ref: str) -> Schema | None:
         if ref != '#' and not ref.startswith('#/'):
-            return None
+            return self.anchors.get(ref)
         node: Any = self.root
         for part in unquote(ref).split('/')[1:]:
             part = part.replace('~1', '/').replace('~0', '~')
@@ -112,6 +175,29 @@ class _Walker:
                 return None
         return cast(Schema, node) if isinstance(node, dict) else None
 
+    @cached_property
+    def anchors(self) -> dict[str, Schema]:
+        """The schemas that have given themselves a name, by the reference to it."""
+        return {
+            f'{prefix}{node[key]}': node
+            for node in map(as_dict, _values(self.root))
+            for key, prefix in (('id', ''), ('$id', ''), ('$anchor', '#'))
+            if isinstance(node.get(key), str)
+        }
+
+
+def _is_plain_scalar(node: Schema) -> bool:
+    """Most schemas are no more than a type and a description. Seeing that at once keeps a listing fast."""
+    return len(node) == 2 and node.get('type') in _SCALARS and isinstance(node.get('description'), str)
+
+
+def _values(value: object) -> Iterator[object]:
+    """A JSON value and all the values in it."""
+    pending = [value]
+    while pending:
+        yield (value := pending.pop())
+        pending += cast(list[object], value) if isinstance(value, list) else as_dict(value).values()
+
 
 def _flatten(schema: Schema, definitions: Schema, done: dict[str, Schema]) -> Schema:
     """Merge a root's reference and alternatives into one object. The upstream still checks the exact rule."""
@@ -120,20 +206,26 @@ def _flatten(schema: Schema, definitions: Schema, done: dict[str, Schema]) -> Sc
         if ref not in done:
             done[ref] = _flatten(definitions[ref.rpartition('/')[2]], definitions, done)
         flat = {**done[ref], **flat}
+        _merge(flat, 'allOf', [done[ref]])
     for choice in _CHOICES:
         branches = [_flatten(branch, definitions, done) for branch in schema.get(choice, ())]
-        if not (branches := [branch for branch in branches if branch.get('type') != 'null']):
-            continue
-        forms: dict[str, list[Schema]] = {}
-        for branch in branches:
-            for name, form in branch.get('properties', {}).items():
-                if form not in forms.setdefault(name, []):
-                    forms[name].append(form)
-        join = 'allOf' if choice == 'allOf' else 'anyOf'
-        merged = {name: form[0] if len(form) == 1 else {join: form} for name, form in forms.items()}
-        flat['properties'] = {**merged, **flat.get('properties', {})}
-        needs = [branch.get('required', []) for branch in branches]
-        needed = [name for need in needs for name in need if choice == 'allOf' or all(name in other for other in needs)]
-        if needed:
-            flat['required'] = list(dict.fromkeys([*flat.get('required', ()), *needed]))
+        if branches := [branch for branch in branches if branch.get('type') != 'null']:
+            _merge(flat, choice, branches)
     return flat
+
+
+def _merge(flat: Schema, choice: str, branches: list[Schema]) -> None:
+    forms: dict[str, list[Schema]] = {}
+    for branch in branches:
+        for name, form in branch.get('properties', {}).items():
+            if form not in forms.setdefault(name, []) and form:
+                forms[name].append(form)
+        if branch.get('additionalProperties', False) is not False:
+            flat.setdefault('additionalProperties', True)
+    join = 'allOf' if choice == 'allOf' else 'anyOf'
+    merged = {name: {join: form} if len(form) > 1 else form[0] if form else {} for name, form in forms.items()}
+    flat['properties'] = {**merged, **flat.get('properties', {})}
+    needs = [branch.get('required', []) for branch in branches]
+    needed = [name for need in needs for name in need if choice == 'allOf' or all(name in other for other in needs)]
+    if needed:
+        flat['required'] = list(dict.fromkeys([*flat.get('required', ()), *needed]))
