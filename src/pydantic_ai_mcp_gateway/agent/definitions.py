@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from mcp import types
 from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
-from pydantic_core import from_json
 
 from ..catalog import CatalogTool
 from ..upstream import Upstream, bullet_list
@@ -17,13 +16,14 @@ READ_RESOURCE = 'read_resource'
 
 def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
     """A new definition, which its run is free to change. `metadata` has `MCPToolset`'s keys and two more."""
-    definition = from_json(tool.usable)  # It was validated when it was listed, and this runs at every step.
+    definition = tool.for_provider()
     given = definition.get('annotations')
     hints = None if given is None else types.ToolAnnotations.model_validate(given, by_name=False)
     return ToolDefinition(
         name=tool.name,
         description=definition['description'],
         parameters_json_schema=definition['inputSchema'],
+        strict=None if tool.may_be_strict else False,
         metadata={
             'meta': definition.get('_meta'),
             'annotations': hints.model_dump(by_alias=True) if hints else None,

@@ -1,9 +1,13 @@
-"""What each upstream offers each caller: listing, names, caching, the store and the lock file."""
+"""What each upstream offers each caller: lists, names, schemas, the cache, the store and the lock file.
 
+A `Listing` never changes, so users whose lists are equal share one. It holds every tool: policy is for `core`.
+"""
+
+from .arguments import repair_arguments
 from .cache import Catalog, ListResult
 from .listing import CatalogTool, Listing
 from .lock import Lock
 from .names import Names
 from .paging import read_pages
 
-__all__ = ('Catalog', 'CatalogTool', 'ListResult', 'Listing', 'Lock', 'Names', 'read_pages')
+__all__ = ('Catalog', 'CatalogTool', 'ListResult', 'Listing', 'Lock', 'Names', 'read_pages', 'repair_arguments')

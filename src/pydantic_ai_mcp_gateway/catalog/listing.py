@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, cast
 
 from mcp import types
@@ -14,8 +15,12 @@ from pydantic_core import from_json, to_json
 
 from ..limits import Limits
 from ..search import Document, Index
+from ..upstream import ToolOverride
+from .arguments import repair_arguments
+from .keywords import as_dict
 from .names import Names
-from .schemas import UnusableSchemaError, repair, repair_input
+from .parameters import apply_aliases, choose_aliases, may_be_strict, remove_parameters
+from .schemas import UnusableSchemaError, repair, repair_input, subschemas
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -40,7 +45,16 @@ class CatalogTool:
     """The definition as the upstream sent it."""
 
     usable: bytes = field(repr=False)
-    """The definition after repair."""
+    """The definition after repair and overrides. Its properties have the upstream's own names."""
+
+    aliases: Mapping[str, str] | None = field(default=None, repr=False)
+    """What a provider is sent for each property whose own name it would refuse."""
+
+    may_be_strict: bool = True
+    """False if a provider's strict mode would refuse the schema or change its meaning."""
+
+    fixed: Collection[str] = ()
+    """The parameters that the application sets, and that are therefore not in `usable`."""
 
     @property
     def repeatable(self) -> bool:
@@ -48,8 +62,30 @@ class CatalogTool:
         return self.read_only or self.idempotent
 
     def definition(self) -> types.Tool:
-        """A new copy of the repaired definition."""
+        """A new copy of the repaired definition, with the upstream's own names."""
         return types.Tool.model_validate(from_json(self.usable), by_name=False)
+
+    def for_provider(self) -> dict[str, Any]:
+        """A new copy of the repaired definition as JSON, with property names that every provider takes."""
+        definition = from_json(self.usable)  # It was validated when it was listed, and this runs at every step.
+        if self.aliases:
+            apply_aliases(definition['inputSchema'], self.aliases)
+        return definition
+
+    def arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        """What a model meant: the arguments repaired, under the upstream's own names, less the fixed ones."""
+        # The schema as it was sent still has the cycles and the alternatives that providers are spared.
+        schema = as_dict(from_json(self.sent).get('inputSchema'))
+        return repair_arguments(schema, given, aliases=self.aliases, without=self.fixed)
+
+    def without(self, parameters: Collection[str]) -> CatalogTool:
+        """The tool less some parameters, by the upstream's own names, which a model can then neither see nor set."""
+        if not parameters:
+            return self
+        definition = from_json(self.usable)
+        schema = definition['inputSchema'] = remove_parameters(definition['inputSchema'], parameters)
+        fixed = frozenset({*self.fixed, *parameters})
+        return replace(self, usable=to_json(definition), may_be_strict=may_be_strict(subschemas(schema)), fixed=fixed)
 
     def argument_headers(self, arguments: dict[str, Any]) -> dict[str, str]:
         """The arguments that the tool asks to have repeated as `Mcp-Param-*` headers."""
@@ -70,15 +106,28 @@ class Listing:
     index: Index
 
     @classmethod
-    async def build(cls, upstream: str, about: str, items: Sequence[Any], names: Names, limits: Limits) -> Listing:
-        """Read a list as it came. A bad tool costs only itself."""
+    async def build(
+        cls,
+        upstream: str,
+        about: str,
+        items: Sequence[Any],
+        names: Names,
+        limits: Limits,
+        overrides: Mapping[str, ToolOverride] = MappingProxyType({}),
+    ) -> Listing:
+        """Read a list as it came. A bad tool costs only itself.
+
+        Of `overrides`, which go by the upstream's own names, the descriptions and keywords apply here. Fixed
+        arguments can differ by caller, so they are left to `CatalogTool.without`.
+        """
         by_name: dict[str, CatalogTool] = {}
         left_out: dict[str, str] = {}
 
         def documents() -> Iterator[Document]:
             for position, item in sorted(enumerate(items), key=lambda pair: _own_name(pair[1]) or ''):
+                override = overrides.get(_own_name(item) or '')
                 try:
-                    tool, usable = _read(upstream, item, names, limits)
+                    tool, usable = _read(upstream, item, names, limits, override and override.description)
                     if (first := by_name.setdefault(tool.name, tool)) is not tool:
                         if first.sent == tool.sent:
                             continue
@@ -96,6 +145,7 @@ class Listing:
                     description=usable.get('description') or '',
                     parameters=usable['inputSchema'],
                     upstream_description=about,
+                    keywords=override.keywords if override else (),
                 )
 
         index = await Index.build(documents())
@@ -110,7 +160,9 @@ def _own_name(item: Any) -> str | None:
             return None
 
 
-def _read(upstream: str, item: Any, names: Names, limits: Limits) -> tuple[CatalogTool, dict[str, Any]]:
+def _read(
+    upstream: str, item: Any, names: Names, limits: Limits, description: str | None
+) -> tuple[CatalogTool, dict[str, Any]]:
     if (own_name := _own_name(item)) is None:
         raise UnusableSchemaError('it has no name')
     match item:
@@ -120,7 +172,9 @@ def _read(upstream: str, item: Any, names: Names, limits: Limits) -> tuple[Catal
             pass
     usable = dict(cast(dict[str, Any], item))
     sent = to_json(usable)
-    if isinstance(text := usable.get('description'), str) and len(text) > limits.max_description_chars:
+    if description is not None:
+        usable['description'] = description
+    elif isinstance(text := usable.get('description'), str) and len(text) > limits.max_description_chars:
         usable['description'] = f'{text[: limits.max_description_chars]}… [cut at `Limits.max_description_chars`]'
     if len(sent) > limits.max_definition_bytes and len(to_json(usable)) > limits.max_definition_bytes:
         limit = limits.max_definition_bytes
@@ -130,7 +184,10 @@ def _read(upstream: str, item: Any, names: Names, limits: Limits) -> tuple[Catal
     if b'x-mcp-header' in sent and find_invalid_x_mcp_header(schema) is not None:
         raise UnusableSchemaError('its schema has an invalid `x-mcp-header`')
     if isinstance(output := usable.get('outputSchema'), dict):
-        usable['outputSchema'] = repair(cast(dict[str, Any], output))
+        try:
+            usable['outputSchema'] = repair(cast(dict[str, Any], output))
+        except UnusableSchemaError:
+            del usable['outputSchema']  # The tool can be called without it.
     try:
         definition = types.Tool.model_validate(usable, by_name=False)
     except ValidationError as invalid:
@@ -141,6 +198,7 @@ def _read(upstream: str, item: Any, names: Names, limits: Limits) -> tuple[Catal
     if not (definition.description or '').strip():
         usable['description'] = definition.title or own_name[:200]  # Some providers refuse an empty one.
     hints = definition.annotations or types.ToolAnnotations()
+    nodes = subschemas(usable['inputSchema'])
     tool = CatalogTool(
         name=names.name(upstream, own_name),
         upstream=upstream,
@@ -149,5 +207,7 @@ def _read(upstream: str, item: Any, names: Names, limits: Limits) -> tuple[Catal
         idempotent=bool(hints.idempotent_hint),
         sent=sent,
         usable=sent if usable == item else to_json(usable),
+        aliases=choose_aliases(nodes) or None,
+        may_be_strict=may_be_strict(nodes),
     )
     return tool, usable
