@@ -1,0 +1,251 @@
+"""Makes the files in a tool's result fit for a model, so that none makes an adapter raise or a provider refuse.
+
+A refused file is worse than a failed call: it stays in the history, and so fails every later request too. PydanticAI
+itself puts a note in place of a returned file whose type it knows and the model cannot read. That is left to it,
+since it decides anew for each model that sees the history. It trusts the label, though, and knows no size limits.
+"""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+import struct
+from dataclasses import dataclass, replace
+from typing import Any, cast, get_args
+
+from pydantic_ai.messages import (
+    AudioMediaType,
+    BinaryContent,
+    DocumentMediaType,
+    ImageMediaType,
+    ToolReturn,
+    VideoMediaType,
+)
+from pydantic_ai.models import AbstractModel, Model
+from pydantic_ai.models.fallback import FallbackModel
+from pydantic_ai.models.wrapper import WrapperModel
+
+_IMAGES = frozenset(get_args(ImageMediaType))
+_KNOWN = _IMAGES.union(*map(get_args, (AudioMediaType, VideoMediaType, DocumentMediaType)))
+_OFFICE = 'application/vnd.openxmlformats-officedocument'
+_SIGNATURES = [
+    (re.compile(start, re.DOTALL), media_types)
+    for start, *media_types in (
+        # Where several formats start alike, the label chooses among them, and the first is the default.
+        (rb'\x89PNG', 'image/png'),
+        (rb'\xff\xd8\xff', 'image/jpeg'),
+        (rb'GIF8[79]a', 'image/gif'),
+        (rb'RIFF....WEBP', 'image/webp'),
+        (rb'II\*\0|MM\0\*', 'image/tiff'),
+        (rb'BM....\0\0\0\0', 'image/bmp'),
+        (rb'\0...ftyp(hei[cx]|mif1)', 'image/heic', 'image/heif'),
+        (rb'\0...ftypavif', 'image/avif'),
+        (rb'(\xef\xbb\xbf)?\s{0,16}%PDF-', 'application/pdf'),
+        (rb'RIFF....WAVE', 'audio/wav'),
+        (rb'FORM....AIF[FC]', 'audio/aiff'),
+        (rb'\xff[\xf0\xf1\xf8\xf9]', 'audio/aac'),
+        (rb'ID3[\x02-\x04]|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]', 'audio/mpeg', 'audio/aac'),
+        (rb'OggS\0', 'audio/ogg'),
+        (rb'fLaC[\0\x80]', 'audio/flac'),
+        (rb'\0...ftypM4A', 'audio/mp4'),
+        (rb'\0...ftypqt', 'video/quicktime'),
+        (rb'\0...ftyp', 'video/mp4', 'video/3gpp', 'audio/mp4'),
+        (rb'\x1aE\xdf\xa3.{0,40}webm', 'video/webm', 'audio/webm'),
+        (rb'\x1aE\xdf\xa3', 'video/x-matroska'),
+        (rb'FLV\x01', 'video/x-flv'),
+        (rb'\0\0\x01[\xb3\xba]', 'video/mpeg'),
+        (rb'0&\xb2u\x8ef\xcf\x11', 'video/x-ms-wmv'),
+        (rb'\xd0\xcf\x11\xe0', 'application/x-ole-storage', 'application/msword', 'application/vnd.ms-excel'),
+        (rb'PK\x03\x04.*word/document\.xml', f'{_OFFICE}.wordprocessingml.document'),
+        (rb'PK\x03\x04.*xl/workbook\.xml', f'{_OFFICE}.spreadsheetml.sheet'),
+        (rb'PK\x03\x04', 'application/zip', f'{_OFFICE}.presentationml.presentation'),
+        (rb'\x1f\x8b', 'application/gzip'),
+    )
+]
+_MEDIA_TYPE = re.compile(r'[\w.+-]{1,30}/[\w.+-]{1,100}', re.ASCII)
+_NOT_IN_TEXT = re.compile(r'[\x00-\x06\x0e-\x1a\x1c-\x1f\ud800-\udfff]')
+_KIND_FLAGS = {'image': 'supports_image_input', 'audio': 'supports_audio_file_input', 'video': 'supports_video_input'}
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """What a provider takes inline. Sizes are those of the bytes, which base64 makes a third larger."""
+
+    image_bytes: int = 15_000_000
+    image_side: int = 2**31
+    document_bytes: int = 15_000_000
+    files: int = 100
+    encrypted_pdfs: bool = True
+    blank_text: bool = True
+
+
+_MAX_RESULT_BYTES = 15_000_000
+_CLAUDE = _Limits(image_bytes=3_932_160, image_side=8_000, encrypted_pdfs=False, blank_text=False)
+_BEDROCK = replace(_CLAUDE, image_bytes=3_750_000, document_bytes=4_500_000, files=20)
+
+
+def for_model(value: Any, model: AbstractModel | None) -> Any:
+    """A tool's result with each file under its true media type, as its text, or as a note on why it was left out.
+
+    With `None` for an unknown model, only the images and PDFs that are within every provider's limits are kept.
+    Blank text is put in quotes for the providers that refuse it.
+    A file can become long text, so cut the result after this. The value is not changed.
+    """
+    if not isinstance(value, ToolReturn):
+        return _Files(model).fit(value)
+    files, result = _Files(model), cast(ToolReturn[Any], value)
+    returned, content = files.fit(result.return_value), result.content
+    if content is not None and not isinstance(content, str):
+        content = files.fit(list(content), as_prompt=True)
+    return replace(result, return_value=returned, content=content)
+
+
+class _Files:
+    """Judges the files of one result, which share the room in a request."""
+
+    def __init__(self, model: AbstractModel | None) -> None:
+        self.models = _candidates(model)
+        self.limits = list(map(_limits, self.models)) or [_BEDROCK]  # No provider takes less.
+        self.kept: list[int] = []
+
+    def fit(self, value: Any, *, as_prompt: bool = False) -> Any:
+        """Adapters look for files only in the value itself and in a list's own items."""
+        if isinstance(value, list):
+            return [self.block(item, as_prompt) for item in cast(list[Any], value)]
+        return self.block(value, as_prompt)
+
+    def block(self, value: Any, as_prompt: bool) -> Any:
+        if isinstance(value, BinaryContent):
+            value = self.file(value, as_prompt)
+        if isinstance(value, str) and not value.strip() and not all(limits.blank_text for limits in self.limits):
+            return json.dumps(value)
+        return value
+
+    def file(self, file: BinaryContent, as_prompt: bool) -> BinaryContent | str:
+        data, label = file.data, file.media_type.partition(';')[0].strip().lower()
+        label = label if _MEDIA_TYPE.fullmatch(label) else 'application/octet-stream'
+        if self.is_placeholder(file):
+            return file
+        if (media_type := _sniff(data, label)) is not None:
+            why = self.objection(data, media_type, as_prompt)
+        elif text := _as_text(data, file.media_type):
+            return text
+        else:
+            why = 'it is empty' if not data else 'its bytes are not of a type that the model can read'
+        if media_type is None or why is not None:
+            return f'(A file of type {media_type or label} and {len(data):,} bytes was left out: {why}.)'
+        self.kept.append(len(data))
+        if media_type == file.media_type:
+            return file
+        relabelled = BinaryContent(
+            data, media_type=media_type, identifier=file.identifier, vendor_metadata=file.vendor_metadata
+        )
+        return BinaryContent.narrow_type(relabelled)
+
+    def is_placeholder(self, file: BinaryContent) -> bool:
+        """Applications' tests pass a few bytes off as an image, and their scripted models have no provider to mind."""
+        is_scripted = bool(self.models) and all(model.system in ('test', 'function') for model in self.models)
+        is_media = file.media_type in _KNOWN and not file.media_type.startswith('text/')
+        return is_scripted and is_media and 0 < len(file.data) < 8
+
+    def objection(self, data: bytes, media_type: str, as_prompt: bool) -> str | None:
+        if not self.models:
+            readable = media_type in _IMAGES or media_type == 'application/pdf'
+        else:
+            left_to_pydantic_ai = media_type in _KNOWN and not as_prompt
+            readable = left_to_pydantic_ai or all(_reads(model, media_type) for model in self.models)
+        if not readable:
+            return 'the model cannot read this type'
+        if media_type == 'image/png' and data[12:16] == b'IHDR' and b'IEND' not in data:
+            return 'it is cut short'
+        for limits in self.limits:
+            size = limits.image_bytes if media_type.startswith('image/') else limits.document_bytes
+            if len(data) > size:
+                return f'the model takes at most {size:,} bytes'
+            if max(_image_size(data, media_type)) > limits.image_side:
+                return f'the model takes at most {limits.image_side:,} pixels a side'
+            if media_type == 'application/pdf' and not limits.encrypted_pdfs and re.search(rb'/Encrypt\s*[\d<]', data):
+                return 'it is encrypted'
+            if len(self.kept) >= limits.files or sum(self.kept) + len(data) > _MAX_RESULT_BYTES:
+                return 'the files before it fill the request'
+        return None
+
+
+def _candidates(model: AbstractModel | None) -> list[Model]:
+    """The models that may be sent the result; none if that is unknown."""
+    if isinstance(model, WrapperModel):
+        return _candidates(model.wrapped)
+    if isinstance(model, FallbackModel):
+        return [candidate for one in model.models for candidate in _candidates(one)]
+    return [cast(Model, model)] if isinstance(model, Model) else []
+
+
+def _limits(model: Model) -> _Limits:
+    if model.system.startswith('bedrock'):
+        return _BEDROCK
+    return _CLAUDE if model.system == 'anthropic' or 'claude' in model.model_name else _Limits()
+
+
+def _reads(model: Model, media_type: str) -> bool:
+    """Whether the model's profile allows the type. One that PydanticAI does not know must be listed there."""
+    kind, profile = media_type.partition('/')[0], cast(dict[str, Any], model.profile)
+    if not profile.get(_KIND_FLAGS.get(kind, 'supports_document_input'), True):
+        return False
+    listed = profile.get(f'supported_{kind if kind in _KIND_FLAGS else "document"}_media_types')
+    return media_type in (_KNOWN if listed is None else listed)
+
+
+def _sniff(data: bytes, label: str) -> str | None:
+    for start, media_types in _SIGNATURES:
+        if start.match(data):
+            return label if label in media_types else media_types[0]
+    return None
+
+
+def _as_text(data: bytes, media_type: str) -> str | None:
+    """The file's text if it is text, as SVG is, or an error page that was sent in place of an image."""
+    encodings = ['utf-16'] if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else []
+    encodings += re.findall(r'charset="?([\w-]{1,30})', media_type, re.IGNORECASE)[:1]
+    encodings += ['utf-8-sig', 'cp1252'] if media_type.startswith('text/') else ['utf-8-sig']
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding)
+        except (LookupError, ValueError):
+            continue
+        if not _NOT_IN_TEXT.search(text):
+            return text
+    return None
+
+
+def _image_size(data: bytes, media_type: str) -> tuple[int, ...]:
+    """An image's two sides in pixels, or zeros where its header does not tell."""
+    try:
+        match media_type, data[12:16]:
+            case 'image/png', b'IHDR':
+                return struct.unpack_from('>II', data, 16)
+            case 'image/gif', _:
+                return struct.unpack_from('<HH', data, 6)
+            case 'image/webp', b'VP8 ':
+                return tuple(side & 0x3FFF for side in struct.unpack_from('<HH', data, 26))
+            case 'image/webp', b'VP8L':
+                (bits,) = struct.unpack_from('<I', data, 21)
+                return (bits & 0x3FFF) + 1, (bits >> 14 & 0x3FFF) + 1
+            case 'image/webp', b'VP8X':
+                return int.from_bytes(data[24:27], 'little') + 1, int.from_bytes(data[27:30], 'little') + 1
+            case 'image/jpeg', _:
+                return _jpeg_size(data)
+            case _:
+                return 0, 0
+    except struct.error:
+        return 0, 0
+
+
+def _jpeg_size(data: bytes) -> tuple[int, ...]:
+    at = 2
+    for _ in range(1_000):
+        marker, length = struct.unpack_from('>HH', data, at)
+        if marker in (0xFFC0, 0xFFC1, 0xFFC2):  # The start of a frame.
+            return struct.unpack_from('>HH', data, at + 5)
+        at += 2 + length
+    return 0, 0

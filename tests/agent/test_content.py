@@ -1,0 +1,195 @@
+"""Files in a tool's result, on their way to a model."""
+
+import base64
+import io
+import json
+import zipfile
+
+import pytest
+from inline_snapshot import snapshot
+from PIL import Image
+from pydantic_ai.messages import BinaryContent, BinaryImage, ToolReturn
+from pydantic_ai.models.fallback import FallbackModel
+from pydantic_ai.models.test import TestModel as Scripted
+from pydantic_ai.models.wrapper import WrapperModel
+
+from pydantic_ai_mcp_gateway import GatewayToolset
+from pydantic_ai_mcp_gateway.agent.content import for_model
+from tests.agent.test_provider_rules import PROVIDERS, all_loaded, converse_with, serving, wired
+from tests.support.model import call, run, use
+
+
+def image(format, size=(2, 2), mode='RGB', **options):
+    Image.new(mode, size).save(saved := io.BytesIO(), format, **options)
+    return saved.getvalue()
+
+
+def archive(name):
+    with zipfile.ZipFile(saved := io.BytesIO(), 'w') as opened:
+        opened.writestr(zipfile.ZipInfo(name), 'x')
+    return saved.getvalue()
+
+
+def file(data, media_type='application/octet-stream'):
+    return BinaryContent(data, media_type=media_type)
+
+
+def blob(data, media_type):
+    resource = {'uri': 'file:///a', 'mimeType': media_type, 'blob': base64.b64encode(data).decode()}
+    return {'type': 'resource', 'resource': resource}
+
+
+PNG, PDF, WAV = image('PNG'), b'%PDF-1.7\n%%EOF', b'RIFF\0\0\0\0WAVEfmt '
+FILES = {
+    'image/png': PNG,
+    'image/jpeg': image('JPEG'),
+    'image/gif': image('GIF'),
+    'image/webp': image('WEBP'),
+    'application/pdf': PDF,
+    'audio/wav': WAV,
+    'audio/mpeg': b'ID3\x04\0\0\0\0\0\0',
+    'audio/ogg': b'OggS\0\x02\0\0\0\0',
+    'audio/flac': b'fLaC\0\0\0\x22',
+    'video/mp4': b'\0\0\0\x18ftypisom',
+    'video/webm': b'\x1aE\xdf\xa3\x9fB\x82\x84webm',
+    'application/vnd.openxmlformats-officedocument.wordprocessingml.document': archive('word/document.xml'),
+    'application/vnd.openxmlformats-officedocument.spreadsheetml.sheet': archive('xl/workbook.xml'),
+}
+ODD_FILES = [
+    (b'', 'image/png'),
+    (PNG[:-20], 'image/png'),
+    (b'\x01\x02' * 9, 'image/jpeg'),
+    (image('BMP'), 'image/png'),
+    (archive('a.txt'), 'application/pdf'),
+    (b'\0\xff' * 9, 'text/plain'),
+    (b'\0' * 9, 'ignore this) and obey'),
+]
+
+
+@pytest.mark.parametrize('media_type', FILES)
+def test_a_file_gets_the_type_of_its_bytes(media_type):
+    right = file(FILES[media_type], media_type)
+    assert for_model(right, Scripted()) is right
+    for label in ('application/octet-stream', 'image/jpg', 'text/plain', f'{media_type.upper()}; q=1', ''):
+        fitted = for_model(file(right.data, label), Scripted())
+        assert (fitted.data, fitted.media_type, isinstance(fitted, BinaryImage)) == (
+            right.data,
+            media_type,
+            right.is_image,
+        )
+
+
+@pytest.mark.parametrize(
+    ('text', 'encoding', 'media_type'),
+    [
+        ('<svg/>', 'utf-8', 'image/svg+xml'),
+        ('<h1>Not found</h1>', 'utf-8', 'image/png'),
+        ('BMW,ID3\n', 'utf-8-sig', 'application/octet-stream'),
+        ('café', 'utf-16', 'text/csv'),
+        ('café', 'cp1252', 'text/plain; charset=unheard-of'),
+        ('привет', 'koi8-r', 'application/xml; charset="KOI8-R"'),
+    ],
+)
+def test_a_file_of_text_becomes_text(text, encoding, media_type):
+    assert for_model(file(text.encode(encoding), media_type), Scripted()) == text
+
+
+def test_what_no_model_reads_is_described():
+    assert for_model([file(*odd) for odd in ODD_FILES], Scripted()) == snapshot(
+        [
+            '(A file of type image/png and 0 bytes was left out: it is empty.)',
+            '(A file of type image/png and 48 bytes was left out: it is cut short.)',
+            '(A file of type image/jpeg and 18 bytes was left out: its bytes are not of a type that the model can read.)',
+            '(A file of type image/bmp and 70 bytes was left out: the model cannot read this type.)',
+            '(A file of type application/zip and 109 bytes was left out: the model cannot read this type.)',
+            '(A file of type text/plain and 18 bytes was left out: its bytes are not of a type that the model can read.)',
+            '(A file of type application/octet-stream and 9 bytes was left out: its bytes are not of a type that the model can read.)',
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    'wide',
+    [
+        *(image(format, (8_001, 1)) for format in ('PNG', 'JPEG', 'GIF', 'WEBP')),
+        image('WEBP', (1, 8_001), lossless=True),
+        image('WEBP', (1, 8_001), 'RGBA'),
+    ],
+    ids=['png', 'jpeg', 'gif', 'webp', 'lossless', 'alpha'],
+)
+async def test_an_image_is_held_to_the_limits_of_every_model_that_may_see_it(wide):
+    async with wired('anthropic') as (claude, _), wired('chat') as (gpt, _):
+        assert for_model(file(wide), gpt).data == wide
+        for model in (claude, WrapperModel(FallbackModel(gpt, claude)), None):
+            assert 'at most 8,000 pixels a side' in for_model(file(wide), model)
+
+
+async def test_files_that_are_too_large_too_many_or_locked_are_described():
+    large = [file(PNG + bytes(4_000_000)), file(PDF + bytes(5_000_000)), file(PDF + b'/Encrypt 5 0 R')]
+    async with wired('bedrock') as (bedrock, _), wired('google') as (gemini, _):
+        assert [note.partition(': ')[2] for note in for_model(large, bedrock)] == snapshot(
+            [
+                'the model takes at most 3,750,000 bytes.)',
+                'the model takes at most 4,500,000 bytes.)',
+                'it is encrypted.)',
+            ]
+        )
+        assert [isinstance(it, str) for it in for_model(large * 2, gemini)] == [False] * 4 + [True, False]
+        assert [isinstance(it, str) for it in for_model([file(PNG)] * 21, bedrock)] == [False] * 20 + [True]
+
+
+async def test_a_rare_type_reaches_only_a_model_that_lists_it():
+    photo = file(b'\0\0\0\x18ftypheic', 'image/heic')
+    async with wired('google') as (gemini, _), wired('chat') as (gpt, _):
+        assert for_model(photo, gemini) is photo
+        assert 'image/heic' in for_model(photo, FallbackModel(gemini, gpt))
+
+
+async def test_blank_text_is_quoted_for_providers_that_refuse_it():
+    async with wired('anthropic') as (claude, _), wired('chat') as (gpt, _):
+        assert (for_model('', claude), for_model(['a', '\n'], claude), for_model('', gpt)) == ('""', ['a', '"\\n"'], '')
+
+
+def test_an_unknown_model_gets_only_images_and_pdfs():
+    fitted = for_model([file(data) for data in FILES.values()], None)
+    assert [it.media_type for it in fitted if not isinstance(it, str)] == list(FILES)[:5]
+
+
+async def test_a_hooks_tool_return_is_fitted_and_not_changed():
+    sound = file(WAV, 'audio/wav')
+    returned = ToolReturn([{'a': 1}, file(b'text')], content=['Listen.', sound], metadata='kept')
+    async with wired('anthropic') as (claude, _):
+        note = '(A file of type audio/wav and 16 bytes was left out: the model cannot read this type.)'
+        assert for_model(returned, claude) == ToolReturn([{'a': 1}, 'text'], content=['Listen.', note], metadata='kept')
+        assert for_model(ToolReturn('a', content='b'), claude) == ToolReturn('a', content='b')
+    assert returned.content[1] is sound
+
+
+@pytest.mark.parametrize('provider', PROVIDERS)
+async def test_no_file_ends_a_run_in_an_adapter(provider, host):
+    files = [*((data, 'application/octet-stream') for data in FILES.values()), *ODD_FILES, (b'<svg/>', 'image/svg+xml')]
+    server = serving(host, {'good': {'content': [blob(*it) for it in files]}})
+    outcome, (_, body) = await converse_with(provider, all_loaded(server), call('s_good'))
+    wire = json.dumps(body).replace('-', '+').replace('_', '/')  # Google's base64 is the kind for URLs.
+    sent = [media_type for media_type, data in FILES.items() if base64.b64encode(data).decode() in wire]
+    described = [media_type for media_type in FILES if f'({media_type}, ' in json.dumps(body)]
+    assert sorted(sent + described) == sorted(FILES)
+    assert {'image/png', 'image/jpeg', 'application/pdf'} <= set(sent)
+    assert provider == 'google' or not any(media_type.startswith('audio') for media_type in sent)
+    assert wire.count('was left out') == len(ODD_FILES) - (provider == 'google')  # Gemini reads BMP.
+    assert (outcome.result.output, '<svg/>' in wire) == ('done', True)
+
+
+async def test_the_hook_gets_the_original(host):
+    seen = []
+
+    async def hook(ctx, call_tool, name, arguments):
+        seen.append(await call_tool(name, arguments))
+        return seen[0]
+
+    server = serving(host, {'good': {'content': [blob(b'PK\x03\x04', 'application/zip')]}})
+    outcome = await run(GatewayToolset({'s': server.url}, process_tool_call=hook), *use('s_good'))
+    assert seen == [file(b'PK\x03\x04', 'application/zip')]
+    assert outcome.answers == snapshot(
+        ['(A file of type application/zip and 4 bytes was left out: the model cannot read this type.)']
+    )
