@@ -7,15 +7,15 @@ import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
 SYSTEMS = {
-    'gateway + minilm': ('gateway with an embedder', '#1a237e'),
+    'gateway + local': ("gateway, embedder='local'", '#1a237e'),
     'gateway': ('gateway', '#5c6bc0'),
     'fastmcp bm25': ('FastMCP BM25', '#ef9a3c'),
-    'pydantic-ai keywords': ('PydanticAI keywords', '#9e9e9e'),
+    'pydantic-ai, keywords': ('PydanticAI, no stop words', '#9e9e9e'),
 }
 
 if __name__ == '__main__':
     sets = json.loads((HERE / 'results' / 'search.json').read_text())['sets']
-    figure, axes = plt.subplots(figsize=(8, 3.6), layout='constrained')
+    figure, axes = plt.subplots(figsize=(9, 3.6), layout='constrained')
     for place, (system, (label, colour)) in enumerate(SYSTEMS.items()):
         recalls = [it['systems'][system]['recall@5'] for it in sets.values()]
         bars = axes.bar([n + (place - 1.5) * 0.21 for n in range(len(sets))], recalls, 0.2, label=label, color=colour)

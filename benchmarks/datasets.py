@@ -25,6 +25,8 @@ class Query:
     """The right answers, as `(server, name)`."""
     match_any: bool
     """Whether one right answer is enough."""
+    kind: str = ''
+    """How the query is put, where the set says: `plain`, `paraphrase`, `rough`, or `none` if no tool fits."""
 
     def recall(self, found: Sequence[Tool]) -> float:
         """The share of the distinct gold names that were found. A namesake on another server does not count."""
@@ -37,6 +39,11 @@ class Dataset:
     name: str
     tools: list[Tool]
     queries: list[Query]
+
+    @property
+    def answerable(self) -> list[Query]:
+        """The queries that have a right answer."""
+        return [query for query in self.queries if query.gold]
 
     def by_server(self) -> dict[str, list[Tool]]:
         servers: dict[str, list[Tool]] = {}
@@ -57,7 +64,7 @@ def load(folder: Path) -> Dataset:
         for row in _rows(folder / 'tools.jsonl')
     ]
     queries = [
-        Query(row['query'], frozenset(map(tuple, row['gold'])), row.get('match') == 'any')
+        Query(row['query'], frozenset(map(tuple, row['gold'])), row.get('match') == 'any', row.get('kind', ''))
         for row in _rows(folder / 'queries.jsonl')
     ]
     return Dataset(folder.name, tools, queries)

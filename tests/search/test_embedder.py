@@ -1,50 +1,16 @@
 import asyncio
 import subprocess
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import pytest
+from inline_snapshot import snapshot
 from pydantic_ai import Embedder
-from pydantic_ai.embeddings import EmbeddingModel, EmbeddingResult
 
 from pydantic_ai_mcp_gateway import ConfigurationError
 from pydantic_ai_mcp_gateway.search import Index, Ranker, semantic, vectors
 
-from .tools import search, tool
-
-TOPICS = (('forecast', 'umbrella'), ('invoice', 'owe'), ('playlist', 'song'), ('ledger',))
-TOOLS = [tool('forecast'), tool('invoice'), tool('playlist'), tool('ledger')]
-
-
-class Topics(EmbeddingModel):
-    """One dimension for each topic."""
-
-    model_name = system = 'topics'
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.batches: list[list[str]] = []
-        self.answer: Any = None
-        self.hang = False
-        self.hanging = asyncio.Event()
-
-    @property
-    def documents(self) -> list[str]:
-        return [text for batch in self.batches for text in batch]
-
-    async def embed(self, inputs: Sequence[str], *, input_type: Any, settings: Any = None) -> EmbeddingResult:
-        embeddings = [[sum(word.encode() in text.encode() for word in topic) for topic in TOPICS] for text in inputs]
-        if input_type == 'document':
-            self.batches.append(list(inputs))
-            await asyncio.sleep(0)
-            if self.hang:
-                self.hanging.set()
-                await asyncio.Event().wait()
-            if isinstance(self.answer, Exception):
-                raise self.answer
-            embeddings = self.answer or embeddings
-        return EmbeddingResult(embeddings, inputs=inputs, input_type=input_type, model_name='', provider_name='')
+from .tools import TOOLS, Topics, search, tool
 
 
 @pytest.fixture
@@ -89,7 +55,7 @@ async def test_each_text_is_embedded_once_in_batches_across_searches_and_threads
 
 
 async def test_only_indexes_in_use_outlast_the_cache(model: Topics, monkeypatch: pytest.MonkeyPatch):
-    monkeypatch.setattr(semantic, 'DOCUMENT_CACHE_SIZE', 1)
+    monkeypatch.setattr(vectors, 'RECENT_TEXTS', 1)
     ranker, index = Ranker(Embedder(model)), await Index.build(TOOLS)
     for _ in range(2):
         assert len(list(await ranker.rank(['song'], [index]))) == 1
@@ -125,7 +91,7 @@ async def test_a_large_catalogue_is_embedded_over_several_searches(
     model: Topics, ranker: Ranker, monkeypatch: pytest.MonkeyPatch, caplog: pytest.LogCaptureFixture
 ):
     def clock() -> float:
-        return len(model.batches) * semantic.EMBEDDING_BUDGET
+        return len(model.batches) * semantic.WAIT_SECONDS
 
     monkeypatch.setattr(semantic, 'monotonic', clock)
     monkeypatch.setattr(vectors, 'monotonic', clock)
@@ -151,11 +117,57 @@ async def test_a_search_takes_over_from_one_that_is_cancelled(model: Topics, ran
     assert len(model.batches) == 2
 
 
-def test_missing_numpy_names_the_extra(model: Topics, monkeypatch: pytest.MonkeyPatch):
-    monkeypatch.setitem(sys.modules, 'numpy', None)
-    monkeypatch.delitem(sys.modules, semantic.__name__)
-    with pytest.raises(ConfigurationError, match='`embeddings` extra'):
-        Ranker(Embedder(model))
+async def test_each_keyword_counts_as_a_meaning_of_its_tool(ranker: Ranker):
+    tools = [tool('player', keywords=['playlist', 'forecast']), tool('invoice'), tool('ledger')]
+    assert await search('song', [tool('other')], tools, ranker=ranker) == ['player']
+    assert await search('umbrella', tools, ranker=ranker) == ['player']
+    assert await search('owe', tools, ranker=ranker) == ['invoice']
+
+
+async def test_prepare_reports_progress_and_leaves_a_search_nothing_to_embed(
+    model: Topics, ranker: Ranker, monkeypatch: pytest.MonkeyPatch
+):
+    monkeypatch.setattr(vectors, 'BATCH_SIZE', 3)
+    indexes, lines = [await Index.build(TOOLS), await Index.build([])], []
+    await ranker.prepare(indexes, on_progress=lines.append)
+    assert lines == snapshot(['Embedding tools: 0 of 4', 'Embedding tools: 3 of 4', 'Embedding tools: 4 of 4'])
+    assert [hit.position for hit in await ranker.rank(['song'], indexes)] == [2]
+    assert len(model.documents) == 4
+
+
+async def test_prepare_raises_what_a_search_only_logs(model: Topics, ranker: Ranker):
+    model.answer = RuntimeError('secret')
+    with pytest.raises(ConfigurationError) as raised:
+        await ranker.prepare([await Index.build(TOOLS)])
+    assert str(raised.value) == snapshot(
+        'The embedder failed with RuntimeError. Check its name, key and connection, or leave it out to search by words.'
+    )
+
+
+@pytest.mark.parametrize(
+    ('embedder', 'message'),
+    [
+        (Topics(), r'not Topics. Wrap a model: `Embedder\(model\)`'),
+        (True, 'not bool'),
+        ('', "The embedder '' cannot be used"),
+        ('locl', "The embedder 'locl' cannot be used: .* Give 'local'"),
+        ('nobody:model', 'Unknown provider'),
+        ('local:', "The folder '' does not hold the embedding model"),
+        ('local:no/such/folder', 'Copy tokenizer.json and onnx/model_quantized.onnx'),
+    ],
+)
+def test_a_wrong_embedder_is_refused_at_once(embedder: Any, message: str):
+    with pytest.raises(ConfigurationError, match=message):
+        Ranker(embedder)
+
+
+@pytest.mark.parametrize(
+    ('embedder', 'package', 'extra'), [(Embedder(Topics()), 'numpy', 'embeddings'), ('local', 'onnxruntime', 'local')]
+)
+def test_a_missing_package_names_the_extra(embedder: Any, package: str, extra: str, monkeypatch: pytest.MonkeyPatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ConfigurationError, match=f'needs {package}. Install the `{extra}` extra'):
+        Ranker(embedder)
 
 
 def test_the_default_needs_no_numpy():

@@ -86,3 +86,8 @@ async def test_a_schema_that_contains_itself_is_indexed():
     schema: dict[str, Any] = {}
     schema['properties'] = {f'needle{n}': schema for n in range(100)}
     assert await search('needle', [tool('find', parameters=schema)]) == ['find']
+
+
+async def test_the_garbage_collector_has_no_postings_to_walk():
+    index = await Index.build(tool(f't{n}', 'common') for n in range(100))
+    assert not any(map(gc.is_tracked, index.postings.values()))

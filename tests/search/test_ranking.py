@@ -1,6 +1,6 @@
 import pytest
 
-from pydantic_ai_mcp_gateway.search import Document, Index, Ranker, corpus
+from pydantic_ai_mcp_gateway.search import Document, Index, Ranker, lexical
 from pydantic_ai_mcp_gateway.search.query import MAX_QUERIES, MAX_QUERY_CHARS, MAX_QUERY_TERMS
 
 from .tools import search, tool
@@ -45,6 +45,35 @@ CATALOG = [
 )
 async def test_the_best_match_comes_first(query: str, best: str):
     assert (await search(query, CATALOG))[0] == best
+
+
+@pytest.mark.parametrize(
+    ('query', 'name'),
+    [
+        ('current date', 'time'),
+        ('remove', 'delete'),
+        ('PRs', 'pull_request'),
+        ('database', 'openDB'),
+        ('k8s', 'kubernetes'),
+        ('file system', 'filesystem'),
+    ],
+)
+async def test_a_tool_is_found_by_other_words_for_it(query: str, name: str):
+    assert await search(query, [tool('zebra'), tool(name)]) == [name]
+
+
+@pytest.mark.parametrize(
+    ('query', 'looser', 'nearer'),
+    [('remove', 'delete', 'removes'), ('history', 'histogram', 'historical'), ('creation', 'creature', 'create')],
+)
+async def test_a_form_of_the_word_beats_a_synonym_and_a_shared_beginning(query: str, looser: str, nearer: str):
+    assert await search(query, [tool(looser), tool(nearer)]) == [nearer, looser]
+
+
+async def test_keywords_find_a_tool_ahead_of_a_mention():
+    tools = [tool('bank', 'Not for payroll'), tool('hr', keywords=['payroll', 'who is on holiday'])]
+    assert await search('payroll', tools) == ['hr', 'bank']
+    assert await search('holidays', tools) == ['hr']
 
 
 @pytest.mark.parametrize('queries', [[], [''], ['``'], ['?!'], ['zebra'], ['I would like a zebra']])
@@ -107,7 +136,7 @@ async def test_a_name_without_words_is_found():
 
 @pytest.mark.parametrize('cache_bytes', [0, 1_000, 1_000_000])
 async def test_remembered_terms_change_no_result(cache_bytes: int, monkeypatch: pytest.MonkeyPatch):
-    monkeypatch.setattr(corpus, 'TERM_CACHE_BYTES', cache_bytes)
+    monkeypatch.setattr(lexical, 'RECENT_BYTES', cache_bytes)
     indexes = [await Index.build(CATALOG)]
     first, second = [list(await Ranker().rank(['create issue', 'fork'], indexes)) for _ in range(2)]
     assert first == second != []

@@ -1,6 +1,10 @@
-"""Small catalogues for the search tests."""
+"""Small catalogues and a scripted embedding model for the search tests."""
 
+import asyncio
+from collections.abc import Sequence
 from typing import Any
+
+from pydantic_ai.embeddings import EmbeddingModel, EmbeddingResult
 
 from pydantic_ai_mcp_gateway.search import Document, Index, Ranker
 
@@ -10,8 +14,46 @@ def tool(name: str, description: str = '', *, upstream: str = '', **fields: Any)
     return Document(name=full_name, tool=name, upstream=upstream, description=description, **fields)
 
 
-async def search(queries: str | list[str], *lists: list[Document], ranker: Ranker | None = None) -> list[str]:
+async def search(
+    queries: str | list[str], *lists: list[Document], ranker: Ranker | None = None, store: Any = None
+) -> list[str]:
     """The names of all matches, with one index for each list."""
     indexes = [await Index.build(documents) for documents in lists]
-    hits = await (ranker or Ranker()).rank([queries] if isinstance(queries, str) else queries, indexes)
+    hits = await (ranker or Ranker()).rank([queries] if isinstance(queries, str) else queries, indexes, store=store)
     return [lists[hit.segment][hit.position].name for hit in hits]
+
+
+TOPICS = (('forecast', 'umbrella'), ('invoice', 'owe'), ('playlist', 'song'), ('ledger',))
+TOOLS = [tool('forecast'), tool('invoice'), tool('playlist'), tool('ledger')]
+
+
+class Topics(EmbeddingModel):
+    """One dimension for each topic."""
+
+    model_name = system = 'topics'
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.batches: list[list[str]] = []
+        self.answer: Any = None
+        self.hang = False
+        self.hanging = asyncio.Event()
+
+    @property
+    def documents(self) -> list[str]:
+        return [text for batch in self.batches for text in batch]
+
+    async def embed(self, inputs: Sequence[str], *, input_type: Any, settings: Any = None) -> EmbeddingResult:
+        embeddings = [[sum(word.encode() in text.encode() for word in topic) for topic in TOPICS] for text in inputs]
+        if input_type == 'document':
+            self.batches.append(list(inputs))
+            await asyncio.sleep(0)
+            if self.hang:
+                self.hanging.set()
+                await asyncio.Event().wait()
+            if isinstance(self.answer, Exception):
+                raise self.answer
+            embeddings = self.answer or embeddings
+        return EmbeddingResult(
+            embeddings, inputs=inputs, input_type=input_type, model_name=self.model_name, provider_name=self.system
+        )

@@ -1,7 +1,13 @@
-"""Text to ranked tools. Nothing here does I/O but the embedder."""
+"""Text to ranked tools.
+
+An `Index` is built once for each tool list. A `Ranker` searches any combination of indexes by words, and by meaning
+if it has an embedder, and `shortlist` says which hits to load. This package knows nothing of callers or policy. Only
+the ranking by meaning does I/O or needs numpy, and its modules are imported when an embedder is given.
+"""
 
 from .document import Document
+from .hits import NAMED, Hit, Shortlist, shortlist
 from .index import Index
-from .ranker import Hit, Ranker
+from .ranker import Ranker
 
-__all__ = ('Document', 'Hit', 'Index', 'Ranker')
+__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'Shortlist', 'shortlist')

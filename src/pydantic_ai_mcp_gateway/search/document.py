@@ -14,6 +14,9 @@ MAX_NAME_CHARS = 256
 MAX_DESCRIPTION_CHARS = 4_000
 """How much of a tool's or an upstream's description is indexed."""
 
+MAX_KEYWORDS = 64
+"""How many of a tool's keywords are read."""
+
 MAX_SCHEMA_CHARS = 4_000
 """How much text is taken from a schema, outer parameters first."""
 
@@ -49,6 +52,9 @@ class Document:
 
     upstream_description: str = ''
     """The upstream's description."""
+
+    keywords: Sequence[str] = ()
+    """Further words or example requests by which the tool is found. The model never sees them."""
 
 
 def schema_text(schema: object) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from array import array
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .document import MAX_DESCRIPTION_CHARS, MAX_NAME_CHARS, Document, schema_text
+from .document import MAX_DESCRIPTION_CHARS, MAX_KEYWORDS, MAX_NAME_CHARS, Document, schema_text
 from .pacer import Pacer
 from .text import exact_term, is_content, phrase, split_name, terms, words
 
@@ -40,6 +40,7 @@ class _Field(NamedTuple):
 
 _TOOL = _Field(3.0, 3, 0.75)
 _UPSTREAM = _Field(2.0, 2, 0.5)
+_KEYWORDS = _Field(2.0, 10, 0.0)  # one more example must not weaken the others
 _DESCRIPTION = _Field(1.0, 15, 0.5)
 _PARAMETERS = _Field(0.5, 25, 0.75)
 _UPSTREAM_DESCRIPTION = _Field(0.3, 15, 0.5)
@@ -53,8 +54,12 @@ class Index:
     on the other indexes in a search, and is applied then.
     """
 
-    postings: Mapping[str, bytes | array[int]]
-    """By term: one impact for each document if the term is common, else `position << 8 | impact` where it occurs."""
+    postings: Mapping[str, bytes]
+    """By term, where it occurs; `write_impacts` reads it.
+
+    A common term has one byte for each document. A rare one has a 32-bit `position << 8 | impact` for each
+    occurrence, and is always shorter. The garbage collector does not track bytes, so its pauses do not grow with them.
+    """
 
     sieve: bytes
     """Zero at `hash(term) % SIEVE_SIZE` only if the term does not occur. It is far quicker to read than `postings`."""
@@ -62,52 +67,68 @@ class Index:
     summaries: Sequence[str]
     """For each document, the text that an embedder gets."""
 
+    keywords: Sequence[tuple[int, str]]
+    """`(position, text)` for each keyword. It is embedded apart, since a model reads only the start of a summary."""
+
     @classmethod
     async def build(cls, documents: Iterable[Document]) -> Index:
         """Index the documents, giving the event loop a turn about every millisecond."""
         builder = _Builder()
         for document in documents:
             await builder.add(document)
-        postings = await builder.postings()
-        return cls(postings, bytes(builder.sieve), tuple(builder.summaries))
+        return cls(await builder.postings(), bytes(builder.sieve), tuple(builder.summaries), tuple(builder.keywords))
 
     def __len__(self) -> int:
         return len(self.summaries)
+
+    def write_impacts(self, term: str, impacts: bytearray, start: int) -> None:
+        """Set `impacts[start + position]` for the documents that have this term."""
+        entries = self.postings.get(term, b'')
+        if len(entries) == len(self.summaries):
+            impacts[start : start + len(entries)] = entries
+        else:
+            for entry in memoryview(entries).cast('I'):
+                impacts[start + (entry >> 8)] = entry & 0xFF
 
 
 class _Builder:
     def __init__(self) -> None:
         self.summaries: list[str] = []
+        self.keywords: list[tuple[int, str]] = []
         self.sieve = bytearray(SIEVE_SIZE)
-        self._entries: dict[str, array[int]] = {}
+        self._entries: dict[str, bytearray] = {}
         self._pacer = Pacer()
         self._upstream = ('', '')
         self._upstream_frequencies: dict[str, float] = {}
 
     async def add(self, document: Document) -> None:
         position = len(self.summaries)
-        frequencies = await self._frequencies(document)
+        keywords = [keyword[:MAX_SUMMARY_CHARS] for keyword in document.keywords[:MAX_KEYWORDS]]
+        frequencies = await self._frequencies(document, keywords)
         impacts = {term: int(255 * count / (count + _SATURATION)) + 1 for term, count in frequencies.items()}
         impacts[exact_term(document.tool)] = EXACT_TOOL
         impacts[exact_term(document.name)] = EXACT_NAME
         for term, impact in impacts.items():
             if (entries := self._entries.get(term)) is None:
-                entries = self._entries[term] = array('I')
+                entries = self._entries[term] = bytearray()
                 self.sieve[hash(term) % SIEVE_SIZE] = 1
-            entries.append(position << 8 | impact)
+            entries += (position << 8 | impact).to_bytes(4, sys.byteorder)
         title = ' '.join(split_name(f'{document.upstream[:MAX_NAME_CHARS]} {document.tool[:MAX_NAME_CHARS]}'))
         self.summaries.append(f'{title}: {document.description[:MAX_SUMMARY_CHARS]}')
+        self.keywords += [(position, f'{title}: {keyword}') for keyword in keywords]
         await self._pacer.tick()
 
-    async def postings(self) -> dict[str, bytes | array[int]]:
+    async def postings(self) -> dict[str, bytes]:
         size = len(self.summaries)
-        postings: dict[str, bytes | array[int]] = {}
-        for term, entries in self._entries.items():
-            postings[term] = entries if len(entries) * _DENSE_ONE_IN < size else await self._spread(entries, size)
+        postings: dict[str, bytes] = {}
+        while self._entries:  # emptied on the way, as freeing it all at the end would be one long step
+            term, packed = self._entries.popitem()
+            entries = memoryview(packed).cast('I')
+            postings[term] = bytes(packed) if len(entries) * _DENSE_ONE_IN < size else await self._spread(entries, size)
             await self._pacer.tick()
         return postings
 
-    async def _spread(self, entries: array[int], size: int) -> bytes:
+    async def _spread(self, entries: Sequence[int], size: int) -> bytes:
         impacts = bytearray(size)
         for start in range(0, len(entries), _ENTRIES_PER_TICK):
             for entry in entries[start : start + _ENTRIES_PER_TICK]:
@@ -115,7 +136,7 @@ class _Builder:
             await self._pacer.tick()
         return bytes(impacts)
 
-    async def _frequencies(self, document: Document) -> dict[str, float]:
+    async def _frequencies(self, document: Document, keywords: Sequence[str]) -> dict[str, float]:
         """BM25F's term frequencies: summed over the fields, each weighted and corrected for its length."""
         upstream = (document.upstream[:MAX_NAME_CHARS], document.upstream_description[:MAX_DESCRIPTION_CHARS])
         if upstream != self._upstream:
@@ -126,13 +147,15 @@ class _Builder:
         tool = document.tool[:MAX_NAME_CHARS]
         await self._count(tool, _TOOL, frequencies)
         await self._count(document.description[:MAX_DESCRIPTION_CHARS], _DESCRIPTION, frequencies)
+        await self._count(' '.join(keywords)[:MAX_DESCRIPTION_CHARS], _KEYWORDS, frequencies)
         await self._count(schema_text(document.parameters), _PARAMETERS, frequencies)
         if whole_name := phrase(tool):
             frequencies[whole_name] = _TOOL.weight
         return frequencies
 
     async def _count(self, text: str, field: _Field, frequencies: dict[str, float]) -> None:
-        found = words(text)
+        if not (found := words(text)):
+            return
         counts = Counter(terms(found[:_WORDS_PER_TICK]))
         for start in range(_WORDS_PER_TICK, len(found), _WORDS_PER_TICK):
             await self._pacer.tick()

@@ -42,11 +42,6 @@ def maximum(left: int, right: int, size: int) -> int:
     return right ^ ((left ^ right) & (left_wins - (left_wins >> 31)))
 
 
-def find(vector: int, value: int, size: int) -> Iterator[int]:
-    """The lanes that hold `value`, in a vector of one-byte values."""
-    return _find_all(unpack(vector, size)[::4], value)
-
-
 def descending(vector: int, size: int) -> Iterator[tuple[int, int]]:
     """`(lane, value // STEP)` for the lanes that hold at least `STEP`: highest first, then by lane.
 
@@ -58,21 +53,22 @@ def descending(vector: int, size: int) -> Iterator[tuple[int, int]]:
         if high not in highs:
             continue
         if high and highs.count(high) <= _SORT_UP_TO:
-            for lane in sorted(_find_all(highs, high), key=lows.__getitem__, reverse=True):
+            for lane in sorted(find_all(highs, high), key=lows.__getitem__, reverse=True):
                 yield lane, high << 8 | lows[lane]
             continue
         mask = highs.translate(bytes(high) + b'\xff' + bytes(255 - high))
         members = (int.from_bytes(lows) & int.from_bytes(mask)).to_bytes(size)
         for low in range(255, 0, -1):
             if low in members:
-                for lane in _find_all(members, low):
+                for lane in find_all(members, low):
                     yield lane, high << 8 | low
         if high:
             # The mask has made the other lanes' low bytes zero too, so these are looked for by the high byte.
-            yield from ((lane, high << 8) for lane in _find_all(highs, high) if not lows[lane])
+            yield from ((lane, high << 8) for lane in find_all(highs, high) if not lows[lane])
 
 
-def _find_all(values: bytes, value: int) -> Iterator[int]:
+def find_all(values: bytes | bytearray, value: int) -> Iterator[int]:
+    """The positions of the bytes that hold `value`."""
     at = values.find(value)
     while at >= 0:
         yield at

@@ -3,32 +3,122 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+import weakref
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import compress
+from typing import NamedTuple
 
 from . import lanes
-from .corpus import Column
+from .index import SIEVE_SIZE, Index
 from .query import CLAUSE_EVENNESS, Query
-from .text import PREFIX_MARK
+from .text import PREFIX_MARK, SYNONYM_MARK
 
 BEST = lanes.LIMIT - 2 * lanes.STEP
 """No lane of a score vector is above this, and a query's best match is near it."""
 
-_PREFIX_WEIGHT = 0.3
+RECENT_COMBINATIONS = 8
+"""For how many combinations of indexes merged terms are remembered. That pays where a search spans hundreds."""
+
+RECENT_BYTES = 8 << 20
+"""About how much memory the terms of one combination may take."""
+
+# What a term counts for, by its first character, beside the word itself.
+_MARK_WEIGHTS = {PREFIX_MARK: 0.3, SYNONYM_MARK: 0.35}
 _CLAUSE_SHARE = 0.7
 # Times the greatest impact this is below 2**23, which leaves eight bits for scaling the sum up to `BEST`.
 _TOTAL_WEIGHT = 32_000
+# About the impact of a word that a short description has once. One deep in a schema has less, and covers less.
+_COVERING_IMPACT = 64
+_ENTRY_BYTES = 256
 
 
-def score(query: Query, columns: Mapping[str, Column], size: int) -> int:
-    """A vector (see `lanes`) of the scores of all `size` documents, given the columns of the query's terms."""
-    if not columns:
+class Column(NamedTuple):
+    """One term across the documents of a search."""
+
+    impacts: bytearray
+    """Its impact on each document. Searches share it, so it is only read."""
+
+    vector: int
+    """The same as a vector (see `lanes`)."""
+
+    rarity: float
+    """Its IDF."""
+
+
+_ABSENT = Column(bytearray(), 0, 0)
+
+Columns = Mapping[str, Column]
+"""By term. Those that no document has are left out."""
+
+
+def gather(terms: set[str], indexes: Sequence[Index], starts: Sequence[int]) -> Columns:
+    """The columns of some terms, where the documents of `indexes[n]` are numbered from `starts[n]`.
+
+    Only the terms asked for are merged, so a new combination of indexes costs next to no set-up.
+    """
+    size = starts[-1]
+    sieves, recent = _combination(tuple(map(weakref.ref, indexes)))
+    columns: dict[str, Column] = {}
+    for term in terms:
+        if (column := recent.pop(term, None)) is None:
+            impacts = bytearray(size)
+            # Most indexes lack most terms, so that test stays out of Python's loop.
+            for segment in compress(range(len(indexes)), sieves[hash(term) % SIEVE_SIZE :: SIEVE_SIZE]):
+                indexes[segment].write_impacts(term, impacts, starts[segment])
+            holders = size - impacts.count(0)
+            column = Column(impacts, lanes.pack(impacts), math.log(1 + size / holders)) if holders else _ABSENT
+        recent[term] = column
+        if column is not _ABSENT:
+            columns[term] = column
+    with suppress(KeyError):  # another thread has emptied it
+        while len(recent) * (5 * size + _ENTRY_BYTES) > RECENT_BYTES:
+            recent.popitem(last=False)
+    return columns
+
+
+@lru_cache(maxsize=RECENT_COMBINATIONS)
+def _combination(references: tuple[weakref.ref[Index], ...]) -> tuple[bytes, OrderedDict[str, Column]]:
+    """The indexes' sieves in a row, and their recent columns, which threads share unlocked as any may be lost."""
+    return b''.join(index.sieve for reference in references if (index := reference()) is not None), OrderedDict()
+
+
+class Coverage:
+    """How much of a query each document has, from 0 to 1. Unlike a score, it does not depend on the best match."""
+
+    def __init__(self, query: Query, columns: Columns, size: int) -> None:
+        # A rare word counts for more, and one that no document has for most: that is the sign that nothing fits.
+        rarities = [columns[word[0]].rarity if word[0] in columns else math.log(1 + size) for word in query.words]
+        total = sum(rarities)
+        self._words = [
+            (
+                rarity / total,
+                [(columns[term].impacts, _MARK_WEIGHTS.get(term[0], 1)) for term in word if term in columns],
+            )
+            for rarity, word in zip(rarities, query.words, strict=True)
+        ]
+
+    def of(self, document: int) -> float:
+        """The share of the query's words that this document has."""
+        covered = 0.0
+        for share, terms in self._words:
+            best = 0.0
+            for column, weight in terms:
+                if impact := column[document]:
+                    best = max(best, weight * min(impact / _COVERING_IMPACT, 1))
+            covered += share * best
+        return covered
+
+
+def score(query: Query, columns: Columns, size: int) -> int:
+    """A vector (see `lanes`) of the scores of all `size` documents."""
+    weights = {term: columns[term].rarity * _MARK_WEIGHTS.get(term[0], 1) for term in query.terms if term in columns}
+    if not weights:
         return 0
-    weights = {
-        term: math.log(1 + size / column.documents) * (_PREFIX_WEIGHT if term[0] == PREFIX_MARK else 1)
-        for term, column in columns.items()
-    }
     unit = _TOTAL_WEIGHT / math.fsum(weights.values())
-    vectors = {term: column.impacts * math.ceil(weights[term] * unit) for term, column in columns.items()}
+    vectors = {term: columns[term].vector * math.ceil(weight * unit) for term, weight in weights.items()}
     whole = sum(vectors.values())
     whole_peak = _peak(whole, size)
 

@@ -4,123 +4,169 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib.util import find_spec
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from pydantic_ai import Embedder
+from pydantic_ai.exceptions import UserError
 
 from ..errors import ConfigurationError
 from . import lanes, lexical
-from .corpus import Corpus
+from .hits import Hit
 from .index import EXACT_NAME, EXACT_TOOL, Index
 from .pacer import Pacer
 from .query import parse
 from .text import exact_term
 
 if TYPE_CHECKING:
-    from pydantic_ai import Embedder
+    from key_value.aio.protocols import AsyncKeyValue
 
     from .semantic import SemanticScorer
 
-EXACT_SCORE = 2.0
-"""The score of an exact name, above that of any other match."""
+# Above any other match. A whole name is so far above that `shortlist` loads nothing else for that query.
+_EXACT_SCORES = {EXACT_NAME: 4.0, EXACT_TOOL: 2.0}
 
-# Documents are numbered through all indexes of a search.
+# `(document, score)`, best first. Documents are numbered through all indexes of a search.
 _Ranking = Iterator[tuple[int, float]]
-
-
-class Hit(NamedTuple):
-    """A document that matches."""
-
-    segment: int
-    """The position of its index among those searched."""
-
-    position: int
-    """Its position in that index."""
-
-    score: float
-    """About 1 for the best match of the query that found it; not comparable between queries."""
-
-    exact: bool
-    """Whether a query is this document's `name` or `tool`."""
 
 
 class Ranker:
     """Ranks the documents of any combination of indexes. Threads and event loops can share one."""
 
-    def __init__(self, embedder: Embedder | None = None) -> None:
-        """Create a ranker.
+    def __init__(self, embedder: Embedder | str | None = None) -> None:
+        """Create a ranker. Nothing is downloaded or loaded until it is used.
 
         Args:
-            embedder: Adds similarity of meaning to the ranking. When it fails or hangs, a search logs a warning and
-                ranks by words alone.
+            embedder: Adds similarity of meaning to the ranking. `'local'` is a small model from the Hugging Face hub
+                that runs in this process, and `'local:<folder>'` is the same from a folder. Any other string names a
+                PydanticAI embedding model. When it fails or hangs, a search logs a warning and ranks by words alone.
 
         Raises:
-            ConfigurationError: There is an embedder, but numpy is not installed.
+            ConfigurationError: `embedder` is none of these, or a package that it needs is not installed.
         """
         self._semantic = None if embedder is None else _semantic_scorer(embedder)
 
-    async def rank(self, queries: Sequence[str], indexes: Sequence[Index]) -> Iterator[Hit]:
+    async def prepare(
+        self,
+        indexes: Sequence[Index],
+        *,
+        store: AsyncKeyValue | None = None,
+        on_progress: Callable[[str], object] | None = None,
+    ) -> None:
+        """Wait until these indexes can be searched by meaning, however long that takes. Without an embedder, return.
+
+        Args:
+            indexes: What will be searched.
+            store: As for `rank`.
+            on_progress: Called on this event loop with a short line, such as `Embedding tools: 128 of 718`.
+
+        Raises:
+            ConfigurationError: The model cannot be had, or the embedder failed. The message says what to do.
+        """
+        if self._semantic:
+            await self._semantic.prepare(indexes, store, on_progress or (lambda _: None))
+
+    async def rank(
+        self, queries: Sequence[str], indexes: Sequence[Index], *, store: AsyncKeyValue | None = None
+    ) -> Iterator[Hit]:
         """Find all matches, each once, and put them in order as they are pulled.
 
         Exact matches of `name` come first, then those of `tool`. After that the queries take turns, each giving its
         best match that is still left. Ties keep the order of the indexes and of their documents.
+
+        `store` keeps the tools' vectors for other processes. Without it, an embedder that was given as a string keeps
+        them in the user's cache folder, and an `Embedder` in memory only.
         """
         indexes = tuple(indexes)
-        corpus = Corpus.of(indexes)
-        size = corpus.size
+        starts = (0, *accumulate(map(len, indexes)))
+        size = starts[-1]
         parsed = parse(queries)
         if not (size and parsed):
             return iter(())
 
         pacer = Pacer()
         scores: list[int] = []
-        named: list[int] = []
+        marks: list[bytes | bytearray] = []
+        coverages: list[lexical.Coverage] = []
         for query in parsed:
             await pacer.tick()
             name = exact_term(query.text)
-            columns = corpus.columns([name, *query.terms], indexes)
-            if name in columns:
-                named.append(columns.pop(name).impacts)
+            columns = lexical.gather({name, *query.terms}, indexes, starts)
+            marks.append(columns[name].impacts if name in columns else b'')
             scores.append(lexical.score(query, columns, size))
-        fused = await self._semantic.fuse(parsed, scores, indexes) if self._semantic else None
-        return _hits(named, fused or [lexical.matches(vector, size) for vector in scores], corpus)
+            coverages.append(lexical.Coverage(query, columns, size))
+        fused = await self._semantic.fuse(parsed, scores, indexes, store) if self._semantic else None
+        return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], coverages, starts)
 
 
-def _semantic_scorer(embedder: Embedder) -> SemanticScorer:
-    try:
-        from .semantic import SemanticScorer
-    except ImportError as error:
+def _semantic_scorer(embedder: object) -> SemanticScorer:
+    if not isinstance(embedder, Embedder | str):
         raise ConfigurationError(
-            'Searching with an embedder needs numpy. Install the `embeddings` extra: '
-            '`pip install "pydantic-ai-mcp-gateway[embeddings]"`.'
+            "`embedder` must be 'local', 'local:<folder>', the name of an embedding model or a `pydantic_ai.Embedder`, "
+            f'not {type(embedder).__name__}. Wrap a model: `Embedder(model)`.'
+        )
+    is_local = isinstance(embedder, str) and embedder.partition(':')[0] == 'local'
+    extra = 'local' if is_local else 'embeddings'
+    packages = ('numpy', 'onnxruntime', 'tokenizers', 'huggingface_hub') if is_local else ('numpy',)
+    if missing := [package for package in packages if find_spec(package) is None]:
+        raise ConfigurationError(
+            f'This embedder needs {", ".join(missing)}. Install the `{extra}` extra: '
+            f'`pip install "pydantic-ai-mcp-gateway[{extra}]"`.'
+        )
+    from .local import LocalEmbeddingModel
+    from .semantic import SemanticScorer
+
+    if isinstance(embedder, Embedder):
+        # Only a string says all there is to know of a model. An object may be anything, so it stays off the disk.
+        return SemanticScorer(embedder, on_disk=False)
+    if is_local:
+        model = LocalEmbeddingModel(None if embedder == 'local' else embedder.removeprefix('local:'))
+        return SemanticScorer(Embedder(model), on_disk=True)
+    try:
+        return SemanticScorer(Embedder(embedder, defer_model_check=False), on_disk=True)
+    except (UserError, ValueError, ImportError) as error:
+        raise ConfigurationError(
+            f"The embedder {embedder!r} cannot be used: {str(error).rstrip('.')}. Give 'local', 'local:<folder>' or "
+            "a model such as 'openai:text-embedding-3-small'."
         ) from error
-    return SemanticScorer(embedder)
 
 
-def _hits(named: Sequence[int], rankings: Sequence[_Ranking], corpus: Corpus) -> Iterator[Hit]:
+def _hits(
+    marks: Sequence[bytes | bytearray],
+    rankings: Sequence[_Ranking],
+    coverages: Sequence[lexical.Coverage],
+    starts: Sequence[int],
+) -> Iterator[Hit]:
     seen: set[int] = set()
     for exact, tier in (
-        (True, [_marked(vector, EXACT_NAME, corpus.size) for vector in named]),
-        (True, [_marked(vector, EXACT_TOOL, corpus.size) for vector in named]),
+        (True, [_marked(column, EXACT_NAME) for column in marks]),
+        (True, [_marked(column, EXACT_TOOL) for column in marks]),
         (False, rankings),
     ):
-        for document, score in _take_turns(tier, seen):
-            segment = bisect_right(corpus.starts, document) - 1
-            yield Hit(segment, document - corpus.starts[segment], score, exact)
+        for query, document, score in _take_turns(tier, seen):
+            segment = bisect_right(starts, document) - 1
+            coverage = tuple(
+                1.0 if column and column[document] else words.of(document)
+                for column, words in zip(marks, coverages, strict=True)
+            )
+            yield Hit(segment, document - starts[segment], score, exact, query, coverage)
 
 
-def _marked(vector: int, mark: int, size: int) -> _Ranking:
-    for document in lanes.find(vector, mark, size):
-        yield document, EXACT_SCORE
+def _marked(column: bytes | bytearray, mark: int) -> _Ranking:
+    for document in lanes.find_all(column, mark):
+        yield document, _EXACT_SCORES[mark]
 
 
-def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> _Ranking:
-    """One document from each ranking in turn. A document in `seen` does not use up a turn."""
-    waiting = deque(rankings)
+def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> Iterator[tuple[int, int, float]]:
+    """`(ranking, document, score)` from each ranking in turn. A document in `seen` does not use up a turn."""
+    waiting = deque(enumerate(rankings))
     while waiting:
-        ranking = waiting.popleft()
+        number, ranking = waiting.popleft()
         for document, score in ranking:
             if document not in seen:
                 seen.add(document)
-                waiting.append(ranking)
-                yield document, score
+                waiting.append((number, ranking))
+                yield number, document, score
                 break
