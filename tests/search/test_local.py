@@ -82,6 +82,8 @@ def test_embedding_goes_on_after_the_search_and_its_event_loop_have_ended(encode
     assert [hit.position for hit in asyncio.run(first())] == [1]
     encoder.go.set()
     join_our_threads()
+    assert len(encoder.texts) == 73
+    monkeypatch.setattr(semantic, 'WAIT_SECONDS', 120)
     for same_or_new in (ranker, Ranker('local')):
         assert next(asyncio.run(same_or_new.rank([QUERY], indexes))).position == 0
     assert len(encoder.texts) == 73

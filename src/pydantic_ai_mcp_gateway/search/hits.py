@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,6 +39,9 @@ class Hit(NamedTuple):
     coverage: tuple[float, ...] = (1.0,)
     """For each of those queries, how much of its words the document has, from 0 to 1. Rare words count for more."""
 
+    by_name: bool = False
+    """Whether the query is this document's `name`, and so asks for no other."""
+
 
 class Shortlist(NamedTuple):
     """What to do with the matches of a search."""
@@ -67,7 +71,7 @@ def shortlist(hits: Sequence[Hit], limit: int) -> Shortlist:
     loaded = 0
     for count, hit in enumerate(hits[:limit], 1):
         taken[hit.query] += 1
-        standard = best.setdefault(hit.query, hit.score)
+        standard = best.setdefault(hit.query, math.inf if hit.by_name else hit.score)
         if hit.exact or taken[hit.query] == 1 or (taken[hit.query] <= share and hit.score >= _STRONG_SHARE * standard):
             loaded = count
     covered = [max((hit.coverage[query] for hit in hits[:loaded]), default=0) for query in range(queries)]

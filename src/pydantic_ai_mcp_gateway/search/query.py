@@ -16,7 +16,7 @@ MAX_QUERY_CHARS = 2_000
 """How much of a query is read."""
 
 MAX_QUERY_TERMS = 160
-"""How many distinct terms of a query are scored. Most words give two: a stem and a prefix."""
+"""How many distinct terms of a query are scored. Most words give two or three: a stem, a prefix and a synonym."""
 
 MAX_CLAUSES = 8
 """How many sentences of a query are scored on their own. The rest count as part of the last."""

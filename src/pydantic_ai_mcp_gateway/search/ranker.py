@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
     from .semantic import SemanticScorer
 
-# Above any other match. A whole name is so far above that `shortlist` loads nothing else for that query.
-_EXACT_SCORES = {EXACT_NAME: 4.0, EXACT_TOOL: 2.0}
+EXACT_SCORE = 2.0
+"""The score of an exact name, above that of any other match."""
 
 # `(document, score)`, best first. Documents are numbered through all indexes of a search.
 _Ranking = Iterator[tuple[int, float]]
@@ -140,10 +140,10 @@ def _hits(
     starts: Sequence[int],
 ) -> Iterator[Hit]:
     seen: set[int] = set()
-    for exact, tier in (
-        (True, [_marked(column, EXACT_NAME) for column in marks]),
-        (True, [_marked(column, EXACT_TOOL) for column in marks]),
-        (False, rankings),
+    for mark, tier in (
+        (EXACT_NAME, [_marked(column, EXACT_NAME) for column in marks]),
+        (EXACT_TOOL, [_marked(column, EXACT_TOOL) for column in marks]),
+        (None, rankings),
     ):
         for query, document, score in _take_turns(tier, seen):
             segment = bisect_right(starts, document) - 1
@@ -151,12 +151,12 @@ def _hits(
                 1.0 if column and column[document] else words.of(document)
                 for column, words in zip(marks, coverages, strict=True)
             )
-            yield Hit(segment, document - starts[segment], score, exact, query, coverage)
+            yield Hit(segment, document - starts[segment], score, mark is not None, query, coverage, mark == EXACT_NAME)
 
 
 def _marked(column: bytes | bytearray, mark: int) -> _Ranking:
     for document in lanes.find_all(column, mark):
-        yield document, _EXACT_SCORES[mark]
+        yield document, EXACT_SCORE
 
 
 def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> Iterator[tuple[int, int, float]]:
