@@ -7,6 +7,7 @@ from pathlib import Path
 os.environ['PYDANTIC_AI_NO_VERSION_CHECK'] = '1'
 os.environ['FASTMCP_CHECK_FOR_UPDATES'] = 'off'
 
+import platformdirs
 import pytest
 
 from tests.support.hosting import ERAS, Host
@@ -73,3 +74,10 @@ def node():
     need(NODE_MODULES / '@modelcontextprotocol', 'Node with the packages of tests/node')
     pinned = next(NODE_MODULES.glob('node-*/bin/node'), None)
     return need(pinned or shutil.which('node'), 'Node')
+
+
+@pytest.fixture(autouse=True)
+def cache_folder(tmp_path, monkeypatch):
+    """Stands in for the user's cache folder."""
+    monkeypatch.setattr(platformdirs, 'user_cache_path', lambda *_, **__: tmp_path / 'cache')
+    return tmp_path / 'cache'

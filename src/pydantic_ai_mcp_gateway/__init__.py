@@ -3,13 +3,15 @@
 from .agent import CallTool, GatewaySearch, GatewayToolset, MCPGateway
 from .caller import InboundRequest
 from .config import load_config
-from .core.gateway import ToolMatch, UpstreamStatus
+from .core.views import ToolMatch, UpstreamStatus
 from .errors import (
     ConfigurationError,
     CredentialsError,
     GatewayError,
     LimitExceededError,
+    NotApprovedError,
     NotFoundError,
+    SignInRequiredError,
     UpstreamError,
     UpstreamStatusError,
     UpstreamTimeoutError,
@@ -31,7 +33,9 @@ __all__ = (
     'LimitExceededError',
     'Limits',
     'MCPGateway',
+    'NotApprovedError',
     'NotFoundError',
+    'SignInRequiredError',
     'ToolMatch',
     'ToolOverride',
     'Upstream',

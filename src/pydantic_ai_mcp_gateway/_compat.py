@@ -3,16 +3,19 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from types import SimpleNamespace
 from typing import Any, cast
 
+import httpx2
 from fastmcp import Client, Context
 from mcp import types
-from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, UserAuth
+from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, OAuthStore, UserAuth
 from mcp.server.connection import NotifyOnlyOutbound
 from mcp.server.session import ServerSession
 from mcp.shared.dispatcher import ProgressFnT
@@ -55,6 +58,13 @@ def has_log_handler(toolset: MCPToolset[Any]) -> bool | None:
     return toolset._client_options and toolset._client_options['log_handler'] is not None
 
 
+def has_message_handler(toolset: MCPToolset[Any]) -> bool:
+    """Whether it has a handler for the server's notifications, apart from the one that PydanticAI adds."""
+    if toolset._client_options is None:
+        return session_options(toolset.client)['message_handler'] is not None
+    return toolset._user_message_handler is not None
+
+
 def chosen_init_timeout(toolset: MCPToolset[Any]) -> float | None:
     """The toolset's `init_timeout`, unless it is the default, which is too short for many stdio servers."""
     timeout = toolset.client._init_timeout
@@ -78,12 +88,30 @@ def own_http_client(toolset: MCPToolset[Any]) -> object | None:
 
 def oauth_app(auth: UserAuth) -> object:
     """One object for all the auth objects that one `OAuthApp` has made."""
-    return auth._config
+    return auth._config.locks
 
 
 def has_authorization_handler(auth: UserAuth) -> bool:
     """Whether its `OAuthApp` can have the user sign in during a request."""
     return auth._handler is not None
+
+
+async def authorization_id(auth: UserAuth) -> str:
+    """Names the user's sign-in, or is empty without one. Unlike the tokens, it outlasts a refresh."""
+    state = await auth._load()
+    return '' if state.tokens is None else state.authorization_id or 'imported'
+
+
+def oauth_store(auth: UserAuth) -> OAuthStore:
+    """The store of its `OAuthApp`."""
+    return auth._config.store
+
+
+def with_http_client(app: OAuthApp, factory: Callable[[], httpx2.AsyncClient]) -> OAuthApp:
+    """The same app, with the same store and locks, making its own requests through these clients."""
+    twin = copy.copy(app)
+    twin._config = replace(app._config, http_client_factory=factory)
+    return twin
 
 
 def plain_token(auth: BearerAuth) -> str | None:
@@ -118,7 +146,8 @@ def check() -> None:
     url, tools = 'http://127.0.0.1/mcp', [types.Tool(name='one', input_schema={'type': 'object'})]
     plain, full = MCPToolset[Any](url), MCPToolset[Any](url, init_timeout=7, tools=tools, headers=lambda _: {})
     result = types.CallToolResult(content=[types.TextContent(text='words')])
-    user = OAuthApp('check', store=InMemoryOAuthStore()).auth(url, user_id='check')
+    app = OAuthApp('check', store=(store := InMemoryOAuthStore()))
+    user = app.auth(url, user_id='check')
     link: Any = SimpleNamespace(protocol_version='2025-11-25')
     probes: dict[str, Callable[[], object]] = {
         'fastmcp': lambda: (
@@ -128,7 +157,10 @@ def check() -> None:
             and full.client._init_timeout == 7
         ),
         'mcp': lambda: (
-            oauth_app(user)
+            oauth_app(user) is oauth_app(with_http_client(app, httpx2.AsyncClient).auth(url, user_id='check'))
+            and oauth_store(user) is store
+            and callable(user._load)
+            and 'authorization_id' in import_module('mcp.client.oauth._token_state').TokenState.model_fields
             and not has_authorization_handler(user)
             and plain_token(BearerAuth('token')) == 'token'
             and import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
@@ -138,6 +170,7 @@ def check() -> None:
             (kept_tools(full), has_credential_functions(full), chosen_init_timeout(plain)) == (tools, True, None)
             and (has_log_handler(plain), own_http_client(plain), has_credential_functions(plain))
             == (False, None, False)
+            and not has_message_handler(plain)
             and result_for_model(result) == error_for_model('one', result) == 'words'
             and current_toolset(DynamicToolset[Any](lambda _: None)) is None
         ),

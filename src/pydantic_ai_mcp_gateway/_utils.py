@@ -4,14 +4,33 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
+import threading
 import uuid
 import weakref
-from collections.abc import Coroutine, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, Generic, TypeVar
 
+from cachetools import LRUCache
+
+K = TypeVar('K')
 T = TypeVar('T')
 
 _object_tokens: dict[int, str] = {}
+
+
+class Memo(Generic[K, T]):
+    """The most recently used values by key, for any thread."""
+
+    def __init__(self, size: int) -> None:
+        self._lock = threading.Lock()
+        self._values: LRUCache[K, T] = LRUCache(size)
+
+    def get(self, key: K, make: Callable[[], T]) -> T:
+        """The value, which is made if it is missing."""
+        with self._lock:
+            if (value := self._values.get(key)) is None:
+                value = self._values[key] = make()
+            return value
 
 
 async def gather(work: Sequence[Coroutine[Any, Any, T]]) -> list[T]:

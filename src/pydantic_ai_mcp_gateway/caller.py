@@ -58,6 +58,9 @@ class Caller:
     """What the application's functions receive: a `RunContext` or an `InboundRequest`."""
 
     user_id: str | None = None
+    user_name: str | None = None
+    """Whose OAuth tokens to use, unless `identity` says."""
+
     conversation_id: str | None = None
     run_id: str | None = None
 
@@ -72,6 +75,9 @@ class Caller:
 
     headers: Sequence[Headers | FromContext[Any, Headers]] = field(default=(), repr=False)
     """Headers for every HTTP upstream. Later layers override earlier ones."""
+
+    meta: Mapping[str, Any] = field(default_factory=dict[str, Any], repr=False)
+    """What a client has put in its request's `_meta`, less the protocol's own keys."""
 
     identity: FromContext[Any, str] | None = field(default=None, repr=False)
 
@@ -108,7 +114,10 @@ class Caller:
     ) -> T:
         """Call one of the application's functions with the context. Its failure stops the request."""
         if self.context is None:
-            raise error(f'Upstream {upstream!r} needs a run context, because `{option}` is a function. Pass `ctx=`.')
+            who = 'The gateway' if upstream is None else f'Upstream {upstream!r}'
+            raise error(
+                f'{who} needs a run context, because `{option}` is a function. Pass `ctx=`, or `deps=` and `user_id=`.'
+            )
         try:
             result: Any = function(self.context, *args)
             return await result if inspect.isawaitable(result) else result

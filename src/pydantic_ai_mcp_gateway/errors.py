@@ -116,3 +116,12 @@ class LimitExceededError(UpstreamError):
     """A request went past one of the gateway's `Limits`, which the message names."""
 
     code = 'limit_exceeded'
+
+
+class SignInRequiredError(UpstreamStatusError):
+    """This user must sign in to an upstream, or grant it more scopes. It is no outage, and concerns no other user."""
+
+    code = 'sign_in_required'
+
+    scopes: Sequence[str] = ()
+    """The scopes that the user's token lacks. The next sign-in asks for them."""

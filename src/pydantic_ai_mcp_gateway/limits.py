@@ -44,7 +44,10 @@ class Limits:
     """The size of one tool's definition. A larger tool is left out."""
 
     max_description_chars: int = 8_000
-    """The length at which a tool's description is cut."""
+    """The length at which a tool's description, or a server's instructions, are cut."""
+
+    max_kept_chars: int = 64 * 1024 * 1024
+    """The cut results that `keep_results` holds in memory. One result keeps at most an eighth of this."""
 
     def __post_init__(self) -> None:
         for limit in fields(self):

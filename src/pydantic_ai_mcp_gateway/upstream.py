@@ -163,21 +163,19 @@ def bullet_list(upstreams: Mapping[str, Upstream]) -> str:
 Upstreams: TypeAlias = Mapping[str, Source[DepsT] | Upstream[DepsT]] | Sequence[AbstractToolset[Any]]
 
 
-def name_upstreams(upstreams: Upstreams) -> dict[str, Upstream]:
+def name_upstreams(upstreams: object) -> dict[str, Upstream]:
     """Bring each accepted way to give upstreams into one form."""
-    given = cast(object, upstreams)
+    given = upstreams
     if isinstance(given, Mapping):
         pairs = list(cast(Mapping[Any, Any], given).items())
     elif isinstance(given, Sequence) and not isinstance(given, str | bytes):
         pairs = [_name_toolset(toolset) for toolset in cast(Sequence[Any], given)]
     else:
         raise ConfigurationError(
-            f"`upstreams` must be a mapping such as `{{'docs': url}}`, not {type(given).__name__}. "
+            f"`upstreams` must be a mapping such as `{{'docs': url}}`, or a function that returns one, "
+            f'not {type(given).__name__}. '
             'To read a configuration file, use `GatewayToolset.from_config` or `load_config`.'
         )
-    if not pairs:
-        raise ConfigurationError("There are no upstreams. Give at least one, such as `{'docs': url}`.")
-
     named: dict[str, Upstream] = {}
     for name, source in pairs:
         if not isinstance(name, str) or not name.strip():

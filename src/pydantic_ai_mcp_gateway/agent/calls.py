@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Generator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Protocol, TypeAlias, TypeVar
@@ -11,17 +11,22 @@ from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 from fastmcp.exceptions import ToolError
 from mcp import types
 from pydantic_ai import RunContext
-from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed
+from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed, UserError
 
 from .. import _compat
 from ..caller import Caller, Headers
 from ..catalog import CatalogTool
 from ..core import resources
-from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway, PermittedTool
+from ..core.audit import Audit
+from ..core.calls import Call, call_tool, final_arguments
+from ..core.gateway import Gateway
+from ..core.kept import READ_RESULT, KeptResults
 from ..core.results import cut_value
-from ..errors import NotApprovedError, NotFoundError, UpstreamError
+from ..core.views import PermittedTool
+from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ..transports import ProtocolError
+from . import pauses
+from .content import for_model
 from .settings import Settings
 
 T = TypeVar('T')
@@ -54,6 +59,7 @@ class ToolCall:
     caller: Caller
     ctx: RunContext[Any]
 
+    _has_hook: bool = False
     _written: str | None = None
     _pause: ApprovalRequired | None = None
 
@@ -61,9 +67,13 @@ class ToolCall:
         """Return the result for the model, or raise what PydanticAI should do instead."""
         found = await self._describe(name)
         hook = self.settings.process_tool_call
-        has_hook = hook or found.view.route.endpoint.toolset.process_tool_call
-        if has_hook and await found.view.policy.needs_approval(self.caller, found.tool, args):
-            await self._approve(found.tool, args)  # Where it can be foreseen, no hook runs twice around an approval.
+        self._has_hook = bool(hook or found.view.route.endpoint.toolset.process_tool_call)
+        if self._has_hook:
+            args = found.tool.arguments(args)
+            # Where it can be foreseen, no hook runs twice around an approval.
+            if await found.view.policy.needs_approval(self.caller, found.tool, await final_arguments(found, args)):
+                with Audit(self.caller, name, found.tool.upstream).failures():
+                    await self._approve(found.tool, args)
 
         async def for_hook(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
@@ -72,7 +82,24 @@ class ToolCall:
             return await self._through_own_hook(await self._describe(name), args, metadata, headers)
 
         result = await (hook(self.ctx, for_hook, name, args) if hook else self._through_own_hook(found, args))
-        return cut_value(result, self.settings.max_result_chars)
+        return await self._for_model(result)
+
+    async def ask_for_sign_in(self, upstream: str) -> str:
+        """Pause the run unless the user is signed in."""
+        with self._reported('failed', retry=False):
+            route = await self.gateway.route(self.caller, upstream)
+            if route.credentials.account == '':
+                raise SignInRequiredError(upstream, 'needs this user to sign in')
+            for outage in (await self.gateway.list_tools(self.caller, [upstream], fresh=True)).outages:
+                raise outage
+        return f'The user is signed in to {upstream}. Search for the tools that you need.'
+
+    async def read_result(self, kept: KeptResults, args: dict[str, Any]) -> str:
+        """Read on in a result that was cut."""
+        try:
+            return await kept.read(self.caller, args, self.settings.max_result_chars or 0)
+        except (InvalidRequestError, NotFoundError) as error:
+            raise ToolFailed(str(error)) from error
 
     async def read_resource(self, args: dict[str, Any]) -> Any:
         """Follow a resource link."""
@@ -83,10 +110,25 @@ class ToolCall:
             route = await self.gateway.route(self.caller, upstream)
             read = await resources.read_resource(self.gateway.connections, route, uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
-        return cut_value(_converted(_compat.result_for_model, blocks), self.settings.max_result_chars)
+        return await self._for_model(_converted(_compat.result_for_model, blocks))
+
+    async def _for_model(self, value: Any) -> Any:
+        model = None
+        with suppress(UserError):  # A Temporal activity has no model.
+            model = self.ctx.model
+        return await self._cut(for_model(value, model))
+
+    async def _cut(self, value: Any) -> Any:
+        async def keep(text: str) -> str:
+            assert kept is not None
+            handle = await kept.keep(self.caller, text)
+            return f'To read on or to look for a text, call `{READ_RESULT}` with the handle {handle}.'
+
+        kept = self.gateway.kept
+        return await cut_value(value, self.settings.max_result_chars, kept and keep)
 
     async def _describe(self, name: str) -> PermittedTool:
-        with self._reported(self.settings.tool_error_behavior, retry=False):
+        with self._reported(self.settings.tool_error_behavior, retry=False), Audit(self.caller, name).failures():
             return await self.gateway.describe(self.caller, name)
 
     async def _through_own_hook(
@@ -112,23 +154,35 @@ class ToolCall:
             )
             self.caller = replace(self.caller)
             return await self._call(
-                self.gateway.names.name(tool.upstream, name), args, metadata or None, headers, behavior
+                (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name),
+                args,
+                metadata or None,
+                headers,
+                behavior,
             )
 
         return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), for_hook, tool.tool, args)
 
     async def _approve(self, tool: CatalogTool, arguments: dict[str, Any]) -> None:
-        if self.ctx.tool_call_approved:
+        # A run that resumes after a sign-in is `tool_call_approved` too.
+        router = (await self.gateway.source.of(self.caller)).routers[tool.upstream]
+        may_have_signed_in = self.settings.on_sign_in == 'pause' and (router.may_sign_in or self._has_hook)
+        if self.ctx.tool_call_approved and (not may_have_signed_in or pauses.was_for_approval(self.ctx)):
             return
         if self._written is not None:
             raise NotApprovedError(
                 f'{tool.name} needs approval, so it has not run. {self._written} has, and would run again after an '
                 f'approval. For the two to run together, {self._written} must need approval too.'
             )
-        self._pause = ApprovalRequired({'tool': tool.name, 'arguments': arguments})
-        raise self._pause
+        raise self._paused('approval', {'tool': tool.name, 'arguments': arguments})
 
-    def _before_send(self, tool: CatalogTool, _arguments: dict[str, Any]) -> None:
+    def _paused(self, reason: pauses.Reason, metadata: dict[str, Any]) -> ApprovalRequired:
+        if self.settings.on_sign_in == 'pause':
+            pauses.note(self.ctx, reason)
+        self._pause = ApprovalRequired(metadata)
+        return self._pause
+
+    def _before_send(self, tool: CatalogTool) -> None:
         if not tool.repeatable:
             if self._pause is not None:
                 raise self._pause
@@ -151,11 +205,17 @@ class ToolCall:
             before_send=self._before_send,
         )
         with self._reported(behavior, retry=True):
-            result = await call_tool(self.gateway, self.caller, call)
+            written = self._written
+            try:
+                result = await call_tool(self.gateway, self.caller, call)
+            except SignInRequiredError as refusal:
+                if not refusal.may_have_run and self._written == name:
+                    self._written = written
+                raise
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             message = _converted(partial(_compat.error_for_model, name), result)
-            raise error(cut_value(message, self.settings.max_result_chars))
+            raise error(await self._cut(message))
         return _converted(_compat.result_for_model, result)
 
     @contextmanager
@@ -164,12 +224,16 @@ class ToolCall:
         try:
             yield
         except (UpstreamError, NotFoundError, NotApprovedError) as error:
+            if isinstance(error, SignInRequiredError) and self.settings.on_sign_in == 'pause' and self._written is None:
+                raise self._paused('sign_in', {'sign_in': error.upstream}) from error
             if behavior == 'error':
                 raise
             if isinstance(error, NotFoundError):
                 raise ToolFailed(f'{error} Search again for what you need.') from error
             if isinstance(error, NotApprovedError):
                 raise ToolFailed(str(error)) from error
+            if isinstance(error, SignInRequiredError):
+                raise ToolFailed(f'{error.summary} Ask them to, and then try again.') from error
             rejected = retry and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
             raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
 

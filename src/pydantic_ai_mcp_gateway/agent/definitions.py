@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 
 from mcp import types
@@ -9,6 +10,7 @@ from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
 
 from ..catalog import CatalogTool
+from ..core import kept
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'
@@ -44,9 +46,30 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
 
 
 def unavailable_definition(name: str) -> ToolDefinition:
-    """Stands in for a discovered tool whose server is down, so that a call hears of the outage."""
+    """Stands in for a discovered tool whose server is down or needs a sign-in, so that a call hears of that."""
     description = 'Its server is unavailable at the moment, so its parameters are unknown.'
     return ToolDefinition(name=name, description=description, defer_loading=True)
+
+
+def sign_in_definition(name: str, upstream: str) -> ToolDefinition:
+    """With this the model asks for a sign-in before it has seen any of the upstream's tools."""
+    return ToolDefinition(
+        name=name,
+        description=f'Ask the user to sign in to {upstream}, and wait until they have. Then search for its tools.',
+        metadata={'upstream': upstream, 'sign_in': True},
+        annotations=ToolAnnotations(read_only=True),
+        defer_loading=True,
+    )
+
+
+def read_result_definition() -> ToolDefinition:
+    """The tool that reads on in a result that was cut."""
+    return ToolDefinition(
+        name=kept.READ_RESULT,
+        description=kept.DESCRIPTION,
+        parameters_json_schema=copy.deepcopy(kept.SCHEMA),
+        annotations=ToolAnnotations(read_only=True),
+    )
 
 
 def read_resource_definition(upstreams: list[str]) -> ToolDefinition:

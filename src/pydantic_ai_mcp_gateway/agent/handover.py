@@ -33,6 +33,7 @@ class Lease:
 
     async def release(self) -> None:
         """Give the hold up."""
+        self.gateway.catalog.close_unused(self.run_memo)
         await self.gateway.connections.release(self.pool)
 
 
@@ -49,11 +50,15 @@ _parked: ContextVar[list[_Parked]] = ContextVar('parked')
 async def acquire(gateway: Gateway, run_id: str | None) -> Lease:
     """Hold the gateway's connections for a run, taking over from the toolset of the step before."""
     parked = _parked.get([])
-    earlier = next((it for it in parked if it.lease.run_id == run_id and it.lease.gateway.is_like(gateway)), None)
+    earlier = next(
+        (it for it in parked if it.lease.run_id == run_id and it.lease.gateway.fixed_names == gateway.fixed_names), None
+    )
     if earlier is None:
         return Lease(gateway, gateway.connections.hold(), run_id, {})
     before = earlier.lease
-    run_memo = before.run_memo if before.gateway.routers is gateway.routers else {}
+    run_memo = before.run_memo if before.gateway.source is gateway.source else {}
+    run_memo['listed'] = before.run_memo.pop('listed', {})
+    before.run_memo = {}
     if not gateway.connections.is_held:
         # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
         gateway = copy.copy(gateway)

@@ -11,13 +11,17 @@ from pydantic_core import SchemaValidator, core_schema
 
 from .._utils import gather
 from ..caller import Caller
-from ..core.gateway import Gateway, PermittedTool, ToolView, ToolViews
-from ..errors import UpstreamStatusError
+from ..core.gateway import Gateway
+from ..core.kept import READ_RESULT
+from ..core.upstreams import UpstreamSet
+from ..core.views import PermittedTool, ToolView, ToolViews
+from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from . import definitions, handover
 from .calls import ToolCall
 from .selection import ToolSelection
 from .settings import Settings
 
+_SIGN_IN = 'sign_in'
 _ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 
 
@@ -64,8 +68,9 @@ class GatewayRun(AbstractToolset[Any]):
         self._find_root(ctx)
         if 'instructions' not in self._memo:
             caller = self.caller(ctx)
-            endpoints = {name: await router.locate(caller) for name, router in self.gateway.routers.items()}
-            own = {name: self.gateway.upstreams[name] for name, endpoint in endpoints.items() if endpoint}
+            every = await self.gateway.source.of(caller)
+            endpoints = {name: await router.locate(caller) for name, router in every.routers.items()}
+            own = {name: every.upstreams[name] for name, endpoint in endpoints.items() if endpoint}
             speaking = [name for name, found in endpoints.items() if found and found.toolset.include_instructions]
             views = (await self.gateway.list_tools(caller, speaking)).views
             texts = filter(None, await gather([self.gateway.instructions(view) for view in views]))
@@ -77,28 +82,43 @@ class GatewayRun(AbstractToolset[Any]):
         selection, caller = ToolSelection.of(ctx), self.caller(ctx)
         if selection is not None and selection.exactly is not None:
             return self._tools(ctx, selection.exactly.get(self, ()), deferred=True)
-        await self._check_required(caller)
+        own = await self.gateway.source.of(caller)
+        await self._check_required(caller, own)
         whole = selection is None or (selection.whole_unless is not None and self not in selection.whole_unless)
-        names = () if whole or selection is None else selection.names
-        owners = {name: self.gateway.names.owners(name) for name in names}
-        needed = {name for name, upstream in self.gateway.upstreams.items() if upstream.always_load}
+        names = () if selection is None else selection.names
+        owners = {name: own.names.owners(name) for name in names}
+        needed = {name for name, upstream in own.upstreams.items() if upstream.always_load}
         listed = await self.gateway.list_tools(caller, None if whole else needed.union(*owners.values()))
         if selection is not None:
             selection.gateways[self] = self.gateway
+            selection.upstreams |= own.upstreams
             selection.outages += listed.outages
 
         loaded = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools(view.always_loaded)]
         tools = self._tools(ctx, loaded, deferred=False)
-        if self._settings.follow_links:
-            definition = definitions.read_resource_definition(list(self.gateway.upstreams))
-            tools[definition.name] = self._tool(ctx, definition)
+        if self._settings.follow_links and own.upstreams:
+            tools[definitions.READ_RESOURCE] = self._tool(
+                ctx, definitions.read_resource_definition(list(own.upstreams))
+            )
+        if self.gateway.kept is not None:
+            tools[READ_RESULT] = self._tool(ctx, definitions.read_result_definition())
         if whole:
             found = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools()]
-            return tools | self._tools(ctx, [item for item in found if item.tool.name not in tools], deferred=True)
+            tools |= self._tools(ctx, [item for item in found if item.tool.name not in tools], deferred=True)
+            names = [*(await self.sign_in_tools(caller, listed.outages)).values(), *ctx.discovered_tool_names]
+            names = [name for name in names if self._signs_in_to(own, name)]
         for name in names:
             if name not in tools:
-                tools |= await self._discovered(ctx, name, owners[name], listed)
+                tools |= await self._discovered(ctx, own, name, listed)
         return tools
+
+    async def sign_in_tools(self, caller: Caller, outages: Sequence[UpstreamError]) -> dict[str, str]:
+        """By upstream, the tool with which the model can pause the run for a sign-in."""
+        own = await self.gateway.source.of(caller)
+        names = {
+            it.upstream: own.names.name(it.upstream, _SIGN_IN) for it in outages if isinstance(it, SignInRequiredError)
+        }
+        return {upstream: name for upstream, name in names.items() if self._signs_in_to(own, name)}
 
     async def get_tool_for_tool_def(self, tool_def: ToolDefinition, ctx: RunContext[Any]) -> ToolsetTool[Any]:
         """Rebuild a tool inside a durable unit, with no listing. `call_tool` checks it against policy anyway."""
@@ -112,29 +132,45 @@ class GatewayRun(AbstractToolset[Any]):
         call = ToolCall(self.gateway, self._settings, self.caller(ctx), ctx)
         if self._settings.follow_links and name == definitions.READ_RESOURCE:
             return await call.read_resource(tool_args)
+        if self.gateway.kept is not None and name == READ_RESULT:
+            return await call.read_result(self.gateway.kept, tool_args)
+        if self._settings.on_sign_in == 'pause' and (about := tool and tool.tool_def.metadata) and about.get('sign_in'):
+            return await call.ask_for_sign_in(about['upstream'])
         return await call.run(name, tool_args)
+
+    def _signs_in_to(self, own: UpstreamSet, name: str) -> str | None:
+        """The upstream whose sign-in tool has this name, unless the upstream has a real one that does."""
+        for upstream in own.names.owners(name) if self._settings.on_sign_in == 'pause' else ():
+            router = own.routers.get(upstream)
+            if router and router.may_sign_in and name == own.names.name(upstream, _SIGN_IN):
+                return upstream
+        return None
 
     def _find_root(self, ctx: RunContext[Any]) -> None:
         if self._root is None and ctx.tool_manager is not None and handover.is_part_of(ctx.tool_manager.toolset, self):
             self._root = ctx.tool_manager.toolset
 
-    async def _check_required(self, caller: Caller) -> None:
+    async def _check_required(self, caller: Caller, own: UpstreamSet) -> None:
         if 'required' not in self._memo and caller.context.run_step <= 1:
-            required = [name for name, upstream in self.gateway.upstreams.items() if upstream.required]
-            if outages := (await self.gateway.list_tools(caller, required, fresh=True)).outages:
-                outages[0].add_note('The run has stopped because this upstream is `required`.')
-                raise outages[0]
+            required = [name for name, upstream in own.upstreams.items() if upstream.required]
+            for outage in (await self.gateway.list_tools(caller, required, fresh=True)).outages:
+                if not (isinstance(outage, SignInRequiredError) and own.routers[outage.upstream].has_oauth_app):
+                    outage.add_note('The run has stopped because this upstream is `required`.')
+                    raise outage
             self._memo['required'] = True
 
     async def _discovered(
-        self, ctx: RunContext[Any], name: str, owners: list[str], listed: ToolViews
+        self, ctx: RunContext[Any], own: UpstreamSet, name: str, listed: ToolViews
     ) -> dict[str, ToolsetTool[Any]]:
+        owners = own.names.owners(name)
         views = [view for view in listed.views if view.route.name in owners]
         for view in views:
-            if (tool := view.listing.by_name.get(name)) is not None and await view.permits(tool):
+            if (tool := await view.get(view.listing.by_name.get(name))) is not None:
                 return self._tools(ctx, [PermittedTool(view, tool)], deferred=True)
+        if (upstream := self._signs_in_to(own, name)) is not None:
+            return {name: self._tool(ctx, definitions.sign_in_definition(name, upstream))}
         for error in () if views else listed.outages:
-            turned_away = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
+            turned_away = type(error) is UpstreamStatusError and error.status_code in (401, 403)
             if error.upstream in owners and not turned_away:
                 return {name: self._tool(ctx, definitions.unavailable_definition(name))}
         return {}

@@ -10,8 +10,10 @@ from typing import Any
 from pydantic_ai import RunContext
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
-from ..core.gateway import Gateway, PermittedTool
+from ..core.gateway import Gateway
+from ..core.views import PermittedTool
 from ..errors import UpstreamError
+from ..upstream import Upstream
 
 
 @dataclass
@@ -30,6 +32,7 @@ class ToolSelection:
     gateways: dict[object, Gateway] = field(default_factory=dict[object, Gateway])
     """Filled in by the gateways that answer."""
 
+    upstreams: dict[str, Upstream] = field(default_factory=dict[str, Upstream])
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
 
     async def get_tools(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:

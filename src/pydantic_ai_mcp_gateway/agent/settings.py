@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pydantic_ai import RunContext
+from pydantic_ai import RunContext, RunUsage
 
 from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
@@ -27,12 +28,15 @@ class Settings:
     include_return_schema: bool | None
     max_result_chars: int | None
     follow_links: bool
+    on_sign_in: Literal['tell', 'pause']
 
     def __post_init__(self) -> None:
         check_caller_options(self.headers, self.identity)
         if self.tool_error_behavior not in ('retry', 'error', 'failed'):
             given = self.tool_error_behavior
             raise ConfigurationError(f"`tool_error_behavior` must be 'retry', 'error' or 'failed', not {given!r}.")
+        if self.on_sign_in not in ('tell', 'pause'):
+            raise ConfigurationError(f"`on_sign_in` must be 'tell' or 'pause', not {self.on_sign_in!r}.")
         if self.max_retries is not None:
             check_number('max_retries', self.max_retries, whole=True, zero=True)
         if self.max_result_chars is not None:
@@ -45,6 +49,7 @@ class Settings:
         return Caller(
             context=ctx,
             user_id=ctx.user_id,
+            user_name=ctx.user_id,
             conversation_id=ctx.conversation_id or ctx.run_id,
             run_id=ctx.run_id,
             headers=self.headers,
@@ -53,3 +58,17 @@ class Settings:
             trace_content=ctx.trace_include_content,
             run_memo={} if run_memo is None else run_memo,
         )
+
+    def caller_outside_a_run(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> Caller:
+        """As `caller`, for a web route, which has no run context. Without `deps`, `user_id` stands for `identity`."""
+        if deps is None and user_id is None:
+            return self.caller(ctx)
+        if ctx is not None:
+            raise ConfigurationError('Give either `ctx`, or `deps` and `user_id`, not both.')
+        no_model: Any = None
+        # A conversation of its own, so that it shares no session and no list with a caller whom nothing tells apart.
+        made = RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
+        caller = self.caller(made)
+        if deps is None and self.identity is not None:
+            caller.identity = lambda _: user_id or ''
+        return caller

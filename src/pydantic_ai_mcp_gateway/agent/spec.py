@@ -43,9 +43,10 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
         include_return_schema: bool | None = None,
         max_result_chars: int | None = 100_000,
         follow_links: bool = False,
-        catalog_ttl: float = 60,
+        catalog_ttl: float | None = None,
         lock: str | None = None,
         limits: dict[str, float] | None = None,
+        keep_results: bool = False,
     ) -> MCPGateway[Any]:
         """Build it from an agent spec.
 
@@ -70,6 +71,7 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
             catalog_ttl=catalog_ttl,
             lock=lock,
             limits=Limits(**bounds),
+            keep_results=keep_results,
         )
         return cls(toolset)
 

@@ -13,16 +13,19 @@ from typing import Any, Literal, Self
 
 from key_value.aio.protocols import AsyncKeyValue
 from mcp import types
-from pydantic_ai import InstructionPart, RunContext
+from pydantic_ai import Embedder, InstructionPart, RunContext
 from pydantic_ai.tools import AgentDepsT
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool
 
-from ..caller import FromContext, Headers
+from .._utils import Memo
+from ..caller import Caller, FromContext, Headers
 from ..config import load_config
 from ..connections import Pool
-from ..core import resources
-from ..core.gateway import Gateway, ToolMatch, UpstreamStatus
-from ..identity import Route
+from ..core import resources, searching, sign_in
+from ..core.calls import Call, call_tool, refuse_hooks
+from ..core.gateway import Gateway
+from ..core.views import ToolMatch, UpstreamStatus
+from ..errors import NotApprovedError
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
@@ -41,7 +44,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
 
     def __init__(
         self,
-        upstreams: Upstreams,
+        upstreams: Upstreams[AgentDepsT] | FromContext[RunContext[AgentDepsT], Upstreams[AgentDepsT] | None],
         *,
         headers: Headers | FromContext[RunContext[AgentDepsT], Headers] | None = None,
         identity: FromContext[RunContext[AgentDepsT], str] | None = None,
@@ -52,15 +55,19 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         include_return_schema: bool | None = None,
         max_result_chars: int | None = 100_000,
         follow_links: bool = False,
-        catalog_ttl: float = 60,
+        catalog_ttl: float | None = None,
         lock: str | os.PathLike[str] | None = None,
         store: AsyncKeyValue | None = None,
         limits: Limits | None = None,
+        on_sign_in: Literal['tell', 'pause'] = 'tell',
+        keep_results: bool = False,
+        log_arguments: bool = False,
     ) -> None:
         """Set the gateway up. Nothing connects until a run needs it.
 
         Args:
-            upstreams: The servers by name, each an `Upstream` or its `source`; or `MCPToolset`s that have an `id`.
+            upstreams: The servers by name, each an `Upstream` or its `source`; or `MCPToolset`s that have an `id`;
+                or a function of the run context that returns either, and is asked once for each run.
             headers: Headers for every HTTP upstream, or a function of the run context that is asked for each request.
             identity: Names the user. By default a user is `ctx.user_id` together with all of their headers. Giving
                 this declares that other headers do not change who is calling, so sessions survive a new token.
@@ -73,12 +80,25 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             max_result_chars: The length at which a result is cut for the model. `None` for no limit.
             follow_links: Give the model a `read_resource` tool, with which it can read any resource of an upstream.
             catalog_ttl: Seconds for which a tool list is served without asking again. With 0, it is always asked for.
+                By default, a list older than 60 s is read again only when one of its tools is loaded or called,
+                when a search finds nothing good, or when it is a day old.
             lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
             store: A py-key-value-aio store through which processes share their tool lists.
             limits: The bounds on connections, caches and sizes.
+            on_sign_in: When a user must sign in, `'tell'` the model, or `'pause'` the run with `DeferredToolRequests`.
+            keep_results: Keep what `max_result_chars` cuts for an hour, and give the model a `read_result` tool.
+            log_arguments: Put each call's arguments in its record on the `pydantic_ai_mcp_gateway.audit` logger.
         """
         super().__init__(self.for_run, per_run_step=False, id=id)
-        self._gateway = Gateway(upstreams, catalog_ttl=catalog_ttl, lock=lock, store=store, limits=limits)
+        self._gateway = Gateway(
+            upstreams,
+            catalog_ttl=catalog_ttl,
+            lock=lock,
+            store=store,
+            limits=limits,
+            keep_results=keep_results,
+            log_arguments=log_arguments,
+        )
         self._settings = Settings(
             id=id,
             headers=() if headers is None else (headers,),
@@ -89,22 +109,30 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             include_return_schema=include_return_schema,
             max_result_chars=max_result_chars,
             follow_links=follow_links,
+            on_sign_in=on_sign_in,
         )
+        self._rankers = Memo[object, tuple[object, Ranker]](4)
         self._holds: list[Pool] = []
         self._holds_lock = threading.Lock()
 
     @classmethod
     def from_config(
-        cls, path: str | os.PathLike[str], *, inputs: Mapping[str, str] | None = None, **options: Any
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        inputs: Mapping[str, str] | None = None,
+        on_error: Literal['raise', 'skip'] = 'raise',
+        **options: Any,
     ) -> Self:
         """Build a gateway from an MCP client's configuration file.
 
         Args:
             path: The file, in any dialect that `load_config` reads.
             inputs: The values of a VS Code file's `${input:id}` variables.
+            on_error: With `'skip'`, a bad entry is a warning, and the others are used.
             **options: The constructor's keyword arguments.
         """
-        return cls(load_config(path, inputs=inputs), **options)
+        return cls(load_config(path, inputs=inputs, on_error=on_error), **options)
 
     def with_headers(self, headers: Headers | FromContext[RunContext[AgentDepsT], Headers]) -> Self:
         """A view that lays these headers over the gateway's, and shares its connections and tool lists."""
@@ -114,47 +142,172 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         return view
 
     async def search(
-        self, query: str, *, limit: int = 10, ctx: RunContext[AgentDepsT] | None = None
+        self,
+        query: str,
+        *,
+        limit: int = 10,
+        embedder: Embedder | str | None = None,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
     ) -> list[ToolMatch]:
-        """The best tools for a query, by the lexical ranking. An upstream that is down is skipped; see `status`.
+        """The best tools for a query. An upstream that is down is skipped; see `status`.
 
         Args:
             query: What the tools should do, or a tool's name.
             limit: The most matches to return.
+            embedder: Ranks by meaning as well as by words, as for `GatewaySearch`.
             ctx: The user to search as. It is needed where an option is a function of the context.
+            deps: In place of `ctx`, as in a web route: what those functions get as `ctx.deps`.
+            user_id: In place of `ctx`. Without `deps`, it also stands for what `identity` would say.
         """
         check_number('limit', limit, whole=True)
-        async with self._gateway.connections.held():
-            found, _ = await self._gateway.search(self._settings.caller(ctx), query, Ranker(), limit)
-        return [item.as_match() for item in found]
+        _, ranker = self._rankers.get(
+            embedder if isinstance(embedder, str) else id(embedder), lambda: (embedder, Ranker(embedder))
+        )
+        async with self._as(ctx, deps, user_id) as caller:
+            with searching.search_span(caller, [query]):
+                lists = await searching.SearchLists.at_hand(self._gateway, caller, borrow=False)
+                return [item.as_match() for item in (await searching.search(lists, query, ranker, limit)).found]
+
+    async def call(
+        self,
+        name: str,
+        arguments: Mapping[str, Any] | None = None,
+        *,
+        approved: bool = False,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
+    ) -> types.CallToolResult:
+        """Call a tool without a model, under the same policy. No hook runs, and the result is not cut.
+
+        Raises:
+            NotFoundError: This user has no such tool.
+            NotApprovedError: The call needs approval. Ask the user, and pass `approved=True`.
+            UpstreamError: There is no result. A tool's own failure is a result, with `is_error`.
+        """
+
+        async def approve(*_: object) -> None:
+            if not approved:
+                raise NotApprovedError(
+                    f'{name} needs approval, so it has not run. Pass `approved=True` once it has that.'
+                )
+
+        async with self._as(ctx, deps, user_id) as caller:
+            call = Call(name=name, arguments=dict(arguments or {}), approve=approve, check=refuse_hooks)
+            return await call_tool(self._gateway, caller, call)
 
     def status(self) -> dict[str, UpstreamStatus]:
-        """The latest news of each upstream, by name. It sends nothing and holds no secret."""
-        return self._gateway.status()
+        """The latest news of each upstream, by name. It sends nothing and holds no secret.
 
-    async def list_resources(self, upstream: str, *, ctx: RunContext[AgentDepsT] | None = None) -> list[types.Resource]:
-        """An upstream's resources, for the user of `ctx`."""
-        async with self._route(upstream, ctx) as route:
-            return await resources.list_items(self._gateway.connections, route, types.Resource)
+        Where a function gives the upstreams, this is empty: use `status_for`.
+        """
+        return self._gateway.status(self._gateway.source.fixed)
+
+    async def status_for(
+        self, *, ctx: RunContext[AgentDepsT] | None = None, deps: AgentDepsT | None = None, user_id: str | None = None
+    ) -> dict[str, UpstreamStatus]:
+        """As `status`, for the upstreams that a function gives this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return self._gateway.status(await self._gateway.source.of(caller))
+
+    async def start_sign_in(
+        self, upstream: str, *, user_id: str, session_id: str, deps: AgentDepsT | None = None
+    ) -> str:
+        """Begin a user's sign-in to an upstream that has an `OAuthApp`, and return the URL for their browser.
+
+        Args:
+            upstream: Its name.
+            user_id: The user, as in `agent.run(user_id=...)`, or what `identity` says.
+            session_id: The browser's session with your application. Only that session can finish the sign-in.
+            deps: Needed where an option is a function that reads `ctx.deps`.
+
+        Raises:
+            mcp.client.oauth.OAuthError: The authorization server cannot be found or used. The message says why.
+        """
+        async with self._as(None, deps, user_id) as caller:
+            return await sign_in.start_sign_in(self._gateway, caller, upstream, session_id)
+
+    async def finish_sign_in(
+        self, callback_url: str, *, user_id: str, session_id: str, deps: AgentDepsT | None = None
+    ) -> str:
+        """End a sign-in, in any process, and return the upstream's name.
+
+        Take `user_id` and `session_id` from the browser's session, never from the URL.
+
+        Raises:
+            mcp.client.oauth.AuthorizationFailedError: The user declined, or is not the one who began. Start again.
+        """
+        async with self._as(None, deps, user_id) as caller:
+            return await sign_in.finish_sign_in(self._gateway, caller, callback_url, session_id)
+
+    async def sign_out(self, upstream: str, *, user_id: str, deps: AgentDepsT | None = None) -> None:
+        """Revoke and delete a user's tokens for an upstream."""
+        async with self._as(None, deps, user_id) as caller:
+            await sign_in.sign_out(self._gateway, caller, upstream)
+
+    async def sign_in_status(self, *, user_id: str, deps: AgentDepsT | None = None) -> dict[str, bool]:
+        """Whether a user is signed in, for each upstream that has an `OAuthApp`. It asks no server."""
+        async with self._as(None, deps, user_id) as caller:
+            return await sign_in.sign_in_status(self._gateway, caller)
+
+    async def list_resources(
+        self,
+        upstream: str,
+        *,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
+    ) -> list[types.Resource]:
+        """An upstream's resources, for this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return await resources.list_items(
+                self._gateway.connections, await self._gateway.route(caller, upstream), types.Resource
+            )
 
     async def list_resource_templates(
-        self, upstream: str, *, ctx: RunContext[AgentDepsT] | None = None
+        self,
+        upstream: str,
+        *,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
     ) -> list[types.ResourceTemplate]:
-        """An upstream's resource templates, for the user of `ctx`."""
-        async with self._route(upstream, ctx) as route:
-            return await resources.list_items(self._gateway.connections, route, types.ResourceTemplate)
+        """An upstream's resource templates, for this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return await resources.list_items(
+                self._gateway.connections, await self._gateway.route(caller, upstream), types.ResourceTemplate
+            )
 
     async def read_resource(
-        self, upstream: str, uri: str, *, ctx: RunContext[AgentDepsT] | None = None
+        self,
+        upstream: str,
+        uri: str,
+        *,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
     ) -> types.ReadResourceResult:
-        """Read one of an upstream's resources as the user of `ctx`."""
-        async with self._route(upstream, ctx) as route:
-            return await resources.read_resource(self._gateway.connections, route, uri)
+        """Read one of an upstream's resources as this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return await resources.read_resource(
+                self._gateway.connections, await self._gateway.route(caller, upstream), uri
+            )
 
-    async def list_prompts(self, upstream: str, *, ctx: RunContext[AgentDepsT] | None = None) -> list[types.Prompt]:
-        """An upstream's prompts, for the user of `ctx`."""
-        async with self._route(upstream, ctx) as route:
-            return await resources.list_items(self._gateway.connections, route, types.Prompt)
+    async def list_prompts(
+        self,
+        upstream: str,
+        *,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
+    ) -> list[types.Prompt]:
+        """An upstream's prompts, for this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return await resources.list_items(
+                self._gateway.connections, await self._gateway.route(caller, upstream), types.Prompt
+            )
 
     async def get_prompt(
         self,
@@ -163,14 +316,18 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         arguments: dict[str, str] | None = None,
         *,
         ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
     ) -> types.GetPromptResult:
-        """Render one of an upstream's prompts as the user of `ctx`."""
-        async with self._route(upstream, ctx) as route:
-            return await resources.get_prompt(self._gateway.connections, route, name, arguments)
+        """Render one of an upstream's prompts as this user."""
+        async with self._as(ctx, deps, user_id) as caller:
+            return await resources.get_prompt(
+                self._gateway.connections, await self._gateway.route(caller, upstream), name, arguments
+            )
 
     async def __aenter__(self) -> Self:
         with self._holds_lock:
-            self._holds.append(self._gateway.connections.hold())
+            self._holds.append(self._gateway.connections.hold(lasting=True))
         return self
 
     async def __aexit__(self, *args: Any) -> None:
@@ -200,7 +357,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             return await run.call_tool(name, tool_args, ctx, tool)
 
     def __repr__(self) -> str:
-        return f'{type(self).__name__}({list(self._gateway.upstreams)!r}, id={self.id!r})'
+        return f'{type(self).__name__}({self._gateway.fixed_names!r}, id={self.id!r})'
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -212,6 +369,12 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         return GatewayRun(self._gateway, self._settings, ctx.run_id)
 
     @asynccontextmanager
-    async def _route(self, upstream: str, ctx: RunContext[AgentDepsT] | None) -> AsyncGenerator[Route]:
+    async def _as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Caller]:
+        caller = self._settings.caller_outside_a_run(ctx, deps, user_id)
         async with self._gateway.connections.held():
-            yield await self._gateway.route(self._settings.caller(ctx), upstream)
+            try:
+                yield caller
+            finally:
+                if ctx is None and caller.conversation_id is not None:
+                    self._gateway.connections.pool.close_conversation(caller.conversation_id)
+                self._gateway.catalog.close_unused(caller.run_memo)

@@ -4,10 +4,20 @@ A `Listing` never changes, so users whose lists are equal share one. It holds ev
 """
 
 from .arguments import repair_arguments
-from .cache import Catalog, ListResult
+from .cache import Basis, Catalog, ListResult
 from .listing import CatalogTool, Listing
 from .lock import Lock
 from .names import Names
 from .paging import read_pages
 
-__all__ = ('Catalog', 'CatalogTool', 'ListResult', 'Listing', 'Lock', 'Names', 'read_pages', 'repair_arguments')
+__all__ = (
+    'Basis',
+    'Catalog',
+    'CatalogTool',
+    'ListResult',
+    'Listing',
+    'Lock',
+    'Names',
+    'read_pages',
+    'repair_arguments',
+)

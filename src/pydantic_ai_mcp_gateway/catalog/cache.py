@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import copy
-import math
 import threading
 import time
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any, Literal, NamedTuple
 
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 from fastmcp import Client
 from key_value.aio.protocols import AsyncKeyValue
 from pydantic_core import to_json
@@ -20,18 +18,26 @@ from pydantic_core import to_json
 from .. import _compat
 from .._utils import digest
 from ..connections import Connections, Request
-from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
-from ..identity import Route
-from ..transports import Exchange
+from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
+from ..identity import Route, Router
+from ..transports import Exchange, move_on_after
+from .entries import Entries, Entry, Key, own_key, shared_key
 from .listing import Listing
 from .names import Names
 from .paging import Pages, read_pages
-from .store import Store, StoredList
 
-Key = tuple[str, ...]
-
+_DEFAULT_TTL = 60.0
+_MAX_AGE = 24 * 3600.0
 _REVALIDATION_WAIT = 1.0
 _WAIT_AFTER_A_HANG = 0.5
+_WAIT_FOR_A_FIRST_LIST = 2.0
+
+Basis = Literal['current', 'aged', 'borrowed', 'varying']
+"""How far a list can be trusted.
+
+An `aged` one is the caller's own, but due. A `borrowed` one is another user's, and so is a `varying` one, from a server
+whose users have had different lists. Those two may say which servers are worth asking, and are never shown.
+"""
 
 
 class ListResult(NamedTuple):
@@ -40,52 +46,69 @@ class ListResult(NamedTuple):
     listing: Listing | None
     instructions: str | None = None
     error: UpstreamError | None = None
-
-
-@dataclass(slots=True, frozen=True)
-class _Entry:
-    listing: Listing
-    instructions: str | None
-    listed_at: float
-    ttl: float | None
-    shared: bool
-    stored: bool = False
-
-    read_at: float = field(default_factory=time.monotonic)
-    """When its last page had come. `listed_at` is when the first was asked for."""
-
-    owner: str | None = None
-    """Whose session it was read from, where it is true of that session alone."""
+    basis: Basis = 'current'
 
 
 class Catalog:
     """The tool lists of all users. Shared by every event loop and thread that uses a gateway."""
 
-    def __init__(self, connections: Connections, names: Names, *, ttl: float, store: AsyncKeyValue | None) -> None:
-        self._connections, self._names, self._ttl = connections, names, ttl
-        self._store = None if store is None else Store(store)
+    def __init__(self, connections: Connections, *, ttl: float | None, store: AsyncKeyValue | None) -> None:
+        size = connections.limits.max_catalogs
+        self._connections, self._ttl, self._entries = connections, ttl, Entries(size, store)
         self._lock = threading.Lock()
-        self._entries: LRUCache[Key, _Entry] = LRUCache(connections.limits.max_catalogs)
-        self._changed_at: LRUCache[Key, float] = LRUCache(connections.limits.max_catalogs)
         self._listings: weakref.WeakValueDictionary[Key, Listing] = weakref.WeakValueDictionary()
         self._flight_starts: weakref.WeakKeyDictionary[asyncio.Task[Any], float] = weakref.WeakKeyDictionary()
-        self.latest: Mapping[str, Listing] = {}
-        """The list that was last read from each upstream."""
+        self._latest: LRUCache[Key, Listing] = LRUCache(size)
+        self._to_borrow: LRUCache[Key, ListResult] = LRUCache(size)
+        self._signed_out = TTLCache[Key, SignInRequiredError](size, _DEFAULT_TTL)
+        """A sign-in changes the user's key, so these never outlast one."""
 
-        connections.on_tools_changed = self.invalidate
+        self.invalidate = connections.on_tools_changed = self._entries.invalidate
 
-    def invalidate(self, endpoint_key: str, user: str | None) -> None:
-        """Have the next access list again: for one user and whoever shares a list, or with `None` for all."""
+    def latest(self, router: Router) -> Listing | None:
+        """The list that was last read from an upstream, by whichever user."""
         with self._lock:
-            for key in [(endpoint_key,)] if user is None else [(endpoint_key, user), (endpoint_key, 'shared')]:
-                self._changed_at[key] = time.monotonic()
+            return self._latest.get(router.status_key)
 
     def peek(self, route: Route) -> ListResult | None:
-        """The offer, if it can be made without waiting."""
+        """The caller's current list, or the reason why there is none, if that is known without waiting."""
         entry, outage = self._find(route), self._connections.health.outage(route)
+        if outage is None and route.credentials.account is not None:
+            with self._lock:
+                outage = copy.copy(self._signed_out.get(own_key(route)))
         if outage is not None or (entry is not None and not self._is_due(route, entry)):
-            return _offer(entry, outage)
+            return _result(entry, outage)
         return None
+
+    def at_hand(self, route: Route, *, borrow: bool) -> ListResult | None:
+        """A list that a search may start from, whatever its `basis`, if there is one without waiting."""
+        if (result := self.peek(route)) is not None or self._connections.health.has_failed(route):
+            return result
+        if (entry := self._find(route)) is None:
+            return self._borrowed(route) if borrow and not self._entries.is_stored(route) else None
+        is_chosen = self._ttl is not None or route.upstream.catalog_ttl is not None or not self._ttl_of(route)
+        if is_chosen or self._entries.has_changed(route, entry) or time.monotonic() - entry.listed_at > _MAX_AGE:
+            return None
+        return ListResult(entry.listing, entry.instructions, basis='aged')
+
+    async def for_search(self, route: Route, *, borrow: bool) -> ListResult:
+        """As `at_hand`, waiting where that has nothing."""
+        await self._load(route)
+        if (result := self.at_hand(route, borrow=False)) is not None:
+            return result
+        if not (borrow and self._may_borrow(route)) or self._find(route) is not None:
+            return await self.get(route)
+        if (result := self._borrowed(route)) is not None:
+            return result
+        # Of a crowd that comes to a server which nobody has listed, one goes ahead.
+        pool, key = self._connections.pool, ('first', *_borrowing_key(route))
+        is_first = key not in pool.flights
+        flight = pool.once(key, lambda: self.get(route))
+        if is_first:
+            return await asyncio.shield(flight)
+        with move_on_after(_WAIT_FOR_A_FIRST_LIST):
+            await asyncio.wait([flight])
+        return self.peek(route) or self._borrowed(route) or await self.get(route)
 
     async def current(self, route: Route) -> ListResult:
         """The list by which a call is judged. Unlike a search, a call waits for one that is due."""
@@ -93,92 +116,101 @@ class Catalog:
         if result.error is not None or (entry := self._find(route)) is None:
             return result
         # A process that started after the list was read may be another program.
-        since = self._connections.pool.connected_since(route)
+        since = self._connections.pool.connected_since(route) if route.endpoint.kind == 'stdio' else 0
         is_of_another = route.endpoint.kind == 'stdio' and (entry.stored or since is None or since > entry.read_at)
-        is_stale = self._ttl_of(route) and entry.read_at < route.caller.began and self._is_due(route, entry)
+        is_stale = entry.read_at < route.caller.began and self._is_due(route, entry)
         return await self.get(route, fresh=True) if is_of_another or is_stale else result
 
     async def get(self, route: Route, *, fresh: bool = False) -> ListResult:
         """The caller's tool list, read from the upstream if it is missing, due or asked for `fresh`."""
         pool, health = self._connections.pool, self._connections.health
-        if self._store is not None and self._find(route) is None and self._session_key(route) is None:
-            await asyncio.shield(pool.once(('load', _own_key(route)), lambda: self._load(route)))
-        if not fresh and (offer := self.peek(route)) is not None:
-            return offer
-        entry = self._find(route)
+        await self._load(route)
+        if not fresh and (result := self.peek(route)) is not None:
+            return result
+        entry, session_key = self._find(route), self._session_key(route)
         shared = route.upstream.catalog == 'shared' or (entry is not None and entry.shared)
         # Whoever asks first reads a shared list for all. If that fails, it may be only their failure.
-        session_key = self._session_key(route)
-        own_key = session_key or _own_key(route)
-        for key in (_shared_key(route), own_key) if shared and not session_key else (own_key,):
+        own = session_key or own_key(route)
+        for key in (shared_key(route), own) if shared and not session_key else (own,):
             if (outage := health.outage(route)) is not None:
-                return _offer(entry, outage)
-            is_own = key == own_key or key not in pool.flights
-            flight = pool.once(key, lambda: self._list(route))
+                return _result(entry, outage)
+            is_own = key == own or (route.router.presentation, key) not in pool.flights
+            flight = pool.once((route.router.presentation, key), lambda: self._list(route))
+            route.caller.run_memo.setdefault('listed', {})[route.session_key] = route.name, flight
             started = self._flight_starts.setdefault(flight, time.monotonic())
             if (patience := None if fresh else self._patience(route, entry)) is not None:
                 patience = max(0, started + patience - time.monotonic())
             await asyncio.wait([flight], timeout=patience)
             if not flight.done():
                 hung = UpstreamTimeoutError(route.name, 'is not answering') if health.hung_lately(route) else None
-                return _offer(entry, hung)
+                return _result(entry, hung)
             error = flight.exception()
             if error is None and flight.result().owner not in (None, route.credentials.owner):
                 return await self.get(route, fresh=fresh)  # The other caller's session changed while it was listing.
             if error is None and (is_own or flight.result().shared):
-                return _offer(flight.result(), None)
+                return _result(flight.result(), None)
             if error is not None and (is_own or not isinstance(error, GatewayError)):
                 if isinstance(error, UpstreamError):
-                    return _offer(self._find(route), copy.copy(error))
+                    return _result(self._find(route), copy.copy(error))
                 raise error
         raise AssertionError('The last flight is always the own one.')  # pragma: no cover
 
-    def _patience(self, route: Route, entry: _Entry | None) -> float | None:
+    def close_unused(self, run_memo: dict[str, Any], keep: Collection[str] = ()) -> None:
+        """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
+        for key, (name, flight) in run_memo.pop('listed', {}).items():
+            if name not in keep:
+                flight.add_done_callback(lambda _, key=key, pool=self._connections.pool: pool.close_if_unused(key))  # pyright: ignore[reportUnknownLambdaType, reportUnknownMemberType]
+
+    def _may_borrow(self, route: Route) -> bool:
+        """A user who has not signed in is asked for, so that a search can tell them to."""
+        is_own = route.upstream.catalog != 'shared' and self._session_key(route) is None
+        return is_own and bool(self._ttl_of(route)) and route.credentials.account != ''
+
+    def _borrowed(self, route: Route) -> ListResult | None:
+        with self._lock:
+            result = self._to_borrow.get(_borrowing_key(route))
+        is_sound = result is not None and not self._connections.health.has_failed(route)
+        return result if is_sound and self._may_borrow(route) else None
+
+    def _patience(self, route: Route, entry: Entry | None) -> float | None:
         """How long to wait for a listing that goes on in the background, or `None` to see it through."""
         if self._connections.health.hung_lately(route):
             return min(_WAIT_AFTER_A_HANG, route.connect_timeout / 4)
-        if entry is None or not self._ttl_of(route) or self._has_changed(route, entry):
+        if entry is None or not self._ttl_of(route) or self._entries.has_changed(route, entry):
             return None
-        starts_process = route.endpoint.kind == 'stdio' and not self._is_connected(route)
-        return None if starts_process else _REVALIDATION_WAIT
+        return None if self._would_start_process(route) else _REVALIDATION_WAIT
+
+    def _would_start_process(self, route: Route) -> bool:
+        return route.endpoint.kind == 'stdio' and self._connections.pool.connected_since(route) is None
 
     def _session_key(self, route: Route) -> Key | None:
         """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
         session = self._connections.pool.changed_session(route)
-        return None if session is None else (*_own_key(route), session)
+        return None if session is None else (*own_key(route), session)
 
-    def _find(self, route: Route) -> _Entry | None:
-        session_key = self._session_key(route)
-        with self._lock:
-            if session_key is not None:
-                return self._entries.get(session_key)
-            return self._entries.get(_own_key(route)) or self._entries.get(_shared_key(route))
+    def _find(self, route: Route) -> Entry | None:
+        return self._entries.find(route, self._session_key(route))
 
     def _ttl_of(self, route: Route) -> float:
         if not route.endpoint.toolset.cache_tools:
             return 0
-        return self._ttl if route.upstream.catalog_ttl is None else route.upstream.catalog_ttl
+        return next(ttl for ttl in (route.upstream.catalog_ttl, self._ttl, _DEFAULT_TTL) if ttl is not None)
 
-    def _has_changed(self, route: Route, entry: _Entry) -> bool:
-        if not self._changed_at.currsize:
-            return False
-        keys = (route.endpoint.key,), (route.endpoint.key, 'shared' if entry.shared else route.credentials.user)
-        with self._lock:
-            return any(self._changed_at.get(key, -math.inf) >= entry.listed_at for key in keys)
-
-    def _is_due(self, route: Route, entry: _Entry) -> bool:
+    def _is_due(self, route: Route, entry: Entry) -> bool:
         ttl = self._ttl_of(route)
-        if not ttl or self._has_changed(route, entry) or self._connections.health.has_failed(route):
+        if not ttl or self._entries.has_changed(route, entry) or self._connections.health.has_failed(route):
             return True
         if time.monotonic() - entry.listed_at < min(ttl, entry.ttl or ttl):
             return False
         # The point of a store is not to start every server just to read its list.
-        return not (entry.stored and route.endpoint.kind == 'stdio') or self._is_connected(route)
+        return not (entry.stored and self._would_start_process(route))
 
-    def _is_connected(self, route: Route) -> bool:
-        return self._connections.pool.connected_since(route) is not None
+    async def _load(self, route: Route) -> None:
+        if self._entries.is_stored(route) and self._find(route) is None and self._session_key(route) is None:
+            key = 'load', route.router.presentation, own_key(route)
+            await asyncio.shield(self._connections.pool.once(key, lambda: self._entries.load(route, self._listing)))
 
-    async def _list(self, route: Route) -> _Entry:
+    async def _list(self, route: Route) -> Entry:
         started, toolset = time.monotonic(), route.endpoint.toolset
         session_key = self._session_key(route)
         try:
@@ -192,60 +224,44 @@ class Catalog:
             instructions = await self.read_instructions(route) if is_own else None
         except UpstreamStatusError as error:
             if error.status_code in (401, 403):
-                if session_key is not None:
-                    await self._forget(route, session_key)
-                await self._forget(route, _own_key(route))
+                for key in filter(None, (session_key, own_key(route))):
+                    await self._entries.forget(route, key)
+            if isinstance(error, SignInRequiredError) and route.credentials.account == '':
+                with self._lock:
+                    self._signed_out[own_key(route)] = copy.copy(error)
             raise
+        listing = await self._listing(route, pages)
         if (session_key := self._session_key(route) or session_key) is not None:
-            listing = await self._listing(route, pages)
-            entry = _Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.credentials.owner)
-            with self._lock:
-                self._entries[session_key] = entry
+            entry = Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.credentials.owner)
+            await self._entries.put(route, session_key, entry, pages)
             return entry
         shared = route.upstream.catalog == 'shared' or (pages.public and not toolset.include_instructions)
-        key, other = (_shared_key(route), _own_key(route))[:: 1 if shared else -1]
-        entry = _Entry(await self._listing(route, pages), instructions, started, pages.ttl, shared)
-        with self._lock:
-            self._entries[key] = entry
-        await self._forget(route, other)
-        if self._store is not None and _is_storable(route):
-            await self._store.save(digest(*key), StoredList.of(pages.items, ttl=pages.ttl, instructions=instructions))
+        key, other = (shared_key(route), own_key(route))[:: 1 if shared else -1]
+        entry = Entry(listing, instructions, started, pages.ttl, shared)
+        await self._entries.put(route, key, entry, pages)
+        await self._entries.forget(route, other)
         return entry
 
-    async def _forget(self, route: Route, key: Key) -> None:
-        with self._lock:
-            entry = self._entries.pop(key, None)
-        if entry is not None and self._store is not None and _is_storable(route):
-            await self._store.forget(digest(*key))
-
-    async def _load(self, route: Route) -> None:
-        assert self._store is not None
-        # A list that the server called public was stored by a process that had no use for instructions.
-        takes_shared = route.upstream.catalog == 'shared' or not route.endpoint.toolset.include_instructions
-        for key in (_own_key(route), _shared_key(route))[: 1 + takes_shared] if _is_storable(route) else ():
-            if (found := await self._store.load(digest(*key))) is not None:
-                stored, items = found
-                listing = await self._listing(route, Pages(items, stored.sha256))
-                listed_at = time.monotonic() - max(0, time.time() - stored.listed_at)
-                entry = _Entry(listing, stored.instructions, listed_at, stored.ttl, key == _shared_key(route), True)
-                with self._lock:
-                    self._entries.setdefault(key, entry)
-                return
-
     async def _listing(self, route: Route, pages: Pages) -> Listing:
-        name, about = route.name, route.upstream.description or ''
-        key = name, about, pages.digest
+        router, limits = route.router, self._connections.limits
+        key = router.name, router.presentation, pages.digest
 
         async def build() -> Listing:
-            listing = await Listing.build(name, about, pages.items, self._names, self._connections.limits)
+            about, names = router.upstream.description or '', Names([router.name, *router.rivals])
+            listing = await Listing.build(router.name, about, pages.items, names, limits, router.upstream.tools or {})
+            if pages.incomplete is not None:
+                listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'
             with self._lock:
                 return self._listings.setdefault(key, listing)
 
         with self._lock:
             listing = self._listings.get(key)
         listing = listing or await asyncio.shield(self._connections.pool.once(('build', key), build))
-        if self.latest.get(name) is not listing:
-            self.latest = {**self.latest, name: listing}
+        with self._lock:
+            self._latest[router.status_key] = listing
+            before = self._to_borrow.get(_borrowing_key(route))
+            is_same = before is None or (before.basis == 'borrowed' and _names(before.listing) == _names(listing))
+            self._to_borrow[_borrowing_key(route)] = ListResult(listing, basis='borrowed' if is_same else 'varying')
         return listing
 
     async def instructions(self, route: Route, listed: str | None) -> str | None:
@@ -270,17 +286,13 @@ def _is_told_apart(route: Route) -> bool:
     return route.upstream.catalog == 'shared' and bool(route.credentials.user)
 
 
-def _own_key(route: Route) -> Key:
-    return route.endpoint.key, route.credentials.user, route.credential_key
+def _borrowing_key(route: Route) -> Key:
+    return route.endpoint.key, route.router.presentation
 
 
-def _shared_key(route: Route) -> Key:
-    return route.endpoint.key, route.upstream.catalog  # What one replica was told to share binds no other.
+def _names(listing: Listing | None) -> object:
+    return listing and listing.by_name.keys()
 
 
-def _is_storable(route: Route) -> bool:
-    return route.endpoint.kind in ('http', 'sse', 'stdio') and _compat.kept_tools(route.endpoint.toolset) is None
-
-
-def _offer(entry: _Entry | None, error: UpstreamError | None) -> ListResult:
+def _result(entry: Entry | None, error: UpstreamError | None) -> ListResult:
     return ListResult(None, None, error) if entry is None else ListResult(entry.listing, entry.instructions, error)

@@ -6,18 +6,28 @@ import hashlib
 import logging
 import time
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 from fastmcp import Client
 from mcp import MCPError, types
 from pydantic_core import to_json
 
-from ..connections import Connections, Request, upstream_span
-from ..errors import LimitExceededError, UpstreamError, UpstreamTimeoutError
+from .._utils import digest
+from ..connections import Connections, Request, observed
+from ..errors import (
+    LimitExceededError,
+    UpstreamError,
+    UpstreamStatusError,
+    UpstreamTimeoutError,
+    UpstreamUnavailableError,
+)
 from ..identity import Route
 from ..transports import LISTINGS, Exchange, Refused, too_large
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+_ENVELOPE = {'resultType', 'ttlMs', 'cacheScope', 'nextCursor', '_meta'}
+_RETRY_INCOMPLETE = 10.0
 
 
 @dataclass
@@ -32,31 +42,43 @@ class Pages:
     public: bool = False
     """Whether every page said `cacheScope: public`."""
 
+    incomplete: str | None = None
+    """Why the list ends before its last page."""
+
 
 async def read_pages(connections: Connections, route: Route, method: str) -> Pages:
     """Read every page of one of the `LISTINGS`. A server without that kind of list has an empty one."""
     limits, pages, content = connections.limits, Pages(public=True), hashlib.blake2b(digest_size=16)
-    cursors: list[str | None] = [None]
+    cursors: list[Any] = [None]
     size, deadline = 0, None
-    with upstream_span(route, method):
+    with observed(route, method):
         while True:
-            page = await _read_page(connections, route, method, cursors[-1])
+            try:
+                page = await _read_page(connections, route, method, cursors[-1])
+                if (items := _items(method, page)) is None:
+                    failure = UpstreamError(route.name, f'answered `{method}` without a list')
+                    connections.health.failed(route, failure, back_off='user')
+                    raise failure
+            except UpstreamError as fault:
+                if not (pages.items and _is_about_the_page(fault)):
+                    raise
+                connections.health.succeeded(route, connections.health.report(route.router).protocol_version)
+                return Pages(
+                    pages.items, digest(content.hexdigest(), fault.reason), _RETRY_INCOMPLETE, False, fault.reason
+                )
             deadline = deadline or time.monotonic() + route.timeout
-            items = page.get(LISTINGS[method])
             encoded = to_json(items)
             size += len(encoded)
             content.update(encoded)
-            pages.items += cast(list[Any], items) if isinstance(items, list) else []
+            pages.items += items
             pages.public &= page.get('cacheScope') == 'public'
             if isinstance(ttl := page.get('ttlMs'), int | float) and ttl > 0:
                 pages.ttl = min(ttl / 1000, pages.ttl or ttl)
 
             cursor = page.get('nextCursor')
-            more = isinstance(cursor, str) and cursor not in cursors
+            more = type(cursor) in (str, int) and cursor not in cursors
             error: UpstreamError | None = None
-            if not isinstance(items, list):
-                error = UpstreamError(route.name, f'answered `{method}` without a list')
-            elif size > limits.max_response_bytes:
+            if size > limits.max_response_bytes:
                 error = too_large(route.name, limits.max_response_bytes)
             elif len(pages.items) > limits.max_tools:
                 error = LimitExceededError(route.name, f'lists more than `Limits.max_tools` ({limits.max_tools:,})')
@@ -77,6 +99,27 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
             cursors.append(cursor)
 
 
+def _items(method: str, page: dict[str, Any]) -> list[Any] | None:
+    match page.get(LISTINGS[method]):
+        case [*items]:
+            return items
+        case None if LISTINGS[method] in page or page.keys() <= _ENVELOPE:  # How Go and others write an empty list.
+            return []
+        case {'name': str()} as item:
+            return [item]
+        case {**by_name} if all(isinstance(item, dict) for item in by_name.values()):
+            return [{'name': name, **item} for name, item in by_name.items()]
+        case _:
+            return None
+
+
+def _is_about_the_page(error: UpstreamError) -> bool:
+    """Rather than about the user or the connection, where an earlier list is the better one to serve."""
+    if isinstance(error, UpstreamStatusError):
+        return error.status_code in (400, 404, 422, 500)
+    return not isinstance(error, UpstreamUnavailableError | LimitExceededError)
+
+
 async def _read_page(connections: Connections, route: Route, method: str, cursor: str | None) -> dict[str, Any]:
     async def send(client: Client[Any], exchange: Exchange) -> dict[str, Any]:
         offered = client.initialize_result.capabilities if client.initialize_result else None
@@ -91,4 +134,6 @@ async def _read_page(connections: Connections, route: Route, method: str, cursor
                     raise
         return exchange.page if exchange.page is not None else {LISTINGS[method]: []}
 
-    return await connections.request(route, Request(send=send, repeatable=True, is_listing=True))
+    return await connections.request(
+        route, Request(send=send, repeatable=True, is_listing=True, wants_changes=method != 'tools/list')
+    )

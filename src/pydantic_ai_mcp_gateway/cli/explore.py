@@ -13,9 +13,11 @@ from pydantic_core import from_json
 
 from .._utils import gather
 from ..caller import Caller
+from ..core import searching
 from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway, ToolViews
-from ..errors import ConfigurationError, NotApprovedError
+from ..core.gateway import Gateway
+from ..core.views import ToolViews
+from ..errors import ConfigurationError, NotApprovedError, NotFoundError
 from ..limits import check_number
 from ..search import Ranker
 from . import terminal
@@ -26,7 +28,7 @@ _DEFAULTS = Common()
 
 async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[ToolViews, float]]:
     """Each upstream's tools and the seconds that they took, with progress on a terminal."""
-    pending = list(gateway.upstreams)
+    pending = list(gateway.fixed_names)
     with terminal.working('Starting') as show:
 
         async def list_one(name: str) -> tuple[ToolViews, float]:
@@ -39,7 +41,7 @@ async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple
         show(f'Waiting for {", ".join(pending)}')
         async with gateway.connections.held():
             return dict(
-                zip(gateway.upstreams, await gather([list_one(name) for name in gateway.upstreams]), strict=True)
+                zip(gateway.fixed_names, await gather([list_one(name) for name in gateway.fixed_names]), strict=True)
             )
 
 
@@ -50,7 +52,7 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
     with terminal.without_warnings('Upstream', 'Left out', 'Withheld'):
         listings = await list_each(gateway, fresh=True)
     reports: dict[str, dict[str, Any]] = {}
-    for name, status in gateway.status().items():
+    for name, status in gateway.status(gateway.source.fixed).items():
         listed, seconds = listings[name]
         size = sum([len(tool.usable) for view in listed.views for tool in await view.tools()])
         error = str(listed.outages[0]) if listed.outages else None
@@ -62,10 +64,12 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
         }
         reports[name] = asdict(status) | facts
     if as_json:
-        terminal.say_json({'upstreams': reports, 'skipped': loaded.skipped})
+        terminal.say_json(
+            {'upstreams': reports, 'skipped': loaded.skipped} | ({'errors': loaded.errors} if loaded.errors else {})
+        )
     else:
         _print_reports(reports, loaded.skipped)
-    return int(any(report['last_error'] for report in reports.values()))
+    return int(bool(loaded.errors) or any(report['last_error'] for report in reports.values()))
 
 
 async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
@@ -82,7 +86,13 @@ async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
 
 
 async def search(
-    config: ConfigFile, /, *query: str, limit: int = 10, common: Common = _DEFAULTS, as_json: AsJson = False
+    config: ConfigFile,
+    /,
+    *query: str,
+    limit: int = 10,
+    embedder: str | None = None,
+    common: Common = _DEFAULTS,
+    as_json: AsJson = False,
 ) -> int:
     """Rank the tools for a query. Exit with 1 if a server could not be asked.
 
@@ -90,6 +100,7 @@ async def search(
         config: An MCP client's configuration file.
         query: What the tools should do, or a tool's name.
         limit: The most tools to show.
+        embedder: Rank by meaning too: `local`, `local:FOLDER`, or the name of a PydanticAI embedding model.
         common: The common options.
         as_json: Print JSON.
     """
@@ -97,9 +108,12 @@ async def search(
         raise ConfigurationError('There is nothing to search for. Say what the tools should do, after the file.')
     check_number('--limit', limit, whole=True)
     gateway = common.gateway(read(config, common.inputs))
+    ranker = Ranker(embedder)
     async with gateway.connections.held():
-        with terminal.working('Listing tools'):
-            found, outages = await gateway.search(Caller(), ' '.join(query), Ranker(), limit)
+        with terminal.working('Listing tools') as show:
+            lists = await searching.SearchLists.at_hand(gateway, Caller(), borrow=False)
+            await ranker.prepare([view.listing.index for view in lists.views], store=gateway.store, on_progress=show)
+            found, outages = (await searching.search(lists, ' '.join(query), ranker, limit)).found, lists.outages
     if as_json:
         terminal.say_json([asdict(item.as_match()) for item in found])
     elif found:
@@ -144,17 +158,12 @@ async def call(
 
     async with gateway.connections.held():
         with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
-            result = await call_tool(
-                gateway,
-                Caller(),
-                Call(
-                    name=tool,
-                    arguments=parsed,
-                    approve=approve,
-                    before_send=lambda _tool, _arguments: show(f'Calling {tool}'),
-                    suggest=Ranker(),
-                ),
-            )
+            wanted = Call(name=tool, arguments=parsed, approve=approve, before_send=lambda _: show(f'Calling {tool}'))
+            try:
+                result = await call_tool(gateway, Caller(), wanted)
+            except NotFoundError as error:
+                error.suggestions = await searching.near_names(gateway, Caller(), tool, Ranker())
+                raise
     if as_json:
         terminal.say_json(result.model_dump(mode='json', by_alias=True, exclude_none=True))
     elif not result.content and result.structured_content is not None:

@@ -34,7 +34,7 @@ async def lock(
         inputs: The inputs.
         as_json: Print JSON.
     """
-    gateway = Gateway(read(config, inputs).upstreams)
+    gateway = Gateway(read(config, inputs, on_error='raise').upstreams)
     path = path or config.with_name(f'{config.stem}.lock.json')
     if path.resolve() == config.resolve():
         raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')

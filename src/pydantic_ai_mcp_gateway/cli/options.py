@@ -10,7 +10,7 @@ from typing import Annotated
 from cyclopts import Parameter
 from key_value.aio.protocols import AsyncKeyValue
 
-from ..config import Config, Input, read_config
+from ..config import Config, Input, OnError, read_config
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError
 from . import terminal
@@ -44,12 +44,12 @@ class Common:
         return Gateway(config.upstreams, lock=self.lock, store=open_store(self.store))
 
 
-def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True) -> Config:
+def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error: OnError = 'skip') -> Config:
     """Read the configuration, asking on a terminal for the inputs that were not given."""
     if not all('=' in item for item in inputs):
         raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
     values = {name: value for name, _, value in (item.partition('=') for item in inputs)}
-    return read_config(path, inputs=values, ask=_ask if may_ask and sys.stdin.isatty() else None)
+    return read_config(path, inputs=values, ask=_ask if may_ask and sys.stdin.isatty() else None, on_error=on_error)
 
 
 def open_store(place: str | None) -> AsyncKeyValue | None:

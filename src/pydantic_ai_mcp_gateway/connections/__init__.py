@@ -5,8 +5,9 @@ to be harmless, or with proof that the first attempt did not run.
 """
 
 from .attempt import Request
+from .health import Report
 from .manager import Connections
 from .pool import Pool
-from .tracing import span, upstream_span
+from .telemetry import observed, span
 
-__all__ = ('Connections', 'Pool', 'Request', 'span', 'upstream_span')
+__all__ = ('Connections', 'Pool', 'Report', 'Request', 'observed', 'span')

@@ -8,12 +8,19 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
-import anyio
 from fastmcp import Client
 from fastmcp.telemetry import suppress_fastmcp_telemetry
 
-from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..errors import (
+    GatewayError,
+    SignInRequiredError,
+    UpstreamError,
+    UpstreamStatusError,
+    UpstreamTimeoutError,
+    UpstreamUnavailableError,
+)
 from ..identity import Route
+from ..transports.deadline import Deadline
 from ..transports.exchange import Exchange, current_exchange
 from ..transports.failures import ProtocolError, explain, refusal_of, session_loss
 from ..transports.outcomes import Answered, NotSent, Sent
@@ -41,6 +48,9 @@ class Request(Generic[T]):
     is_listing: bool = False
     """A listing has the shorter time-out, and its failure starts a back-off."""
 
+    wants_changes: bool = False
+    """The caller is to hear from now on when resources or prompts change."""
+
     protocol_headers: Mapping[str, str] = field(default_factory=dict[str, str])
     """Sent only in the protocol versions that have no session."""
 
@@ -66,10 +76,9 @@ class Attempt(Generic[T]):
             exchange.connection, exchange.context = connection, contextvars.copy_context()
             if not has_session:
                 exchange.protocol_headers = request.protocol_headers
-            if request.is_listing:
+            if request.wants_changes:
                 connection.callbacks.listen(route.caller)
-            else:
-                connection.calls += 1
+            connection.calls += not request.is_listing
             attending = connection.callbacks.attending
             cause = None
             async with nullcontext() if request.is_listing else attending(exchange, has_session, self._timeout):
@@ -98,7 +107,7 @@ class Attempt(Generic[T]):
         if error.may_have_run:
             return None
         if isinstance(error, UpstreamStatusError):
-            return 'credentials' if error.status_code == 401 else None
+            return 'credentials' if error.status_code == 401 and not isinstance(error, SignInRequiredError) else None
         if type(error) is not UpstreamUnavailableError or exchange.was_unreachable:
             return None
         if 'connection' in earlier and exchange.endpoint.is_http:
@@ -135,6 +144,10 @@ class Attempt(Generic[T]):
                 self._pool.once(('pulse', connection), lambda: connection.retire_if_frozen(route.connect_timeout))
             option = 'connect_timeout' if self._request.is_listing else 'timeout'
             reason = f'did not answer within its `{option}` of {self._timeout:g} s'
+            if exchange.made_progress and route.longest_call == self._timeout:
+                reason += ', although it was reporting progress'
+            elif exchange.made_progress:
+                reason = f'reported progress, then none for {self._timeout:g} s or no end in {route.longest_call:g} s'
             return UpstreamTimeoutError(route.name, reason, connection.stderr)
         if is_gone:
             exchange.cut_off(None if connection.kind == 'http' else connection.loss)
@@ -166,10 +179,11 @@ class Attempt(Generic[T]):
 def _sending(exchange: Exchange, timeout: float) -> Generator[None]:
     """Make the block's messages those of the exchange, and leave the block quietly at the time-out."""
     token = current_exchange.set(exchange)
-    exchange.scope.deadline = anyio.current_time() + timeout
+    exchange.deadline = Deadline(timeout, exchange.scope.cancel)
     try:
         # FastMCP's span would repeat the gateway's, and holds a tool's error text whatever the settings.
         with exchange.scope, suppress_fastmcp_telemetry():
             yield
     finally:
+        exchange.deadline.cancel()
         current_exchange.reset(token)

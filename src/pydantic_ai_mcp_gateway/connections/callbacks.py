@@ -47,6 +47,11 @@ class Callbacks:
                 options[name] = partial(self._ask, name)
         return options
 
+    @property
+    def has_listeners(self) -> bool:
+        """Whether anyone relies on what the server announces."""
+        return bool(self._listeners) or _compat.has_message_handler(self._own.endpoint.toolset)
+
     def listen(self, caller: Caller) -> None:
         """Tell this caller from now on when resources or prompts change."""
         if caller.on_change is not None:

@@ -19,9 +19,10 @@ from mcp import types
 
 from .. import _compat
 from ..errors import GatewayError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
+from ..identity import Route
 from ..identity.credentials import Credentials
-from ..identity.routing import Route
 from ..limits import Limits
+from ..transports.deadline import Deadline, move_on_after
 from ..transports.exchange import Exchange, current_exchange
 from ..transports.failures import ProtocolError, explain
 from ..transports.http import http_streams
@@ -31,6 +32,7 @@ from ..transports.sockets import Sockets
 from ..transports.stdio import ServerProcess
 from .callbacks import Callbacks
 from .health import Era, Health
+from .telemetry import record_session
 
 _PROBE_TIMEOUT = 5.0
 _LATE_START = 60.0
@@ -97,8 +99,8 @@ class Connection:
         self._loss: GatewayError | None = None
         self._process: ServerProcess | None = None
         self._transport: SessionTransport | None = None
-        self._stop = asyncio.Event()
-        self._task: asyncio.Task[None] | None = None
+        self.closing = asyncio.Event()
+        self.task: asyncio.Task[None] | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -121,27 +123,27 @@ class Connection:
         reads_context = self.own.credentials.auth or self.own.endpoint.has_factory
         context = contextvars.copy_context() if reads_context else contextvars.Context()
         context.run(current_exchange.set, self.own)
-        self._task = asyncio.create_task(self._live(admission, on_open), context=context)
-        self._task.add_done_callback(lambda _: self._end())
-        return self._task
+        self.task = asyncio.create_task(self._live(admission, on_open), context=context)
+        self.task.add_done_callback(lambda _: self._end())
+        return self.task
 
     def retire(self) -> None:
         """Let the next request open another connection."""
-        self._advance(State.RETIRED)
         if not self.leases:
             self.stop()
+        self._advance(State.RETIRED)
 
     def stop(self) -> None:
         """Begin to close."""
-        if self.state < State.OPEN and self._task is not None:
-            self._task.cancel()
+        if self.state < State.OPEN and self.task is not None:
+            self.task.cancel()
         self._advance(State.CLOSING)
-        self._stop.set()
+        self.closing.set()
 
     async def retire_if_frozen(self, timeout: float) -> None:
         """Retire unless the server answers a ping in time."""
         current_exchange.set(self.own)
-        with anyio.move_on_after(timeout) as waiting, suppress(Exception):  # Even an error is a sign of life.
+        with move_on_after(timeout) as waiting, suppress(Exception):  # Even an error is a sign of life.
             await ping(self.client)
         if waiting.cancelled_caught:
             self.retire()
@@ -154,6 +156,8 @@ class Connection:
         if not self.settled.is_set():
             self.failure = self.failure or UpstreamUnavailableError(self.own.credentials.upstream, 'was disconnected')
             self.settled.set()
+        seconds = time.monotonic() - self.created
+        record_session(self.own.credentials.upstream, self.own.endpoint, seconds, self.failure or self._loss)
 
     def _lost(self, failure: GatewayError | None) -> None:
         if self.state >= State.OPEN:
@@ -187,7 +191,7 @@ class Connection:
         while self.state < State.CLOSING:
             with suppress(TimeoutError):
                 async with asyncio.timeout(None if self.scope == 'shared' else idle_timeout / 2):
-                    await self._stop.wait()
+                    await self.closing.wait()
             if not self.leases and time.monotonic() - self.last_used >= idle_timeout:
                 self.stop()
 
@@ -203,14 +207,15 @@ class Connection:
             health.failed(route, overdue, back_off='everyone' if self.kind == 'stdio' else 'user')
             self.failure = overdue
             self.settled.set()
+            # A slow process, such as a first `npx`, goes on starting after its callers have stopped waiting.
+            limit.reschedule(asyncio.get_running_loop().time() + (_LATE_START if self.kind == 'stdio' else 0))
 
         turn = _Turn(self._services.starting)
         if self.kind == 'stdio':
             await turn.take()
-        alarm = asyncio.get_running_loop().call_later(timeout, give_up_waiting)
+        alarm = Deadline(timeout, give_up_waiting)
         try:
-            # A slow process, such as a first `npx`, goes on starting after its callers have stopped waiting.
-            async with asyncio.timeout(timeout + (_LATE_START if self.kind == 'stdio' else 0.01)):
+            async with asyncio.timeout(None) as limit:
                 await self._negotiate(route, stack)
         except TimeoutError:
             health.set_era(route.endpoint.key, None)

@@ -13,9 +13,15 @@ from typing import Literal
 from cachetools import LRUCache
 from mcp import types
 
-from .._utils import printable
-from ..errors import UpstreamError, UpstreamStatusError, UpstreamTimeoutError, UpstreamUnavailableError
-from ..identity.routing import Route
+from .._utils import Memo, printable
+from ..errors import (
+    SignInRequiredError,
+    UpstreamError,
+    UpstreamStatusError,
+    UpstreamTimeoutError,
+    UpstreamUnavailableError,
+)
+from ..identity import Route, Router
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -53,14 +59,14 @@ class Health:
 
     def __init__(self, size: int) -> None:
         self._lock = threading.Lock()
-        self._reports: dict[str, Report] = {}
+        self._reports = Memo[tuple[str, ...], Report](size)
         self._back_offs: LRUCache[tuple[str, ...], _BackOff] = LRUCache(size)
         self._hangs: LRUCache[tuple[str, ...], _Hang] = LRUCache(size)
         self._eras: LRUCache[str, Era] = LRUCache(size)
 
-    def report(self, upstream: str) -> Report:
+    def report(self, router: Router) -> Report:
         """The latest news of an upstream."""
-        return self._reports.setdefault(upstream, Report())
+        return self._reports.get(router.status_key, Report)
 
     def era(self, endpoint_key: str) -> Era | None:
         """What the version probe last found, so that the next connection can skip it."""
@@ -80,7 +86,7 @@ class Health:
         if not self._back_offs.currsize:
             return None
         with self._lock:
-            for key in (route.server_key, _own_key(route)):
+            for key in (route.health_key, _own_key(route)):
                 if (back_off := self._back_offs.get(key)) is not None and time.monotonic() < back_off.retry_at:
                     return _fresh(back_off.error)
         return None
@@ -93,30 +99,32 @@ class Health:
     def has_failed(self, route: Route) -> bool:
         """Whether the server was down when it was last tried."""
         with self._lock:
-            return route.server_key in self._back_offs
+            return route.health_key in self._back_offs
 
     def hung_lately(self, route: Route) -> bool:
         """Whether the server has recently kept someone waiting in vain."""
         with self._lock:
-            hang = self._hangs.get(route.server_key)
+            hang = self._hangs.get(route.health_key)
         return hang is not None and time.monotonic() < hang.until
 
     def succeeded(self, route: Route, protocol_version: str | None) -> None:
         """Note an answer."""
-        report = self.report(route.name)
+        report = self.report(route.router)
         if report.state == 'down':
             logger.info('Upstream %r is back.', route.name)
         report.state, report.protocol_version = 'ready', protocol_version
         must_wait = self.told_to_wait(route)  # The answer may be to a request that was sent before that.
         with self._lock:
-            self._back_offs.pop(route.server_key, None)
+            self._back_offs.pop(route.health_key, None)
             if not must_wait:
                 self._back_offs.pop(_own_key(route), None)
-            self._hangs.pop(route.server_key, None)
+            self._hangs.pop(route.health_key, None)
 
     def failed(self, route: Route, error: UpstreamError, *, back_off: Literal['user', 'everyone'] | None) -> None:
         """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
-        report = self.report(route.name)
+        if isinstance(error, SignInRequiredError):
+            return
+        report = self.report(route.router)
         report.last_error = str(error)
         logger.warning('%s', printable(' '.join(report.last_error.splitlines())))
         refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
@@ -125,10 +133,10 @@ class Health:
         now, hung = time.monotonic(), isinstance(error, UpstreamTimeoutError)
         user = route.caller.user_id or route.credentials.user  # A header that varies does not make a second user.
         with self._lock:
-            hang = self._hangs.get(route.server_key) if hung else None
+            hang = self._hangs.get(route.health_key) if hung else None
             if hang is not None and hang.user != user:
                 back_off = 'everyone'
-            key = route.server_key if back_off == 'everyone' else _own_key(route)
+            key = route.health_key if back_off == 'everyone' else _own_key(route)
             last = self._back_offs.get(key)
             if last is not None and now < last.retry_at:
                 return  # Requests that fail together count as one failure.
@@ -138,7 +146,7 @@ class Health:
                 wait = min(error.retry_after, _MAX_RETRY_AFTER)
             self._back_offs[key] = _BackOff(_fresh(error), delay, now + wait)
             if hung:
-                self._hangs[route.server_key] = _Hang(user, now + wait + 5 * route.connect_timeout)
+                self._hangs[route.health_key] = _Hang(user, now + wait + 5 * route.connect_timeout)
         if isinstance(error, UpstreamUnavailableError) or (
             isinstance(error, UpstreamStatusError) and error.status_code >= 500
         ):
@@ -146,7 +154,7 @@ class Health:
 
 
 def _own_key(route: Route) -> tuple[str, ...]:
-    return *route.server_key, route.credentials.user
+    return *route.health_key, route.credentials.user
 
 
 def _fresh(error: UpstreamError) -> UpstreamError:

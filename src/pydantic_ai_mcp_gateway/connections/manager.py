@@ -11,9 +11,11 @@ from typing import TypeVar
 import anyio
 
 from ..errors import (
+    SignInRequiredError,
     UpstreamError,
 )
-from ..identity.routing import Route
+from ..identity import Route
+from ..identity.sign_in import note_missing_scopes
 from ..limits import Limits
 from ..transports.session import ping
 from .attempt import Attempt, Cause, Request
@@ -43,8 +45,8 @@ class Connections:
         """Whether anything holds a pool."""
         return bool(self._pools)
 
-    def hold(self) -> Pool:
-        """Keep this event loop's connections open until `release`."""
+    def hold(self, *, lasting: bool = False) -> Pool:
+        """Keep this event loop's connections open until `release`. `lasting` says that this spans many runs."""
         loop = asyncio.get_running_loop()
         with self._lock:
             if loop not in self._pools:
@@ -52,6 +54,7 @@ class Connections:
                 self._pools[loop] = Pool(self.limits, self.health, self.on_tools_changed)
             pool = self._pools[loop]
             pool.holds += 1
+            pool.is_lasting |= lasting
         return pool
 
     async def release(self, pool: Pool) -> None:
@@ -70,9 +73,9 @@ class Connections:
                 await asyncio.to_thread(pool.loop.run_until_complete, pool.close())
 
     @asynccontextmanager
-    async def held(self) -> AsyncGenerator[None]:
-        """Hold the pool for one operation."""
-        pool = self.hold()
+    async def held(self, *, lasting: bool = False) -> AsyncGenerator[None]:
+        """Hold the pool within the block."""
+        pool = self.hold(lasting=lasting)
         try:
             yield
         finally:
@@ -91,6 +94,8 @@ class Connections:
                 cause = attempt.passing_cause(error, causes)
                 if cause is None or cause in causes:
                     attempt.note(error)
+                    if isinstance(error, SignInRequiredError) and error.scopes and route.user_auth is not None:
+                        await note_missing_scopes(route.user_auth, error.scopes)
                     raise
                 causes.add(cause)
             if cause == 'credentials':

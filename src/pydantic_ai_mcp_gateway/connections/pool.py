@@ -15,14 +15,17 @@ from mcp import types
 
 from .._utils import object_token
 from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailableError
-from ..identity.routing import Route
+from ..identity import Route
 from ..limits import Limits
 from ..transports.sockets import Sockets
 from .connection import Connection, Services, State
 from .health import Era, Health
+from .listening import can_listen, listen
 
 T = TypeVar('T')
 Key = tuple[str, ...]
+
+_GOODBYE_WAIT = 3.0
 
 
 class Pool:
@@ -31,6 +34,7 @@ class Pool:
     def __init__(self, limits: Limits, health: Health, on_tools_changed: Callable[[str, str | None], None]) -> None:
         self.loop = asyncio.get_running_loop()
         self.holds = 0
+        self.is_lasting = False
         self.flights: dict[object, asyncio.Task[Any]] = {}
         """Work that several callers wait for, by key."""
 
@@ -72,6 +76,41 @@ class Pool:
             return None
         return object_token(connection)
 
+    def close_if_unused(self, key: Key) -> None:
+        """Close a conversation's HTTP session if it has only been used to list, and nobody relies on it."""
+        connection = self._by_key.get(key)
+        if connection is None or connection.kind not in ('http', 'sse') or connection.scope != 'conversation':
+            return
+        if not (
+            connection.leases or connection.calls or connection in self._changed or connection.callbacks.has_listeners
+        ):
+            connection.stop()
+
+    def retire_upstream(self, name: str) -> None:
+        """Close an upstream's connections, each once its requests have ended."""
+        for connection in list(self._keys):
+            if connection.own.credentials.upstream == name:
+                connection.retire()
+
+    def close_conversation(self, conversation_id: str) -> None:
+        """Close the sessions of a conversation that cannot go on."""
+        for connection in list(self._keys):
+            if connection.own.credentials.owner.endswith(f':{conversation_id}'):
+                connection.retire()
+
+    async def close_sessions_of(self, route: Route) -> None:
+        """End the sessions that the route's user has with its server, and wait briefly for that."""
+        own = [
+            connection
+            for connection in self._keys
+            if (connection.own.endpoint.key, connection.own.credentials.account)
+            == (route.endpoint.key, route.credentials.account)
+        ]
+        for connection in own if route.credentials.account else ():
+            connection.retire()
+        if tasks := [it.task for it in own if it.task is not None and it.state is State.CLOSING]:
+            await asyncio.wait(tasks, timeout=_GOODBYE_WAIT)
+
     @asynccontextmanager
     async def turn_to_list(self, route: Route) -> AsyncGenerator[None]:
         """Queue a crowd of new users, who would otherwise open a socket each to every upstream, and all time out."""
@@ -100,6 +139,8 @@ class Pool:
                 raise copy.copy(connection.failure) from connection.failure.__cause__
             if not connection.is_stateless:
                 connection.own.credentials = route.session_credentials
+            if self.is_lasting and can_listen(connection, route):
+                self.once(('listen', connection), lambda: listen(connection, route, self._services.on_tools_changed))
             yield connection
         finally:
             connection.leases -= 1

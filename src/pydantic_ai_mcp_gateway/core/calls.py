@@ -1,6 +1,6 @@
 """The one path of a tool call, for both fronts, their hooks and the command line.
 
-    name -> route -> current definition -> arguments -> policy, approval -> send -> result
+    name -> route -> current definition -> arguments repaired and fixed -> policy, approval -> send -> result
 
 What is sent is what was judged. Whenever that could have changed, as after a wait for a person, the path starts
 again from the top.
@@ -20,13 +20,14 @@ from pydantic_core import to_json
 from .. import _compat
 from ..caller import Caller, Headers
 from ..catalog import CatalogTool
-from ..connections import Request, upstream_span
-from ..errors import UpstreamError
+from ..connections import Request, observed
+from ..errors import ConfigurationError, UpstreamError
 from ..identity import Route
-from ..search import Ranker
 from ..transports import Exchange, ProtocolError, says_unknown_tool
-from .gateway import Gateway, PermittedTool
+from .audit import Audit
+from .gateway import Gateway
 from .results import redact_result
+from .views import PermittedTool
 
 _MAX_STARTS = 4
 
@@ -41,14 +42,14 @@ class Call:
     approve: Callable[[CatalogTool, dict[str, Any]], Awaitable[Caller | None]]
     """Raises unless the user agrees to this very call. If it had to wait for them, it returns the caller as of now."""
 
-    before_send: Callable[[CatalogTool, dict[str, Any]], None] | None = None
+    check: Callable[[PermittedTool, dict[str, Any]], None] | None = None
+    """May refuse the call before anyone is asked about it."""
+
+    before_send: Callable[[CatalogTool], None] | None = None
     """Hears of a call that has passed policy, and may still refuse it."""
 
     metadata: dict[str, Any] | None = None
     headers: Headers | None = None
-
-    suggest: Ranker | None = None
-    """Finds near names for one that is wrong."""
 
 
 class _DefinitionChanged(Exception):
@@ -62,18 +63,49 @@ async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallT
         NotFoundError: The caller has no such tool, or policy hides it.
         UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
     """
+    audit = Audit(caller, call.name, arguments=call.arguments if gateway.log_arguments else None)
+    with audit.failures():
+        result = await _judge_and_send(gateway, caller, call, audit)
+    audit.record('call', 'tool_error' if result.is_error else 'ok')
+    return result
+
+
+def refuse_hooks(found: PermittedTool, _arguments: object = None) -> None:
+    """For a front with no agent run. A hook may add credentials or refuse calls, so it is never skipped."""
+    if found.view.route.endpoint.toolset.process_tool_call is not None:
+        raise ConfigurationError(
+            f'The `process_tool_call` hook of upstream {found.tool.upstream!r} needs an agent run, which this call '
+            'does not have. Use `headers`, `deny` or `approval` on its `Upstream` instead.'
+        )
+
+
+async def final_arguments(found: PermittedTool, given: dict[str, Any]) -> dict[str, Any]:
+    """What is judged and sent: the caller's arguments repaired, and then those that the application sets."""
+    return {
+        **found.tool.arguments(given),
+        **await found.view.policy.fixed_arguments(found.view.route.caller, found.tool),
+    }
+
+
+async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: Audit) -> types.CallToolResult:
     approved: tuple[bytes, dict[str, Any]] | None = None
     has_mismatched = False
     for _ in range(_MAX_STARTS):
-        found = await gateway.describe(caller, call.name, suggest=call.suggest)
-        tool, arguments = found.tool, call.arguments
+        found = await gateway.describe(caller, call.name)
+        tool, arguments = found.tool, await final_arguments(found, call.arguments)
+        audit.caller, audit.upstream = caller, tool.upstream
+        if call.check is not None:
+            call.check(found, arguments)
         if approved != (tool.sent, arguments) and await found.view.policy.needs_approval(caller, tool, arguments):
             approved = tool.sent, arguments
-            if (after_the_wait := await call.approve(tool, arguments)) is not None:
+            # What the application sets may be a secret, so the person sees what the caller gave.
+            after_the_wait = await call.approve(tool, tool.arguments(call.arguments))
+            audit.record('approval', 'granted')
+            if after_the_wait is not None:
                 caller = after_the_wait
                 continue
         if call.before_send is not None:
-            call.before_send(tool, arguments)
+            call.before_send(tool)
         try:
             return await _send(gateway, found, arguments, call)
         except _DefinitionChanged:
@@ -84,12 +116,14 @@ async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallT
                 raise
             has_mismatched = True
         caller = replace(caller)
-    raise UpstreamError(gateway.names.owners(call.name)[0], 'kept changing the tool, so the call was not sent')
+    raise UpstreamError(audit.upstream or '', 'kept changing the tool, so the call was not sent')
 
 
 async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
     route = await listed_on.again(call.headers) if call.headers else listed_on
+
+    meta = {**route.caller.meta, **(call.metadata or {})} or None
 
     def forget_list() -> None:
         gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
@@ -98,10 +132,11 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
 
         async def on_progress(progress: float, total: float | None, message: str | None) -> None:
+            exchange.note_progress(route.longest_call)
             await exchange.run_handler(handler, progress, total, message)
 
-        span.set_attribute('mcp.protocol.version', client.protocol_version or '')
-        return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=call.metadata)
+        operation.set({'mcp.protocol.version': client.protocol_version or ''})
+        return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
 
     async def before_repeat(again: Route) -> None:
         # A server that has lost its session or its connection may have come back as a new version.
@@ -116,18 +151,24 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         protocol_headers=tool.argument_headers(arguments),
         before_repeat=before_repeat,
     )
-    with upstream_span(route, 'tools/call', tool.tool) as span:
-        span.set_attributes({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
-        _capture(route.caller, span, 'gen_ai.tool.call.arguments', arguments)
+    with observed(route, 'tools/call', tool.tool) as operation:
+        operation.set({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
+        span = operation.span
+        _capture(
+            route.caller,
+            span,
+            'gen_ai.tool.call.arguments',
+            {k: v for k, v in arguments.items() if k not in tool.fixed},
+        )
         try:
             result = await gateway.connections.request(route, request)
         except ProtocolError as error:
-            span.set_attribute('rpc.response.status_code', str(error.rpc_code))
+            operation.set({'rpc.response.status_code': str(error.rpc_code)})
             if error.is_unknown_tool or error.rpc_code == types.HEADER_MISMATCH:
                 forget_list()
             raise
         if result.is_error:
-            span.set_attribute('error.type', 'tool_error')
+            operation.set({'error.type': 'tool_error'})
             span.set_status(StatusCode.ERROR)
             if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
                 forget_list()

@@ -1,144 +1,72 @@
-"""Many upstreams as one: which tools a `Caller` has. `calls` is what runs one."""
+"""Many upstreams as one: which tools a `Caller` has. `searching` ranks them, and `calls` runs one."""
 
 from __future__ import annotations
 
-import difflib
+import copy
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from typing import Literal, cast
+from collections.abc import Collection, Iterable
+from typing import cast
 
 from key_value.aio.protocols import AsyncKeyValue
-from opentelemetry.trace import Span
 
 from .. import _compat
 from .._utils import gather
 from ..caller import Caller
-from ..catalog import Catalog, CatalogTool, Listing, ListResult, Lock, Names
-from ..connections import Connections, span
+from ..catalog import Catalog, ListResult, Lock
+from ..connections import Connections, Report
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
-from ..identity import Route, Router
+from ..identity import Route
 from ..limits import Limits, check_number
-from ..search import Ranker
-from ..upstream import Upstreams, name_upstreams
-from .policy import Policy
-
-
-@dataclass(frozen=True)
-class ToolMatch:
-    """A tool that a search has found."""
-
-    name: str
-    """As the model sees it."""
-
-    upstream: str
-    """The upstream that has it."""
-
-    tool: str
-    """The upstream's own name for it."""
-
-    score: float
-    """Higher is better. Scores compare only within one search."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class UpstreamStatus:
-    """The latest news of one upstream, from whichever user brought it. It holds no secret."""
-
-    state: Literal['idle', 'ready', 'down']
-    """`'idle'` until it has been reached, then `'ready'` or `'down'` by the latest attempt."""
-
-    protocol_version: str | None
-    """The MCP version that it last spoke."""
-
-    tool_count: int | None
-    """The tools in the list that it last sent, less those in `left_out`."""
-
-    last_error: str | None
-    """Its latest failure, which stays after it has recovered."""
-
-    left_out: dict[str, str]
-    """Why each tool that is invalid, denied by a glob or withheld by the lock is not offered."""
-
-
-@dataclass(repr=False, slots=True)
-class ToolView:
-    """One upstream's tools as one caller may see them."""
-
-    route: Route
-    listing: Listing
-    instructions: str | None
-    policy: Policy
-
-    async def permits(self, tool: CatalogTool) -> bool:
-        """Whether the tool exists for this caller."""
-        return await self.policy.permits(self.route.caller, self.listing, tool)
-
-    async def tools(self, among: Iterable[CatalogTool] | None = None) -> list[CatalogTool]:
-        """The tools that exist for this caller."""
-        return [tool for tool in (self.listing.tools if among is None else among) if await self.permits(tool)]
-
-    @property
-    def always_loaded(self) -> list[CatalogTool]:
-        """The tools that match `always_load`, whether or not they are permitted."""
-        return self.policy.review(self.listing).always_loaded
-
-
-@dataclass
-class ToolViews:
-    """What some upstreams have for one caller, in the order in which they were configured."""
-
-    views: list[ToolView] = field(default_factory=list[ToolView])
-    outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
-
-
-@dataclass(repr=False, slots=True)
-class PermittedTool:
-    """A tool that exists for a caller."""
-
-    view: ToolView
-    tool: CatalogTool
-    score: float = 0
-
-    def as_match(self) -> ToolMatch:
-        """What the public API shows of it."""
-        return ToolMatch(self.tool.name, self.tool.upstream, self.tool.tool, self.score)
+from .kept import KeptResults
+from .upstreams import UpstreamSet, UpstreamSource
+from .views import PermittedTool, ToolView, ToolViews, UpstreamStatus
 
 
 class Gateway:
-    """Many upstreams as one. Its methods expect `connections` to be held."""
+    """Its methods expect `connections` to be held."""
 
     def __init__(
         self,
-        upstreams: Upstreams,
+        upstreams: object,
         *,
-        catalog_ttl: float = 60,
+        catalog_ttl: float | None = None,
         lock: str | os.PathLike[str] | None = None,
         store: AsyncKeyValue | None = None,
         limits: Limits | None = None,
+        keep_results: bool = False,
+        log_arguments: bool = False,
     ) -> None:
         _compat.check()
-        check_number('catalog_ttl', catalog_ttl, zero=True)
+        if catalog_ttl is not None:
+            check_number('catalog_ttl', catalog_ttl, zero=True)
         if not isinstance(cast(object, limits), Limits | None):
             raise ConfigurationError(f'`limits` must be a `Limits`, not {type(limits).__name__}.')
         if store is not None and not all(hasattr(store, method) for method in ('get', 'put', 'delete')):
             raise ConfigurationError(f'`store` must be a py-key-value-aio store, not {type(store).__name__}.')
-        self.upstreams = name_upstreams(upstreams)
-        self.routers = {name: Router(name, upstream) for name, upstream in self.upstreams.items()}
-        locked = None if lock is None else Lock.read(lock)
-        self._policies = {name: Policy(name, upstream, locked) for name, upstream in self.upstreams.items()}
-        self.names = Names(self.upstreams)
-        self.connections = Connections(limits or Limits())
-        self.catalog = Catalog(self.connections, self.names, ttl=catalog_ttl, store=store)
+        limits = limits or Limits()
+        self.source = UpstreamSource(upstreams, None if lock is None else Lock.read(lock), limits.max_catalogs)
+        self.store, self.log_arguments = store, log_arguments
+        self.connections = Connections(limits)
+        self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=store)
+        self.kept = KeptResults(store, limits.max_kept_chars) if keep_results else None
 
-    def is_like(self, other: Gateway) -> bool:
-        """Whether a factory could have made the two for the same purpose."""
-        return list(self.upstreams) == list(other.upstreams)
+    @property
+    def fixed_names(self) -> list[str]:
+        """The names of the upstreams, unless a function gives them."""
+        return list(self.source.fixed.upstreams) if self.source.fixed else []
+
+    def reload(self, upstreams: object) -> None:
+        """Serve these from now on. Calls in flight end as they began, and an unchanged server keeps its connections."""
+        before = self.source.fixed
+        after = self.source.replace(upstreams)
+        for name, router in before.routers.items() if before else ():
+            if name not in after.routers or after.routers[name].connection_settings() != router.connection_settings():
+                self.connections.pool.retire_upstream(name)
 
     async def routes(self, caller: Caller, upstreams: Collection[str] | None = None) -> list[Route]:
         """The caller's routes to those of the upstreams that it has."""
-        routers = [router for name, router in self.routers.items() if upstreams is None or name in upstreams]
+        every = (await self.source.of(caller)).routers
+        routers = [router for name, router in every.items() if upstreams is None or name in upstreams]
         waited = iter(await gather([router.route(caller) for router in routers if router.may_wait]))
         routes = [next(waited) if router.may_wait else await router.route(caller) for router in routers]
         return [route for route in routes if route is not None]
@@ -147,88 +75,39 @@ class Gateway:
         """The caller's route to one upstream."""
         if routes := await self.routes(caller, [upstream]):
             return routes[0]
+        if refusals := _refusals(await self.source.of(caller), [upstream]):
+            raise refusals[0]
         raise NotFoundError(f'There is no upstream named {upstream[:100]!r}.', await self.upstream_names(caller))
 
     async def upstream_names(self, caller: Caller) -> list[str]:
         """The upstreams that the caller has. Nothing is sent to them."""
-        return [name for name, router in self.routers.items() if await router.locate(caller) is not None]
+        own = await self.source.of(caller)
+        return [name for name in own.upstreams if name in own.refused or await own.routers[name].locate(caller)]
 
     async def list_tools(
         self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False
     ) -> ToolViews:
         """What the upstreams, by default all, have for the caller. One that is down is reported, not raised."""
         routes = await self.routes(caller, upstreams)
-        offers: list[ListResult | None] = [None if fresh else self.catalog.peek(route) for route in routes]
-        missing = [route for route, offer in zip(routes, offers, strict=True) if offer is None]
-        fetched = iter(await gather([self._offer(route, fresh=fresh) for route in missing]))
-        listed = ToolViews()
-        for route, offer in zip(routes, offers, strict=True):
-            offer = offer or next(fetched)
-            if offer.listing is not None:
-                policy = self._policies[route.name]
-                policy.review(offer.listing)
-                listed.views.append(ToolView(route, offer.listing, offer.instructions, policy))
-            if offer.error is not None:
-                listed.outages.append(offer.error)
-        return listed
+        known = [None if fresh else self.catalog.peek(route) for route in routes]
+        missing = [route for route, result in zip(routes, known, strict=True) if result is None]
+        fetched = iter(await gather([self._list(route, fresh=fresh) for route in missing]))
+        results = [(route, result or next(fetched)) for route, result in zip(routes, known, strict=True)]
+        return views_of(await self.source.of(caller), results, upstreams)
 
-    async def _offer(self, route: Route, *, fresh: bool) -> ListResult:
-        offer = await self.catalog.get(route, fresh=fresh)
-        # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
-        if fresh and offer.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
-            try:
-                await self.connections.ping(route)
-            except UpstreamError as error:
-                return ListResult(offer.listing, offer.instructions, error)
-        return offer
-
-    async def search(
-        self,
-        caller: Caller,
-        query: str,
-        ranker: Ranker,
-        limit: int,
-        *,
-        upstreams: Collection[str] | None = None,
-        only: Callable[[CatalogTool], bool] | None = None,
-    ) -> tuple[list[PermittedTool], list[UpstreamError]]:
-        """The best tools for a query, and the upstreams that could not be asked."""
-        with search_span(caller, [query]):
-            listed = await self.list_tools(caller, upstreams)
-            found: list[PermittedTool] = []
-            for hit in await ranker.rank([query], [view.listing.index for view in listed.views]):
-                view = listed.views[hit.segment]
-                tool = view.listing.tools[hit.position]
-                if (only is None or only(tool)) and await view.permits(tool):
-                    found.append(PermittedTool(view, tool, hit.score))
-                    if len(found) >= limit:
-                        break
-            return found, listed.outages
-
-    async def describe(self, caller: Caller, name: str, *, suggest: Ranker | None = None) -> PermittedTool:
-        """The tool of this name as its upstream has it now. No other is asked, unless near names must be suggested."""
+    async def describe(self, caller: Caller, name: str) -> PermittedTool:
+        """The tool of this name as its upstream has it now. No other upstream is asked."""
         if (known := caller.memo.get(('tool', name))) is not None:
             return known
-        for route in await self.routes(caller, self.names.owners(name)):
-            listing, instructions, error = await self.catalog.current(route)
-            policy = self._policies[route.name]
-            if listing is not None and not (error and policy.reads_definitions):
-                view = ToolView(route, listing, instructions, policy)
-                if (tool := listing.by_name.get(name)) is not None and await view.permits(tool):
-                    return caller.memo.setdefault(('tool', name), PermittedTool(view, tool))
-            if error is not None:
-                raise error
-        near = [] if suggest is None else await self._near_names(caller, name[:100], suggest)
-        raise NotFoundError(f'There is no tool named {name[:100]!r}.', near)
-
-    async def _near_names(self, caller: Caller, name: str, ranker: Ranker) -> list[str]:
-        found, _ = await self.search(caller, name, ranker, 20)
-        near = {item.tool.name for item in found}
-        for view in (await self.list_tools(caller, self.names.owners(name))).views:
-            # Search matches whole words, so it cannot see past a typing error.
-            close = difflib.get_close_matches(name, list(view.listing.by_name)[:5_000], n=20)
-            near.update(tool.name for tool in await view.tools(view.listing.by_name[other] for other in close))
-        return difflib.get_close_matches(name, near, n=3, cutoff=0.4)
+        own = await self.source.of(caller)
+        owners = own.names.owners(name)
+        results = [(route, await self.catalog.current(route)) for route in await self.routes(caller, owners)]
+        listed = views_of(own, results, owners)
+        for view in listed.views:
+            is_doubtful = listed.outages and view.policy.reads_definitions
+            if not is_doubtful and (tool := await view.get(view.listing.by_name.get(name))):
+                return caller.memo.setdefault(('tool', name), PermittedTool(view, tool))
+        raise listed.outages[0] if listed.outages else NotFoundError(f'There is no tool named {name[:100]!r}.')
 
     async def instructions(self, view: ToolView) -> str | None:
         """What the server wants a model to know, if the lock admits it, and cut to size."""
@@ -241,11 +120,15 @@ class Gateway:
         limit = self.connections.limits.max_description_chars
         return text if len(text) <= limit else f'{text[:limit]}… [cut at `Limits.max_description_chars`]'
 
-    def status(self) -> dict[str, UpstreamStatus]:
+    def status(self, upstreams: UpstreamSet | None) -> dict[str, UpstreamStatus]:
         """The latest news of each upstream. Nothing is sent to them."""
         statuses: dict[str, UpstreamStatus] = {}
-        for name, policy in self._policies.items():
-            report, listing = self.connections.health.report(name), self.catalog.latest.get(name)
+        for name, policy in upstreams.policies.items() if upstreams else ():
+            assert upstreams is not None
+            if (router := upstreams.routers.get(name)) is None:
+                report, listing = Report('down', None, str(upstreams.refused[name])), None
+            else:
+                report, listing = self.connections.health.report(router), self.catalog.latest(router)
             hidden = {} if listing is None else policy.review(listing).hidden
             statuses[name] = UpstreamStatus(
                 state=report.state,
@@ -256,8 +139,29 @@ class Gateway:
             )
         return statuses
 
+    async def _list(self, route: Route, *, fresh: bool) -> ListResult:
+        result = await self.catalog.get(route, fresh=fresh)
+        # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
+        if fresh and result.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
+            try:
+                await self.connections.ping(route)
+            except UpstreamError as error:
+                return result._replace(error=error)
+        return result
 
-def search_span(caller: Caller, queries: Sequence[str]) -> AbstractContextManager[Span]:
-    """The span of one search, under which its listings fall."""
-    content = {'mcp_gateway.search.queries': [query[:1_000] for query in queries[:20]]}
-    return span(caller, 'search tools', content if caller.trace_content else {})
+
+def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]], among: Collection[str] | None) -> ToolViews:
+    """Put each list under its policy."""
+    listed = ToolViews(outages=_refusals(own, among))
+    for route, result in results:
+        if result.listing is not None:
+            policy = own.policies[route.name]
+            policy.review(result.listing)
+            listed.views.append(ToolView(route, result.listing, result.instructions, policy, result.basis))
+        if result.error is not None:
+            listed.outages.append(result.error)
+    return listed
+
+
+def _refusals(own: UpstreamSet, among: Collection[str] | None) -> list[UpstreamError]:
+    return [copy.copy(error) for name, error in own.refused.items() if among is None or name in among]

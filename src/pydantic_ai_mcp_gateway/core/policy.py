@@ -7,9 +7,9 @@ import fnmatch
 import logging
 import re
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Lock
@@ -27,6 +27,10 @@ class Review:
     """Why each hidden tool is hidden, by the upstream's name for it."""
 
     always_loaded: list[CatalogTool]
+
+
+Reviews: TypeAlias = weakref.WeakKeyDictionary[Listing, dict[str, Review]]
+"""By list and then by globs, so that they outlast a `Policy` that was built for one run."""
 
 
 class _Rule:
@@ -56,14 +60,15 @@ class _Rule:
 class Policy:
     """The rules of one upstream. Only `core` applies them."""
 
-    def __init__(self, name: str, upstream: Upstream, lock: Lock | None) -> None:
-        self._name, self._lock = name, lock
+    def __init__(self, name: str, upstream: Upstream, lock: Lock | None, reviews: Reviews) -> None:
+        self._name, self._lock, self._reviews, self._overrides = name, lock, reviews, upstream.tools or {}
         self._writes_need_approval = upstream.approval == 'writes'
         self._allow = _Rule(name, 'allow', upstream.allow)
         self._deny = _Rule(name, 'deny', upstream.deny)
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
-        self._reviews: weakref.WeakKeyDictionary[Listing, Review] = weakref.WeakKeyDictionary()
+        self._rules = self._allow, self._deny, self._approval, self._always_load
+        self._globs = repr([rule.globs for rule in self._rules])
         self._settled_globs: set[tuple[str, str]] = set()
 
     @property
@@ -81,10 +86,11 @@ class Policy:
 
     def review(self, listing: Listing) -> Review:
         """Apply the globs and the lock to a list, once, and warn of what looks wrong."""
-        if (review := self._reviews.get(listing)) is None:
+        reviews = self._reviews.get(listing) or self._reviews.setdefault(listing, {})
+        if (review := reviews.get(self._globs)) is None:
             hidden = {tool.tool: why for tool in listing.tools if (why := self._objection(tool)) is not None}
             always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
-            review = self._reviews[listing] = Review(hidden, always_loaded)
+            review = reviews[self._globs] = Review(hidden, always_loaded)
             self._warn_of_idle_globs(listing)
         return review
 
@@ -95,6 +101,20 @@ class Policy:
         if self._deny.function is not None and await self._deny.holds(caller, tool):
             return False
         return self._allow.function is None or await self._allow.holds(caller, tool)
+
+    async def fixed_arguments(self, caller: Caller, tool: CatalogTool) -> Mapping[str, Any]:
+        """The arguments that the application sets for this caller. A function is asked once for each operation."""
+        given = override.arguments if (override := self._overrides.get(tool.tool)) else None
+        if not callable(given):
+            return given or {}
+        if (key := ('arguments', tool.name)) not in caller.memo:
+            fixed: object = await caller.evaluate(cast(Any, given), option='arguments', upstream=self._name)
+            if not isinstance(fixed, Mapping):
+                raise ConfigurationError(
+                    f'The `arguments` function for {tool.name} returned {type(fixed).__name__}. Return a mapping.'
+                )
+            caller.memo[key] = fixed
+        return cast(Mapping[str, Any], caller.memo[key])
 
     async def needs_approval(self, caller: Caller, tool: CatalogTool, arguments: dict[str, Any]) -> bool:
         """Whether a person must agree to this call."""
@@ -113,7 +133,11 @@ class Policy:
         return None
 
     def _warn_of_idle_globs(self, listing: Listing) -> None:
-        for rule in (self._allow, self._deny, self._approval, self._always_load):
+        for name in self._overrides.keys() - {tool.tool for tool in listing.tools}:
+            logger.warning(
+                "`tools` names %r, which upstream %r does not have. Use the upstream's own name.", name, self._name
+            )
+        for rule in self._rules:
             for glob in rule.globs or ():
                 if (rule.option, glob) not in self._settled_globs:
                     self._settled_globs.add((rule.option, glob))

@@ -11,7 +11,7 @@ from mcp import types
 from pydantic import BaseModel, ValidationError
 
 from ..catalog import read_pages
-from ..connections import Connections, Request, upstream_span
+from ..connections import Connections, Request, observed
 from ..identity import Route
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
@@ -39,14 +39,26 @@ async def list_items(connections: Connections, route: Route, kind: type[ItemT]) 
 
 async def read_resource(connections: Connections, route: Route, uri: str) -> types.ReadResourceResult:
     """Have the upstream read one of its resources. The gateway itself never opens a URI."""
-    return await _read(connections, route, 'resources/read', None, lambda client: client.read_resource_mcp(uri))
+    return await _read(
+        connections,
+        route,
+        'resources/read',
+        None,
+        lambda client: client.read_resource_mcp(uri, meta=dict(route.caller.meta)),
+    )
 
 
 async def get_prompt(
     connections: Connections, route: Route, name: str, arguments: dict[str, str] | None
 ) -> types.GetPromptResult:
     """Have the upstream render one of its prompts."""
-    return await _read(connections, route, 'prompts/get', name, lambda client: client.get_prompt_mcp(name, arguments))
+    return await _read(
+        connections,
+        route,
+        'prompts/get',
+        name,
+        lambda client: client.get_prompt_mcp(name, arguments, meta=dict(route.caller.meta)),
+    )
 
 
 async def complete(connections: Connections, route: Route, params: types.CompleteRequestParams) -> types.CompleteResult:
@@ -62,5 +74,5 @@ async def complete(connections: Connections, route: Route, params: types.Complet
 async def _read(
     connections: Connections, route: Route, method: str, target: str | None, send: Callable[[Client[Any]], Awaitable[T]]
 ) -> T:
-    with upstream_span(route, method, target):
+    with observed(route, method, target):
         return await connections.request(route, Request(send=lambda client, _: send(client), repeatable=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,14 +10,17 @@ from mcp import types
 from pydantic_ai.messages import ToolReturn, is_multi_modal_content
 from pydantic_core import to_json
 
+Keep = Callable[[str], Awaitable[str]]
+"""Keeps a whole text, and returns the words that tell a model how to read the rest."""
 
-def cut_value(value: Any, limit: int | None) -> Any:
+
+async def cut_value(value: Any, limit: int | None, keep: Keep | None = None) -> Any:
     """Cut what a toolset returns. Structured data that is too long becomes the start of its JSON."""
     if limit is None or is_multi_modal_content(value):
         return value
     if isinstance(value, ToolReturn):
         value = cast(ToolReturn[Any], value)
-        return replace(value, return_value=cut_value(value.return_value, limit))
+        return replace(value, return_value=await cut_value(value.return_value, limit, keep))
     files: list[Any] = []
     rest: Any = value
     if isinstance(value, list):
@@ -27,11 +30,11 @@ def cut_value(value: Any, limit: int | None) -> Any:
     text = _as_text(rest)
     if len(text) <= limit:
         return cast(Any, value)
-    cut = f'{text[:limit]}\n\n{_notice(len(text), limit)}'
+    cut = f'{text[:limit]}\n\n{await _notice(text, limit, keep)}'
     return [cut, *files] if files else cut
 
 
-def cut_result(result: types.CallToolResult, limit: int | None) -> types.CallToolResult:
+async def cut_result(result: types.CallToolResult, limit: int | None, keep: Keep | None = None) -> types.CallToolResult:
     """Cut what the server returns. The text blocks share the limit; structured content past it is left out."""
     if limit is None:
         return result
@@ -40,10 +43,11 @@ def cut_result(result: types.CallToolResult, limit: int | None) -> types.CallToo
     if structured is not None and len(encoded := _as_text(structured)) > limit:
         structured = None
         notices.append(f'[The structured content was left out: it has {len(encoded):,} characters.]')
-        if not any(_text_of(block) for block in content):
+        # A text that is cut too is taken to be the same data.
+        if not any(map(_text_of, content)) or (keep and sum(len(_text_of(it)) for it in content) <= limit):
             content.append(types.TextContent(text=encoded))
-    if (total := sum(len(_text_of(block)) for block in content)) > limit:
-        notices.append(_notice(total, limit))
+    if len(whole := ''.join(map(_text_of, content))) > limit:
+        notices.append(await _notice(whole, limit, keep))
     if not notices:
         return result
     kept: list[types.ContentBlock] = []
@@ -86,8 +90,7 @@ def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else to_json(value, bytes_mode='base64', fallback=str).decode()
 
 
-def _notice(total: int, limit: int) -> str:
-    return (
-        f'[The result was cut: these are the first {limit:,} of its {total:,} characters (`max_result_chars`). '
-        'Ask for less to see the rest.]'
-    )
+async def _notice(text: str, limit: int, keep: Keep | None) -> str:
+    remedy = 'Ask for less to see the rest.' if keep is None else await keep(text)
+    extent = f'these are the first {limit:,} of its {len(text):,} characters'
+    return f'[The result was cut: {extent} (`max_result_chars`). {remedy}]'

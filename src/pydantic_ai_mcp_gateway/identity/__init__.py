@@ -4,7 +4,9 @@ A `Route` is resolved afresh for each operation. Its keys decide what the layers
 those never look at a header themselves.
 """
 
-from .credentials import check_caller_options, identity_of
-from .routing import Route, Router
+from .credentials import check_caller_options, general_headers, identity_of
+from .endpoint import Endpoint, NotHttpsError
+from .route import Route
+from .routing import Router
 
-__all__ = ('Route', 'Router', 'check_caller_options', 'identity_of')
+__all__ = ('Endpoint', 'NotHttpsError', 'Route', 'Router', 'check_caller_options', 'general_headers', 'identity_of')

@@ -57,6 +57,9 @@ class Credentials:
     has_own_authorization: bool = False
     """Whether the `Authorization` header was set for this upstream, rather than for the whole gateway."""
 
+    account: str | None = None
+    """With an `OAuthApp`, which sign-in the user's tokens come from. It is empty while they are not signed in."""
+
     user: str = ''
     """A digest of who is calling. It is empty where the upstream cannot tell users apart."""
 
@@ -86,7 +89,7 @@ class Credentials:
             what = 'an empty string' if isinstance(auth, str) else type(auth).__name__
             raise CredentialsError(
                 f'`auth` for upstream {self.upstream!r} is {what}, so nothing was sent. '
-                'It must be a bearer token or an `httpx` or `httpx2` auth object.'
+                'It must be a bearer token, an `httpx` or `httpx2` auth object, or an `OAuthApp`.'
             )
 
     def secret_headers(self) -> list[tuple[str, str]]:
@@ -161,8 +164,24 @@ async def identity_of(caller: Caller, upstream: str | None) -> str | None:
                 f'`identity` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
                 'Return a string that names the user.'
             )
-        caller.memo['identity'] = digest('identity', identity)
+        caller.memo['identity'], caller.memo['identity_name'] = digest('identity', identity), str(identity)
     return caller.memo.get('identity')
+
+
+async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, str | None]:
+    """The caller's headers for every upstream. Their functions are asked once for each operation."""
+    if 'headers' not in caller.memo:
+        async with caller.memo_lock:
+            if 'headers' not in caller.memo:
+                headers: dict[str, str | None] = {}
+                for layer in caller.headers:
+                    if callable(layer):
+                        layer = await caller.evaluate(
+                            layer, option='headers', upstream=upstream, error=CredentialsError
+                        )
+                    headers.update(check_headers(layer, 'headers', upstream))
+                caller.memo['headers'] = headers
+    return caller.memo['headers']
 
 
 def is_single_user(auth: object) -> bool:

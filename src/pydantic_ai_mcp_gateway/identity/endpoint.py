@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import base64
 import os
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -17,6 +18,8 @@ from fastmcp.client.transports import (
     StreamableHttpTransport,
 )
 from fastmcp.client.transports.config import MCPConfigTransport
+from mcp.client.auth import OAuthClientProvider
+from pydantic import AnyUrl
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 
@@ -31,6 +34,10 @@ QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 """The session options through which a server asks its client something."""
 
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
+
+
+class NotHttpsError(ConfigurationError):
+    """A `public_only` upstream was given anything but an HTTPS URL."""
 
 
 @dataclass(repr=False, kw_only=True)
@@ -53,6 +60,8 @@ class Endpoint:
     auth: object = None
     http_client: httpx2.AsyncClient | None = None
 
+    public_only: bool = False
+
     has_factory: bool = False
     """Whether an `httpx_client_factory` makes its client, and so may give it credentials that cannot be seen."""
 
@@ -65,6 +74,20 @@ class Endpoint:
     def options(self) -> dict[str, Any]:
         """The toolset's arguments for a `ClientSession`."""
         return _compat.session_options(self.toolset.client)
+
+
+def read_public_endpoint(name: str, source: Any) -> Endpoint:
+    """As `read_endpoint`, for `public_only`. The source is judged first, because FastMCP would look for a script."""
+    given = cast(Any, source).client.transport if isinstance(source, MCPToolset) else source
+    url = given.url if isinstance(given, StreamableHttpTransport | SSETransport) else given
+    if isinstance(url, str | AnyUrl) and str(url).startswith('https://'):
+        with suppress(ConfigurationError):
+            endpoint = read_endpoint(name, as_toolset(name, source))
+            if not (endpoint.has_factory or endpoint.http_client or isinstance(endpoint.auth, OAuthClientProvider)):
+                return replace(endpoint, public_only=True, key=digest(endpoint.key, 'public_only'))
+    raise NotHttpsError(
+        f'Upstream {name!r} is `public_only`, so its source must be a valid `https://` URL and no more.'
+    )
 
 
 def as_toolset(name: str, source: Any) -> MCPToolset[Any]:

@@ -4,112 +4,47 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any, TypeAlias, cast
 
+from fastmcp import FastMCP
 from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
 from mcp.client.auth import OAuthClientProvider
-from mcp.client.oauth import BrowserAuth, UserAuth
+from mcp.client.oauth import BrowserAuth, OAuthApp, UserAuth
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
-from .._utils import digest
+from .._utils import Memo, digest
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials, Opaque, check_env, check_headers, fingerprint, identity_of, is_single_user
-from .endpoint import Endpoint, as_toolset, read_endpoint
+from .credentials import (
+    Credentials,
+    Opaque,
+    check_env,
+    check_headers,
+    fingerprint,
+    general_headers,
+    identity_of,
+    is_single_user,
+)
+from .endpoint import Endpoint, as_toolset, read_endpoint, read_public_endpoint
+from .route import Route
+from .sign_in import account_of, user_auth
 
-_TIMEOUT = 300.0
-_CONNECT_TIMEOUT = 10.0
-_START_TIMEOUT = 30.0
-
-
-@dataclass(repr=False, kw_only=True, slots=True)
-class Route:
-    """One caller's way to one upstream."""
-
-    router: Router
-    caller: Caller
-    endpoint: Endpoint
-    credentials: Credentials
-    call_headers: Headers | None
-    scope: Scope
-
-    session_credentials: Credentials
-    """What a session's own requests carry: its event stream and its goodbye."""
-
-    credential_key: str
-    """A digest of the credentials alone, without headers that merely label a request."""
-
-    @property
-    def name(self) -> str:
-        """The upstream's name."""
-        return self.router.name
-
-    @property
-    def upstream(self) -> Upstream:
-        """The upstream's options."""
-        return self.router.upstream
-
-    @property
-    def server_key(self) -> tuple[str, str]:
-        """The server whose outage concerns all who share this key. A process fails or works by its environment."""
-        return self.endpoint.key, self.credential_key if self.endpoint.kind == 'stdio' else ''
-
-    @property
-    def session_key(self) -> tuple[str, ...]:
-        """Routes with one key share a stateful connection."""
-        if self.scope == 'shared':
-            return *self.server_key, self.credential_key
-        promised = self.caller.question_modes if self.scope == 'conversation' else None
-        return *self.server_key, self.credentials.owner, *(promised or ())
-
-    @property
-    def stateless_key(self) -> tuple[str, ...]:
-        """Routes with one key share a client that holds no state, unless a function may have made it for its user."""
-        is_personal = self.router.is_dynamic or self.endpoint.has_factory
-        return *self.server_key, 'stateless', self.credentials.user if is_personal else ''
-
-    @property
-    def session_question_modes(self) -> Sequence[str] | None:
-        """The kinds of elicitation that its session promises. One that other clients may join cannot know."""
-        return self.caller.question_modes if self.scope == 'conversation' or self.caller.sole_client else None
-
-    @property
-    def timeout(self) -> float:
-        """Seconds for one call."""
-        return self.upstream.timeout or self.endpoint.options.get('read_timeout_seconds') or _TIMEOUT
-
-    @property
-    def signs_in(self) -> bool:
-        """Whether connecting may have to wait for a person at a browser."""
-        auth = self.credentials.auth
-        if isinstance(auth, UserAuth):
-            return _compat.has_authorization_handler(auth)
-        return isinstance(auth, OAuthClientProvider | BrowserAuth)
-
-    @property
-    def connect_timeout(self) -> float:
-        """Seconds for a connection, or for one page of a listing."""
-        default = _TIMEOUT if self.signs_in else _START_TIMEOUT if self.endpoint.kind == 'stdio' else _CONNECT_TIMEOUT
-        return self.upstream.connect_timeout or _compat.chosen_init_timeout(self.endpoint.toolset) or default
-
-    async def again(self, call_headers: Headers | None = None) -> Route:
-        """Resolve everything afresh."""
-        caller = replace(self.caller)
-        route = await self.router.route(caller, call_headers or self.call_headers)
-        if route is None:
-            raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')
-        return route
+EndpointCache: TypeAlias = Memo[object, Endpoint]
 
 
 class Router:
     """Resolves one upstream's options for each caller. What is fixed is checked once, when the gateway is built."""
 
-    def __init__(self, name: str, upstream: Upstream) -> None:
-        self.name = name
-        self.upstream = upstream
+    def __init__(
+        self, name: str, upstream: Upstream, rivals: Sequence[str] = (), endpoints: EndpointCache | None = None
+    ) -> None:
+        """`rivals` are the longer names that start with this one. `endpoints` is given where a function made it."""
+        self.name, self.upstream, self.rivals = name, upstream, tuple(rivals)
+        self._endpoints = endpoints
         source: Any = upstream.source
         self.is_dynamic = isinstance(source, DynamicToolset) or callable(source)
         self.endpoint = None if self.is_dynamic else self._read(source)
@@ -119,21 +54,42 @@ class Router:
             upstream.auth,
             upstream.env,
         )
-        self.may_wait = any(map(inspect.iscoroutinefunction, functions))
+        self.may_wait = isinstance(upstream.auth, OAuthApp) or any(map(inspect.iscoroutinefunction, functions))
         """Whether resolving a route may do I/O, and so is worth a task of its own."""
 
         self._auth: Any = upstream.auth
         if upstream.auth == 'oauth' or isinstance(upstream.auth, OAuthClientProvider):
             self._auth = self._bind_oauth()
-        elif not (self._auth is None or callable(self._auth)):
+        elif not (self._auth is None or callable(self._auth) or isinstance(self._auth, OAuthApp)):
             Credentials(name).add_auth(self._auth)
         if not (upstream.headers is None or callable(upstream.headers)):
             check_headers(upstream.headers, 'headers', name)
         if not (upstream.env is None or callable(upstream.env)):
             check_env(upstream.env, name)
-        fixed = self._auth, self.endpoint and self.endpoint.auth
+        fixed = None if isinstance(self._auth, OAuthApp) else self._auth, self.endpoint and self.endpoint.auth
         self._fixed_auth = {id(auth): fingerprint(auth) for auth in fixed if not (auth is None or callable(auth))}
         """Fingerprints by `id`. They are taken once, so that an object which refreshes its token keeps its session."""
+
+        shown = [(tool, it.description, tuple(it.keywords)) for tool, it in (upstream.tools or {}).items()]
+        self.presentation = repr((upstream.description, self.rivals, shown))
+        """Equal for two upstreams of one name that make the same `Listing` of the same list."""
+
+        self.variant = () if endpoints is None else (self._digest_settings(),)
+        """Tells apart the tenants of a server who each have fixed credentials for it."""
+
+        self.status_key = (
+            (name,) if endpoints is None else (name, self.endpoint.key if self.endpoint else '', *self.variant)
+        )
+
+    @property
+    def has_oauth_app(self) -> bool:
+        """Whether each user signs in for themselves."""
+        return isinstance(self._auth, OAuthApp)
+
+    @property
+    def may_sign_in(self) -> bool:
+        """Whether it has an `OAuthApp`, or a function that may return one."""
+        return self.has_oauth_app or callable(self._auth)
 
     @property
     def uses_one_account(self) -> bool:
@@ -142,6 +98,10 @@ class Router:
         return isinstance(auth, BrowserAuth) or (
             isinstance(auth, OAuthClientProvider) and bool(auth.context.redirect_handler)
         )
+
+    def connection_settings(self) -> object:
+        """Equal for two routers whose connections are alike."""
+        return self.endpoint and self.endpoint.key, self.upstream.scope, self._digest_settings()
 
     async def locate(self, caller: Caller) -> Endpoint | None:
         """This caller's server, or `None` where it has none."""
@@ -165,8 +125,9 @@ class Router:
         credentials = Credentials(self.name, url_parts=endpoint.url_parts)
         is_http = endpoint.is_http
         tells_users_apart = is_http or scope != 'shared'
-        if tells_users_apart:
-            credentials.add_headers(await self._general_headers(caller), gateway_wide=True)
+        general: Headers = await general_headers(caller, self.name) if tells_users_apart else {}
+        if not endpoint.public_only:
+            credentials.add_headers(general, gateway_wide=True)
         if is_http:
             await self._add_http(credentials, endpoint, caller)
         elif isinstance(endpoint.transport, StdioTransport):
@@ -182,16 +143,22 @@ class Router:
 
         fixed_auth = self._fixed_auth.get(id(credentials.auth))
         auth = fixed_auth or fingerprint(credentials.auth)
+        if credentials.account is not None and isinstance(credentials.auth, UserAuth):
+            auth = 'oauth', credentials.auth.user_id, credentials.account  # The same in every process, for a store.
         by_headers, credential_key = _digests(caller, credentials, auth, is_http)
-        if tells_users_apart:
+        if credentials.account is not None:
+            # Under `identity` too, the next request after a sign-in has that account's lists, sessions and cookies.
+            credentials.user = digest(await identity_of(caller, self.name) or by_headers, credentials.account)
+        elif tells_users_apart:
             if (identity := await identity_of(caller, self.name)) is not None:
                 credentials.user = identity
             else:
-                credentials.user = by_headers
+                credentials.user = digest(by_headers, general) if endpoint.public_only else by_headers
                 looks_up = (fixed_auth or isinstance(auth, Opaque)) and not is_single_user(credentials.auth)
                 if (looks_up or endpoint.has_factory) and not self._names_user(caller, endpoint):
                     # It may read its user from a context variable, so two conversations may be two people.
                     credentials.user = digest(credentials.user, caller.conversation_id)
+        if tells_users_apart:
             credentials.owner = credentials.user + (f':{caller.conversation_id}' if scope == 'conversation' else '')
         # Otherwise one call's headers are part of what selects the session, and so belong to it.
         spans_calls = call_headers and caller.identity is not None and scope != 'shared'
@@ -224,7 +191,21 @@ class Router:
         )
 
     def _read(self, source: Any) -> Endpoint:
-        endpoint = read_endpoint(self.name, as_toolset(self.name, source))
+        public = self.upstream.public_only
+        if public and (
+            self.upstream.auth == 'oauth' or isinstance(self.upstream.auth, OAuthClientProvider | BrowserAuth)
+        ):
+            raise ConfigurationError(f'Upstream {self.name!r} is `public_only`, so its OAuth must be an `OAuthApp`.')
+
+        def read() -> Endpoint:
+            return (
+                read_public_endpoint(self.name, source)
+                if public
+                else read_endpoint(self.name, as_toolset(self.name, source))
+            )
+
+        is_cached = self._endpoints is not None and isinstance(cast(object, source), str | PurePath | FastMCP)
+        endpoint = self._endpoints.get((self.name, source, public), read) if self._endpoints and is_cached else read()
         if not endpoint.is_http and (self.upstream.headers or self.upstream.auth is not None):
             raise self._not_http('`headers` and `auth`', endpoint)
         if endpoint.kind != 'stdio' and self.upstream.env:
@@ -233,6 +214,13 @@ class Router:
                 'Remove it; over HTTP, use `headers` or `auth`.'
             )
         return endpoint
+
+    def _digest_settings(self) -> str:
+        endpoint, upstream = self.endpoint, self.upstream
+        own_env = endpoint.transport.env if endpoint and isinstance(endpoint.transport, StdioTransport) else None
+        given: Any = upstream.headers, upstream.env, upstream.auth, own_env, endpoint and endpoint.headers
+        plain = [it for it in given if isinstance(cast(object, it), str | Mapping)]
+        return digest(plain, [it for it in self._fixed_auth.values() if not isinstance(it, Opaque)])
 
     def _not_http(self, what: str, endpoint: Endpoint) -> CredentialsError:
         return CredentialsError(
@@ -253,18 +241,8 @@ class Router:
             return value
         return await caller.evaluate(value, option=option, upstream=self.name, error=CredentialsError)
 
-    async def _general_headers(self, caller: Caller) -> Mapping[str, str | None]:
-        if 'headers' not in caller.memo:
-            async with caller.memo_lock:
-                if 'headers' not in caller.memo:
-                    headers: dict[str, str | None] = {}
-                    for layer in caller.headers:
-                        given = await self._resolve(layer, 'headers', caller)
-                        headers.update(check_headers(given, 'headers', self.name))
-                    caller.memo['headers'] = headers
-        return caller.memo['headers']
-
     async def _add_http(self, credentials: Credentials, endpoint: Endpoint, caller: Caller) -> None:
+        own = endpoint
         if _compat.has_credential_functions(endpoint.toolset):
             resolved = await self._resolve(endpoint.toolset.for_run, 'headers` or `auth', caller)
             fixed_auth = endpoint.auth  # `for_run` builds a new OAuth client, which would sign in again.
@@ -280,7 +258,11 @@ class Router:
             auth = await self._resolve(self._auth, 'auth', caller)
             if auth == 'oauth':
                 raise CredentialsError(f"The `auth` function of upstream {self.name!r} cannot return 'oauth'. Fix it.")
-            credentials.add_auth(auth)
+            if isinstance(auth, OAuthApp):
+                credentials.auth = await user_auth(auth, caller, self.name, own)
+                credentials.account = await account_of(credentials.auth)
+            else:
+                credentials.add_auth(auth)
 
 
 def _digests(caller: Caller, credentials: Credentials, auth: object, is_http: bool) -> tuple[str, str]:

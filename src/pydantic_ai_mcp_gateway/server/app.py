@@ -35,49 +35,63 @@ This server is a gateway to the tools of other servers, which it calls domains. 
 2. If the tool's signature leaves you in doubt, call `get_tool_schema`.
 3. Call `execute_tool` with the tool's name and its arguments.
 
+Skip the first two steps for a tool that you have already used.
 Search before you conclude that something cannot be done. A domain that is unavailable may be back later."""
 """Teaches a model the three tools. The server's `instructions` are this text followed by its domains."""
 
 
 def create_gateway(
-    upstreams: Upstreams,
+    upstreams: Upstreams | FromContext[InboundRequest, Upstreams | None],
     *,
     forward_headers: Sequence[str] = (),
     auth: AuthProvider | None = None,
     headers: Headers | FromContext[InboundRequest, Headers] | None = None,
     identity: FromContext[InboundRequest, str] | None = None,
-    embedder: Embedder | None = None,
+    embedder: Embedder | str | None = None,
     max_result_chars: int | None = 100_000,
-    catalog_ttl: float = 60,
+    catalog_ttl: float | None = None,
     lock: str | os.PathLike[str] | None = None,
     store: AsyncKeyValue | None = None,
     limits: Limits | None = None,
     trace_content: bool = False,
     allow_unauthenticated: bool = False,
+    keep_results: bool = False,
+    log_arguments: bool = False,
 ) -> FastMCP[Any]:
     """Make an MCP server that offers all the upstreams through `discover_tools`, `get_tool_schema` and `execute_tool`.
 
     Functions of the context, here and on each `Upstream`, receive an `InboundRequest`.
 
     Args:
-        upstreams: The servers by name, as for `GatewayToolset`.
+        upstreams: The servers by name, as for `GatewayToolset`, or a function that is asked for each request.
         forward_headers: The inbound headers that go on to every HTTP upstream. A configured header beats them.
         auth: A FastMCP auth provider. Its verified token says who the user is.
         headers: Headers for every HTTP upstream, or a function that is asked for each request.
         identity: Names the user, as for `GatewayToolset`.
-        embedder: Ranks by meaning as well as by words. It needs the `embeddings` extra.
+        embedder: Ranks by meaning as well as by words. It takes what `GatewaySearch` takes.
         max_result_chars: The length at which a result is cut. `None` for no limit.
-        catalog_ttl: Seconds for which a tool list is served without asking again.
+        catalog_ttl: Seconds for which a tool list is served without asking again, as for `GatewayToolset`.
         lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
         store: A py-key-value-aio store through which replicas share their tool lists.
         limits: The bounds on connections, caches and sizes.
         trace_content: Put queries, arguments and results on OpenTelemetry spans.
         allow_unauthenticated: Let `run()` listen beyond loopback without `auth`.
+        keep_results: Keep what `max_result_chars` cuts for an hour. `execute_tool` then takes the tool `read_result`.
+        log_arguments: Put each call's arguments in its record on the `pydantic_ai_mcp_gateway.audit` logger.
     """
     if max_result_chars is not None:
         check_number('max_result_chars', max_result_chars, whole=True)
-    gateway = Gateway(upstreams, catalog_ttl=catalog_ttl, lock=lock, store=store, limits=limits)
-    for name, router in gateway.routers.items():
+    gateway = Gateway(
+        upstreams,
+        catalog_ttl=catalog_ttl,
+        lock=lock,
+        store=store,
+        limits=limits,
+        keep_results=keep_results,
+        log_arguments=log_arguments,
+    )
+    fixed = gateway.source.fixed
+    for name, router in fixed.routers.items() if fixed else ():
         if router.endpoint is not None:
             check_servable(name, router.endpoint.toolset)
         if (
@@ -101,13 +115,13 @@ def create_gateway(
 
     @asynccontextmanager
     async def lifespan(_: FastMCP[Any]) -> AsyncGenerator[None]:
-        async with gateway.connections.held():
+        async with gateway.connections.held(lasting=True):
             try:
                 yield
             finally:
                 await meta_tools.waiting.close()
 
-    instructions = f'{GATEWAY_INSTRUCTIONS}\n\nDomains:\n{bullet_list(gateway.upstreams)}'
+    instructions = GATEWAY_INSTRUCTIONS + (f'\n\nDomains:\n{bullet_list(fixed.upstreams)}' if fixed else '')
     server = GatewayServer(
         'pydantic-ai-mcp-gateway',
         instructions,
@@ -141,7 +155,8 @@ def create_gateway(
 async def _is_ready(gateway: Gateway, callers: Callers) -> bool:
     """Whether every `required` upstream answers. One that asks for a user's credentials has answered."""
     async with gateway.connections.held():
-        for name in (name for name, upstream in gateway.upstreams.items() if upstream.required):
+        upstreams = gateway.source.fixed.upstreams if gateway.source.fixed else {}
+        for name in (name for name, upstream in upstreams.items() if upstream.required):
             try:
                 outages = (await gateway.list_tools(callers.outside_a_request(), [name], fresh=True)).outages
             except ConfigurationError:

@@ -9,8 +9,9 @@ from pydantic_core import from_json
 
 from ..caller import Caller
 from ..catalog import CatalogTool
+from ..core import searching
 from ..core.gateway import Gateway
-from ..errors import InvalidRequestError, NotFoundError, UpstreamError
+from ..errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
 from ..search import Ranker
 from .signatures import group_of, summary
 
@@ -23,17 +24,18 @@ async def domains(gateway: Gateway, caller: Caller) -> dict[str, Any]:
     """Every domain that the caller has, with its size or its outage."""
     listed = await gateway.list_tools(caller)
     counts = {view.route.name: len(await view.tools()) for view in listed.views}
-    outages = {error.upstream: error.summary for error in listed.outages}
+    outages = {it.upstream: it.summary for it in listed.outages if not isinstance(it, SignInRequiredError)}
+    signed_out = _sign_ins(listed.outages)
     entries: list[dict[str, Any]] = []
-    for name, upstream in gateway.upstreams.items():
-        if name in counts or name in outages:
+    for name, upstream in (await gateway.source.of(caller)).upstreams.items():
+        if name in counts or any(error.upstream == name for error in listed.outages):
             facts = {
                 'description': upstream.description,
                 'tool_count': counts.get(name),
                 'unavailable': outages.get(name),
             }
             entries.append({'name': name, **{key: value for key, value in facts.items() if value is not None}})
-    return {'domains': entries, 'tool_count': sum(counts.values())}
+    return {'domains': entries, 'tool_count': sum(counts.values()), **signed_out}
 
 
 async def browse(gateway: Gateway, caller: Caller, domain: str | None, group: str | None, page: int) -> dict[str, Any]:
@@ -53,18 +55,19 @@ async def search(
     gateway: Gateway, caller: Caller, ranker: Ranker, query: str, domain: str | None, group: str | None, page: int
 ) -> dict[str, Any]:
     """One page of the tools that match a query, best first."""
-    found, outages = await gateway.search(
-        caller,
-        query,
-        ranker,
-        page * _SEARCH_PAGE + 1,
-        upstreams=await _only(gateway, caller, domain),
-        only=None if group is None else lambda tool: group_of(tool) == group.lower(),
-    )
-    answer = _page([item.tool for item in found], page, _SEARCH_PAGE)
-    if not found:
+
+    def in_group(tool: CatalogTool) -> bool:
+        return group is None or group_of(tool) == group.lower()
+
+    with searching.search_span(caller, [query]):
+        lists = await searching.SearchLists.at_hand(gateway, caller, await _only(gateway, caller, domain))
+        matches = await searching.search(lists, query, ranker, page * _SEARCH_PAGE + 1, in_group)
+    answer = _page([item.tool for item in matches.found], page, _SEARCH_PAGE)
+    if not matches.found:
         answer['message'] = 'No tool matched. Try other words, or browse a domain.'
-    return _with_outages(answer, outages)
+    elif matches.weak:
+        answer['message'] = 'Even the best match is weak. If none fits, try other words, or browse a domain.'
+    return _with_outages(answer | ({'yet_to_answer': lists.unanswered} if lists.unanswered else {}), lists.outages)
 
 
 def schema(tool: CatalogTool) -> dict[str, Any]:
@@ -89,4 +92,10 @@ def _page(tools: list[CatalogTool], page: int, size: int) -> dict[str, Any]:
 
 
 def _with_outages(answer: dict[str, Any], outages: list[UpstreamError]) -> dict[str, Any]:
-    return answer | ({'unavailable': {error.upstream: error.summary for error in outages}} if outages else {})
+    down = {error.upstream: error.summary for error in outages if not isinstance(error, SignInRequiredError)}
+    return answer | ({'unavailable': down} if down else {}) | _sign_ins(outages)
+
+
+def _sign_ins(outages: list[UpstreamError]) -> dict[str, list[str]]:
+    names = [error.upstream for error in outages if isinstance(error, SignInRequiredError)]
+    return {'sign_in_required': names} if names else {}

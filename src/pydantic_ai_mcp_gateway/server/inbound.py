@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hmac
+import re
 import uuid
 from collections.abc import Sequence
 from functools import partial
@@ -25,6 +26,9 @@ from ..errors import ConfigurationError
 from ..identity import check_caller_options, identity_of
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
+_PROTOCOL_KEY = re.compile(
+    r'([\w-]+\.)?(modelcontextprotocol|mcp)(\.[\w.-]+)?/|(progress_?[tT]oken|traceparent|tracestate|baggage|fastmcp)$'
+)
 _NEVER_FORWARDED = ('host', 'connection', 'content-length', 'content-type', 'transfer-encoding', 'accept', 'upgrade')
 
 
@@ -92,12 +96,16 @@ class Callers:
         return Caller(
             context=InboundRequest(headers=headers, access_token=token, user_id=user_id),
             user_id=user_key,
+            user_name=user_id if token is not None and (token.subject or token.claims.get('sub')) else None,
             conversation_id=uuid.uuid4().hex if one_request else conversation,
             run_id=digest(user_key, forwarded, conversation) if conversation else None,
             anonymous=anonymous,
             one_request=one_request,
             remote=True,
             headers=(forwarded, *self._headers),
+            meta={
+                key: value for key, value in ((request and request.meta) or {}).items() if not _PROTOCOL_KEY.match(key)
+            },
             identity=self._identity,
             question_modes=_question_modes(request.session.client_capabilities if request else None),
             sole_client=http is None,

@@ -2,67 +2,52 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from fastmcp import Context
 from fastmcp.server.dependencies import get_context
 from fastmcp.tools.base import InputRequiredToolResult, Tool, ToolResult
 from mcp import types
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field
 from pydantic_ai.mcp import MCPToolset
-from pydantic_core import from_json
 
 from .._utils import printable
 from ..caller import Caller
 from ..catalog import CatalogTool
+from ..core import kept
 from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
 from ..core.results import cut_result
+from ..core.searching import near_names
 from ..errors import (
     ConfigurationError,
     GatewayError,
     InvalidRequestError,
     NotApprovedError,
     NotFoundError,
+    SignInRequiredError,
     UpstreamError,
 )
 from ..search import Ranker
 from ..transports import ProtocolError
 from . import discovery
+from .arguments import Describe, Discover, Execute, parse
 from .inbound import Callers, client_key, has_expired
 from .questions import Channel, WaitingCalls
 from .signatures import signature
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
-ArgumentsT = TypeVar('ArgumentsT', bound=BaseModel)
-
 _TOOL_NAME = {'type': 'string', 'description': 'A name that `discover_tools` gave.'}
 _MAX_SHOWN_FOR_APPROVAL = 20_000
-
-
-class _Discover(BaseModel):
-    model_config = ConfigDict(extra='forbid')
-
-    domain: str | None = None
-    group: str | None = None
-    query: str | None = None
-    page: int | None = Field(None, ge=1, le=10_000)
-
-
-class _Describe(BaseModel):
-    model_config = ConfigDict(extra='forbid')
-
-    tool_name: str
-
-
-class _Execute(_Describe):
-    arguments: Any = None
+_SIGN_IN_WAIT, _SIGN_IN_POLL = 120.0, 0.25
 
 
 class _MetaTool(Tool):
@@ -85,6 +70,9 @@ class MetaTools:
     max_result_chars: int | None
     on_link: Callable[[str, str, str], None]
     """Hears of each resource link in a result: the `client_key`, the upstream and the URI."""
+
+    sign_in_link: Callable[[Caller, str], Awaitable[str]] | None = None
+    """The page at which a caller can sign in to an upstream."""
 
     waiting: WaitingCalls = field(default_factory=WaitingCalls)
 
@@ -129,43 +117,115 @@ class MetaTools:
             ),
         ]
 
-    async def _discover(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
-        given, caller = _parse(_Discover, arguments), self.callers.of(ctx)
-        domain, group, page = given.domain or None, given.group or None, given.page or 1
+    @asynccontextmanager
+    async def _serving(self, caller: Caller) -> AsyncGenerator[set[str]]:
+        """Yields the upstreams whose sessions are worth keeping open, for the handler to add to."""
+        keep: set[str] = set()
         async with self.gateway.connections.held():
-            if given.query and given.query.strip():
-                return _answer(
-                    await discovery.search(self.gateway, caller, self.ranker, given.query, domain, group, page)
-                )
-            if domain or group:
-                return _answer(await discovery.browse(self.gateway, caller, domain, group, page))
-            return _answer(await discovery.domains(self.gateway, caller))
+            try:
+                yield keep
+            finally:
+                self.gateway.catalog.close_unused(caller.run_memo, keep)
+
+    async def _discover(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
+        given, caller = parse(Discover, arguments), self.callers.of(ctx)
+        domain, group, page = given.domain or None, given.group or None, given.page or 1
+        async with self._serving(caller) as keep:
+            try:
+                if given.query and given.query.strip():
+                    answer = await discovery.search(self.gateway, caller, self.ranker, given.query, domain, group, page)
+                    keep.update(tool['domain'] for tool in answer['tools'][:1])
+                elif domain or group:
+                    answer = await discovery.browse(self.gateway, caller, domain, group, page)
+                else:
+                    answer = await discovery.domains(self.gateway, caller)
+            except SignInRequiredError as error:
+                return await self._refusal(caller, error)
+            for upstream in answer.get('sign_in_required', ()) if self.sign_in_link else ():
+                answer.setdefault('links', []).append(await self._link(caller, upstream))
+        return _answer(answer)
 
     async def _describe(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
-        name, caller = _parse(_Describe, arguments).tool_name, self.callers.of(ctx)
-        async with self.gateway.connections.held():
-            found = await self.gateway.describe(caller, name, suggest=self.ranker)
-        return _answer(discovery.schema(found.tool))
+        name, caller = parse(Describe, arguments).tool_name, self.callers.of(ctx)
+        if self.gateway.kept is not None and name == kept.READ_RESULT:
+            return _answer({'name': name, 'description': kept.DESCRIPTION, 'inputSchema': kept.SCHEMA})
+        async with self._serving(caller) as keep:
+            try:
+                tool = (await self.gateway.describe(caller, name)).tool
+            except (NotFoundError, SignInRequiredError) as error:
+                return await self._refusal(caller, error, name)
+            keep.add(tool.upstream)
+        return _answer(discovery.schema(tool))
 
     async def _execute(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
-        given, caller = _parse(_Execute, arguments), self.callers.of(ctx)
+        given, caller = parse(Execute, arguments), self.callers.of(ctx)
+        if self.gateway.kept is not None and given.tool_name == kept.READ_RESULT:
+            text = await self.gateway.kept.read(caller, given.for_the_tool(), self.max_result_chars or 0)
+            return ToolResult(content=[types.TextContent(text=text)])
         outcome = await self.waiting.run(ctx, caller, await client_key(caller), partial(self._call, given))
         return InputRequiredToolResult(outcome) if isinstance(outcome, types.InputRequiredResult) else outcome
 
-    async def _call(self, given: _Execute, channel: Channel) -> ToolResult:
-        async with self.gateway.connections.held():
-            found = await self.gateway.describe(channel.caller, given.tool_name, suggest=self.ranker)
-            check_servable(found.view.route.name, found.view.route.endpoint.toolset)
+    async def _call(self, given: Execute, channel: Channel) -> ToolResult:
+        async def send() -> types.CallToolResult:
+            approve = partial(_approve, channel)
+            call = Call(name=given.tool_name, arguments=given.for_the_tool(), approve=approve, check=given.check)
+            return await call_tool(self.gateway, channel.caller, call)
+
+        async with self._serving(channel.caller):
             try:
-                arguments = _tool_arguments(given.arguments, found.tool)
-                call = Call(name=found.tool.name, arguments=arguments, approve=partial(_approve, channel))
-                result = await call_tool(self.gateway, channel.caller, call)
-            except (InvalidRequestError, ProtocolError) as error:
-                return _failure(error, signature=signature(found.tool.name, found.tool.definition().input_schema))
+                try:
+                    result = await send()
+                except SignInRequiredError as error:
+                    if error.may_have_run or not await self._have_user_sign_in(channel, error.upstream):
+                        raise
+                    result = await send()
+            except (InvalidRequestError, ProtocolError, NotFoundError, SignInRequiredError) as error:
+                return await self._refusal(channel.caller, error, given.tool_name)
+        caller = channel.caller
         for block in result.content:
             if isinstance(block, types.ResourceLink):
-                self.on_link(await client_key(channel.caller), found.tool.upstream, block.uri)
-        return _relayed(cut_result(result, self.max_result_chars))
+                upstream, *_ = (await self.gateway.source.of(caller)).names.owners(given.tool_name)
+                self.on_link(await client_key(caller), upstream, block.uri)
+        return _relayed(
+            await cut_result(result, self.max_result_chars, self.gateway.kept and partial(self._keep, caller))
+        )
+
+    async def _keep(self, caller: Caller, text: str) -> str:
+        assert self.gateway.kept is not None
+        return (
+            f'To read on, call `execute_tool` for the tool `{kept.READ_RESULT}` with the handle '
+            f'{await self.gateway.kept.keep(caller, text)} as `handle`, and an `offset` or a text to `find`.'
+        )
+
+    async def _refusal(self, caller: Caller, error: GatewayError, name: str = '') -> ToolResult:
+        """The failure, with what helps next: a link, near names, or the tool's signature."""
+        if isinstance(error, SignInRequiredError):
+            return _failure(error, **{'links': [await self._link(caller, error.upstream)]} if self.sign_in_link else {})
+        if isinstance(error, NotFoundError):
+            error.suggestions = await near_names(self.gateway, caller, name, self.ranker)
+            return _failure(error)
+        tool = (await self.gateway.describe(caller, name)).tool
+        return _failure(error, signature=signature(tool.name, tool.definition().input_schema))
+
+    async def _link(self, caller: Caller, upstream: str) -> dict[str, str]:
+        assert self.sign_in_link is not None
+        return {'message': f'Sign in to {upstream}.', 'url': await self.sign_in_link(caller, upstream)}
+
+    async def _have_user_sign_in(self, channel: Channel, upstream: str) -> bool:
+        """Send the user to the link. Their consent says only that they have opened it, so then wait for the tokens."""
+        before = (await self.gateway.route(channel.caller, upstream)).credentials.account
+        if self.sign_in_link is None or before is None:
+            return False
+        link = await self._link(channel.caller, upstream)
+        question = types.ElicitRequestURLParams(message=link['message'], url=link['url'])
+        answer = await channel.ask(None, question)
+        accepted = isinstance(answer, types.ElicitResult) and answer.action == 'accept'
+        for _ in range(int(_SIGN_IN_WAIT / _SIGN_IN_POLL) if accepted else 0):
+            channel.caller = replace(channel.caller)
+            if (await self.gateway.route(channel.caller, upstream)).credentials.account not in (before, ''):
+                return not has_expired(channel.caller)
+            await asyncio.sleep(_SIGN_IN_POLL)
+        return False
 
 
 def check_servable(upstream: str, toolset: MCPToolset[Any]) -> None:
@@ -180,31 +240,6 @@ def check_servable(upstream: str, toolset: MCPToolset[Any]) -> None:
 def _object(*required: str, **properties: dict[str, Any]) -> dict[str, Any]:
     schema = {'type': 'object', 'properties': properties, 'additionalProperties': False}
     return schema | {'required': list(required)} if required else schema
-
-
-def _parse(model: type[ArgumentsT], arguments: dict[str, Any]) -> ArgumentsT:
-    try:
-        return model.model_validate(arguments)
-    except ValidationError as invalid:
-        problem = invalid.errors()[0]
-        known = ', '.join(f'`{name}`' for name in model.model_fields)
-        raise InvalidRequestError(
-            f'`{str(problem["loc"][0])[:100]}`: {problem["msg"]}. This tool takes {known}.'
-        ) from None
-
-
-def _tool_arguments(given: Any, tool: CatalogTool) -> dict[str, Any]:
-    if isinstance(given, str):
-        try:
-            given = from_json(given, allow_inf_nan=False) if given.strip() else None
-        except ValueError as invalid:
-            raise InvalidRequestError(f'`arguments` is not valid JSON: {invalid}.') from None
-    if not isinstance(given, dict | None):
-        raise InvalidRequestError('`arguments` must be an object.')
-    arguments = cast(dict[str, Any], given or {})
-    if missing := [name for name in from_json(tool.usable)['inputSchema'].get('required', ()) if name not in arguments]:
-        raise InvalidRequestError(f'`arguments` lacks {", ".join(map(repr, missing))}.')
-    return arguments
 
 
 async def _approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> Caller:

@@ -19,6 +19,7 @@ from pydantic import BaseModel, ValidationError
 
 from .._utils import digest, gather
 from ..caller import Caller
+from ..catalog import Names
 from ..core import resources
 from ..core.gateway import Gateway
 from ..errors import GatewayError, NotFoundError, UpstreamError
@@ -84,7 +85,7 @@ class Relay(Middleware):
             _convert(
                 Prompt,
                 item,
-                name=self._gateway.names.name(route.name, item.name),
+                name=_name(route, item.name),
                 description=item.description or item.title or item.name,
                 arguments=[it.model_dump(exclude_none=True) for it in item.arguments or ()],
             )
@@ -146,9 +147,9 @@ class Relay(Middleware):
 
     async def _find_prompt(self, caller: Caller, name: str) -> tuple[Route, str] | None:
         """The upstream that has the prompt, and its own name for it."""
-        for route in await self._gateway.routes(caller, self._gateway.names.owners(name)):
+        for route in await self._gateway.routes(caller, (await self._gateway.source.of(caller)).names.owners(name)):
             for prompt in await resources.list_items(self._gateway.connections, route, types.Prompt):
-                if self._gateway.names.name(route.name, prompt.name) == name:
+                if _name(route, prompt.name) == name:
                     return route, prompt.name
         return None
 
@@ -169,6 +170,10 @@ class Relay(Middleware):
             async with connections.held():
                 lists = await gather([list_one(route) for route in await self._gateway.routes(self._caller(context))])
         return [pair for some in lists for pair in some]
+
+
+def _name(route: Route, prompt: str) -> str:
+    return Names([route.name, *route.router.rivals]).name(route.name, prompt)
 
 
 def _prefixed(route: Route, uri: str) -> str:

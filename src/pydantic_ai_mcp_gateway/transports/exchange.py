@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import asyncio
 import contextvars
-import math
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from ..caller import Caller
 from ..errors import GatewayError
 from ..identity.credentials import Credentials
 from ..identity.endpoint import Endpoint
+from .deadline import Deadline
 from .outcomes import Answered, CutOff, NotSent, Outcome, Sent, was_taken_up
 
 T = TypeVar('T')
@@ -39,6 +40,7 @@ class Exchange:
     protocol_headers: Mapping[str, str] = field(default_factory=dict[str, str])
     context: contextvars.Context = field(default_factory=contextvars.Context)
     scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
+    deadline: Deadline | None = None
 
     question_modes: Sequence[str] | None = None
     """The kinds of elicitation to promise the server, or `None` for whatever the toolset's handlers take."""
@@ -52,9 +54,6 @@ class Exchange:
     made_progress: bool = False
     took_up_earlier: bool = False
     """Whether the server may have acted on a message before the latest."""
-
-    _pauses: int = 0
-    _remaining: float = math.inf
 
     @property
     def was_taken_up(self) -> bool:
@@ -82,6 +81,12 @@ class Exchange:
         self.cut_off(error)
         self.scope.cancel()
 
+    def note_progress(self, limit: float) -> None:
+        """Progress starts the time-out again, up to `limit` seconds in all."""
+        self.made_progress = True
+        if self.deadline is not None:
+            self.deadline.extend(limit)
+
     async def run_handler(self, handler: Callable[..., Awaitable[T]], *args: Any, pause: bool = False) -> T:
         """Run one of the application's handlers in the context of the run that made the request.
 
@@ -91,17 +96,8 @@ class Exchange:
         async def run() -> T:
             return await handler(*args)
 
-        if pause:
-            if not self._pauses:
-                self._remaining, self.scope.deadline = self.scope.deadline - anyio.current_time(), math.inf
-            self._pauses += 1
-        try:
+        with self.deadline.paused() if pause and self.deadline else nullcontext():
             return await asyncio.create_task(run(), context=self.context.copy())
-        finally:
-            if pause:
-                self._pauses -= 1
-                if not self._pauses:
-                    self.scope.deadline = anyio.current_time() + self._remaining
 
 
 current_exchange: contextvars.ContextVar[Exchange | None] = contextvars.ContextVar('exchange', default=None)

@@ -13,9 +13,17 @@ from pydantic import ValidationError
 from pydantic_core import to_json
 
 from .._utils import printable
-from ..errors import GatewayError, LimitExceededError, UpstreamError, UpstreamStatusError, UpstreamUnavailableError
+from ..errors import (
+    GatewayError,
+    LimitExceededError,
+    SignInRequiredError,
+    UpstreamError,
+    UpstreamStatusError,
+    UpstreamUnavailableError,
+)
 from .exchange import Exchange
 from .outcomes import Answered, CutOff, NotSent, Refused, Unreadable
+from .sockets import ProxyUnusableError
 
 _MAX_QUOTE = 1_000
 _MAX_LINKS = 10
@@ -82,6 +90,8 @@ def explain(exchange: Exchange, exc: BaseException | None, stderr: str | None = 
         case _ if isinstance(exc, ValidationError):
             problem = exc.errors()[0]
             return _not_mcp(exchange, f'{".".join(map(str, problem["loc"]))}: {problem["msg"]}')
+        case _ if isinstance(exc, ProxyUnusableError):
+            return UpstreamError(name, f'cannot be reached through the proxy that the environment names; {exc}')
         case _ if isinstance(exc, MCPError):
             return _protocol_error(exchange, exc.error)
         case _:
@@ -147,7 +157,9 @@ def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> ProtocolErro
 
 def _status_error(exchange: Exchange, refusal: Refused) -> UpstreamStatusError:
     status = refusal.status
-    if 300 <= status < 400:
+    if refusal.wants_sign_in:
+        meaning = 'needs this user to sign in'
+    elif 300 <= status < 400:
         meaning = 'redirected the request, which was not followed; configure its final URL'
     else:
         meaning = _STATUS_MEANINGS.get(status, 'failed' if status >= 500 else 'rejected the request')
@@ -159,7 +171,11 @@ def _status_error(exchange: Exchange, refusal: Refused) -> UpstreamStatusError:
     if said := quote(exchange, f'{_words(refusal.answer) if refusal.answer else ""} {refusal.text}'):
         reason += f': {said}'
     detail = refusal.location and quote(exchange, f'It points to {refusal.location}')
-    error = UpstreamStatusError(exchange.credentials.upstream, reason, detail)
+    error = (SignInRequiredError if refusal.wants_sign_in else UpstreamStatusError)(
+        exchange.credentials.upstream, reason, detail
+    )
+    if isinstance(error, SignInRequiredError):
+        error.scopes = refusal.scopes
     error.status_code, error.retry_after = status, refusal.retry_after
     return error
 

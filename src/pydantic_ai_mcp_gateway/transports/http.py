@@ -17,6 +17,7 @@ from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
+from ..identity.public import NotPublicError, refusal_behind
 from .bodies import Watcher, as_events, buffered
 from .exchange import Exchange, current_exchange
 from .failures import quote, too_large
@@ -166,7 +167,7 @@ class _ExchangeClient(httpx2.AsyncClient):
         if request.method == 'DELETE':
             request.extensions['timeout'] = httpx2.Timeout(_SHORT_TIMEOUT).as_dict()
         elif seconds := _NOTICE_TIMEOUTS.get(request.extensions.get(_compat.MESSAGE_KIND, '')):
-            request.extensions['timeout'] = httpx2.Timeout(seconds).as_dict()
+            request.extensions['timeout'] = httpx2.Timeout(None, read=seconds).as_dict()
         self.sockets.add_cookies(exchange, request, self.wire.cookies)
 
     def _as_events(self, exchange: Exchange, response: httpx2.Response, is_reply: bool) -> httpx2.Response:
@@ -194,6 +195,8 @@ class _ExchangeClient(httpx2.AsyncClient):
 
 
 def _not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestError) -> NotSent:
+    if isinstance(exc, NotPublicError):
+        return _not_public(exchange, exc)
     name, url = exchange.credentials.upstream, request.url
     with suppress(RuntimeError):  # An error that names no request.
         url = exc.request.url
@@ -206,10 +209,17 @@ def _not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestEr
     return NotSent(UpstreamError(name, 'needs a sign-in service that cannot be reached', detail))
 
 
+def _not_public(exchange: Exchange, refusal: NotPublicError) -> NotSent:
+    reason = f'was not contacted, because it is `public_only` and {quote(exchange, str(refusal))}'
+    return NotSent(UpstreamError(exchange.credentials.upstream, reason))
+
+
 def _not_authorized(exchange: Exchange, exc: OAuthError) -> Outcome:
     if isinstance(exc, AuthorizationRequiredError):
         lacking = exc.challenge.scopes if exc.challenge and exc.challenge.insufficient_scope else ()
-        return Refused(403 if lacking else 401, scopes=lacking)
+        return Refused(403 if lacking else 401, wants_sign_in=True, scopes=lacking)
+    if (refusal := refusal_behind(exc)) is not None:
+        return _not_public(exchange, refusal)
     said = quote(exchange, f'{type(exc).__name__}: {exc} {exc.description or ""}')
     error = UpstreamError(exchange.credentials.upstream, f'could not be signed in to for this user ({said})')
     error.__cause__ = exc

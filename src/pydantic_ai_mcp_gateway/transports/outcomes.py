@@ -40,6 +40,9 @@ class Refused:
     text: str = ''
     """What else the body and the headers say."""
 
+    wants_sign_in: bool = False
+    """The user's OAuth has found that only a new sign-in can help."""
+
     scopes: tuple[str, ...] = ()
     """The OAuth scopes that the user's token lacks."""
 

@@ -18,9 +18,11 @@ from mcp import ClientSession, ConnectionClosedError, MCPDeprecationWarning, MCP
 from mcp.client import MCPMessage, SendNext
 from opentelemetry import context as otel_context
 
+from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
 from .outcomes import Answered, Sent, Unreadable
+from .repairs import repair_result
 
 LISTINGS = {
     'tools/list': 'tools',
@@ -134,7 +136,7 @@ class SessionTransport(ClientTransport):
             message = _promising(message, exchange.question_modes)
         if message.method == 'server/discover' and exchange is self.own:
             self.probed = True
-            with anyio.move_on_after(self.probe_timeout):
+            with move_on_after(self.probe_timeout):
                 return await _reported(exchange, call_next(message))
             # Some older servers ignore a method that they do not know. This makes the SDK try their handshake.
             raise RequestTimeoutError(types.REQUEST_TIMEOUT, 'The version probe got no answer.')
@@ -142,7 +144,7 @@ class SessionTransport(ClientTransport):
         if (field := LISTINGS.get(message.method)) is not None:
             exchange.page = result
             return {field: [], 'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private'}
-        return result
+        return repair_result(message.method, result, has_session=message.context.discover_result is None)
 
 
 async def _reported(exchange: Exchange, answer: Awaitable[dict[str, Any]]) -> dict[str, Any]:

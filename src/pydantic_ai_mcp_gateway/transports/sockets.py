@@ -8,11 +8,13 @@ import functools
 import os
 import ssl
 import time
+import urllib.request
 from collections import Counter
 from collections.abc import AsyncGenerator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any, cast
+from urllib.parse import urlsplit
 
 import anyio
 import httpx2
@@ -20,12 +22,17 @@ from cachetools import LRUCache
 from fastmcp.client.transports import StreamableHttpTransport
 
 from ..identity.endpoint import Endpoint
+from ..identity.public import public_client
 from .exchange import Exchange
 
 # Servers commonly close an idle socket after 5 s. Giving it up sooner avoids writing into one as it closes.
 _POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=100, keepalive_expiry=3)
 _NO_POOL = httpx2.Limits(max_connections=None, max_keepalive_connections=0)
 _MAX_LAG = 0.2
+
+
+class ProxyUnusableError(Exception):
+    """The proxy that the environment names for a server cannot be used. The message is the remedy."""
 
 
 class Sockets:
@@ -95,7 +102,21 @@ class Sockets:
 def _new_client(endpoint: Endpoint, limits: httpx2.Limits) -> httpx2.AsyncClient:
     verify = cast(StreamableHttpTransport, endpoint.transport).verify
     context = verify if isinstance(verify, ssl.SSLContext) else _tls_context(verify)
-    return httpx2.AsyncClient(verify=context, limits=limits, cookies=_closed_jar())
+    options: dict[str, Any] = {'verify': context, 'limits': limits, 'cookies': _closed_jar()}
+    if endpoint.public_only:
+        return public_client(**options)
+    with suppress(ImportError, ValueError, httpx2.InvalidURL):
+        return httpx2.AsyncClient(**options)
+    # httpx sets up every proxy that the environment names, and fails on any. Only this server's proxy matters.
+    url, proxies = urlsplit(endpoint.url), urllib.request.getproxies()
+    proxy = None if urllib.request.proxy_bypass(url.netloc) else proxies.get(url.scheme) or proxies.get('all')
+    try:
+        return httpx2.AsyncClient(
+            **options, trust_env=False, proxy=proxy and (proxy if '://' in proxy else f'http://{proxy}')
+        )
+    except (ImportError, ValueError, httpx2.InvalidURL) as exc:
+        remedy = 'install `httpx2[socks]`' if isinstance(exc, ImportError) else 'correct its URL'
+        raise ProxyUnusableError(f'{remedy}, or add {url.hostname} to `NO_PROXY`') from None
 
 
 def _closed_jar() -> CookieJar:

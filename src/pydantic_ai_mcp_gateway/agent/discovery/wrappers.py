@@ -16,8 +16,8 @@ from pydantic_ai.toolsets import (
     WrapperToolset,
 )
 
-from .. import _compat
-from .run import GatewayRun
+from ... import _compat
+from ..run import GatewayRun
 
 _BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
-from pydantic_ai import Embedder
+from pydantic_ai import Embedder, ModelResponse, RunContext
 from pydantic_ai.capabilities import (
     AbstractCapability,
     CapabilityOrdering,
@@ -14,15 +14,18 @@ from pydantic_ai.capabilities import (
     ToolSearchStrategy,
     keywords_search,
 )
+from pydantic_ai.models import ModelRequestContext
 from pydantic_ai.tools import AgentDepsT, AgentNativeTool, ToolSelector
 from pydantic_ai.toolsets import AbstractToolset
 
-from ..errors import ConfigurationError
-from ..limits import check_number
+from ...errors import ConfigurationError
+from ...limits import check_number
 from .finder import Finder
-from .search_toolset import SearchToolset
+from .guesses import GuessedCalls, admit_guesses
+from .toolset import SearchToolset
 from .wrappers import without_built_in_search
 
+_MAX_RESULTS = 10
 _PROVIDER_SIDE = ('bm25', 'regex')
 
 
@@ -42,19 +45,20 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
     the model searches, and each step carries only the tools that have been found.
     """
 
-    embedder: Embedder | None = None
-    """Ranks by meaning as well as by words. It needs the `embeddings` extra."""
+    embedder: Embedder | str | None = None
+    """Ranks by meaning as well as by words."""
 
     max_tools: int = field(default=128, kw_only=True)
     """The most tools that one request shows. Found tools that have gone unused the longest make room."""
 
+    _loads_few: bool = field(init=False, repr=False)
     _finder: Finder = field(init=False, repr=False, compare=False)
 
     def __init__(
         self,
-        max_results: int = 10,
+        max_results: int | None = None,
         strategy: ToolSearchStrategy[AgentDepsT] | None = None,
-        embedder: Embedder | None = None,
+        embedder: Embedder | str | None = None,
         *,
         max_tools: int = 128,
         **options: Any,
@@ -62,16 +66,18 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         """Set the search up. One instance serves any number of runs.
 
         Args:
-            max_results: The most tools that one search loads.
+            max_results: Have each search load this many tools, and name none. By default it loads the strong matches,
+                at most 10, and names the next 10.
             strategy: `None` for this package's ranking, or any strategy of `ToolSearch`.
-            embedder: Ranks by meaning as well as by words. It needs the `embeddings` extra.
+            embedder: Ranks by meaning as well as by words: `'local'` or `'local:<folder>'`, with the `local` extra;
+                or an `Embedder` or its model's name, with the `embeddings` extra.
             max_tools: The most tools that one request shows.
             **options: The other arguments of `ToolSearch`: `tool_description`, `parameter_description`, `tools`, `id`.
         """
-        self.embedder, self.max_tools = embedder, max_tools
+        self.embedder, self.max_tools, self._loads_few = embedder, max_tools, max_results is None
         # An `id` of its own lets it join a run of an agent that already has PydanticAI's `ToolSearch`.
         options.setdefault('id', 'gateway_search')
-        super().__init__(strategy, max_results, **options)
+        super().__init__(strategy, _MAX_RESULTS if max_results is None else max_results, **options)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,8 +87,10 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             raise ConfigurationError(
                 f"`strategy` must be `None`, 'keywords', 'bm25', 'regex' or a function, not {self.strategy!r}."
             )
-        if not isinstance(cast(object, self.embedder), Embedder | None):
-            raise ConfigurationError('`embedder` must be a `pydantic_ai.Embedder`. Wrap the model: `Embedder(model)`.')
+        if not isinstance(cast(object, self.embedder), Embedder | str | None):
+            raise ConfigurationError(
+                "`embedder` must be 'local', a model's name or an `Embedder`. Wrap a model: `Embedder(model)`."
+            )
         if self.embedder is not None and self.strategy is not None:
             raise ConfigurationError('`embedder` is part of the default ranking, which `strategy` replaces. Give one.')
         self._finder = Finder(self.embedder)
@@ -90,7 +98,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
     @classmethod
     def from_spec(
         cls,
-        max_results: int = 10,
+        max_results: int | None = None,
         *,
         strategy: Literal['keywords', 'bm25', 'regex'] | None = None,
         embedder: str | None = None,
@@ -104,7 +112,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         return cls(
             max_results,
             strategy,
-            None if embedder is None else Embedder(embedder),
+            embedder,
             max_tools=max_tools,
             tool_description=tool_description,
             parameter_description=parameter_description,
@@ -121,6 +129,19 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
     def get_wrapper_toolset(self, toolset: AbstractToolset[AgentDepsT]) -> AbstractToolset[AgentDepsT]:
         toolset = without_built_in_search(toolset)
         if self.strategy in _PROVIDER_SIDE:
-            return super().get_wrapper_toolset(toolset)
+            return GuessedCalls(super().get_wrapper_toolset(toolset), finder=self._finder)
         function = self.strategy if callable(self.strategy) else keywords_search if self.strategy else None
-        return SearchToolset(toolset, options=self, max_tools=self.max_tools, finder=self._finder, function=function)
+        search = SearchToolset(
+            toolset,
+            options=self,
+            max_tools=self.max_tools,
+            loads_few=self._loads_few,
+            finder=self._finder,
+            function=function,
+        )
+        return GuessedCalls(search, finder=self._finder)
+
+    async def after_model_request(
+        self, ctx: RunContext[AgentDepsT], *, request_context: ModelRequestContext, response: ModelResponse
+    ) -> ModelResponse:
+        return await admit_guesses(ctx, response)

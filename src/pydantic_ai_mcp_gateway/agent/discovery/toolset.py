@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any, cast
 
-from pydantic import TypeAdapter
-from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
+from pydantic import BeforeValidator, TypeAdapter
+from pydantic_ai import ModelRetry, RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
 from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 from typing_extensions import TypedDict
 
-from ..errors import ConfigurationError
-from . import handover
-from .finder import Finder, SearchResult, SearchScope
-from .selection import ToolSelection
+from ...catalog import repair_arguments
+from ...errors import ConfigurationError
+from .. import handover
+from ..selection import ToolSelection
+from .finder import Finder, SearchScope
+from .results import Page
 from .wrappers import reachable_gateways
 
 _NAME = ToolSearch.function_tool_name
@@ -32,18 +35,26 @@ class _Arguments(TypedDict):
     queries: list[str]
 
 
-_VALIDATOR: Any = TypeAdapter(_Arguments).validator
+def in_shape(given: Any) -> Any:
+    """The arguments of a search, which has one parameter. So any one key with text in it is the queries."""
+    arguments = cast(dict[str, Any], given) if isinstance(given, dict) else {'queries': given}
+    key = next((key for key in ('queries', 'query') if arguments.get(key)), None)
+    texts = [name for name, value in arguments.items() if isinstance(value, str | list)]
+    if (key := key or (texts[0] if len(texts) == 1 else None)) is None:
+        return repair_arguments(_SCHEMA, arguments)
+    return repair_arguments(_SCHEMA, arguments if key == 'arguments' else {'queries': arguments[key]})
+
+
+_SCHEMA = {'type': 'object', 'properties': {'queries': {'type': 'array', 'items': {'type': 'string'}}}}
+_VALIDATOR: Any = TypeAdapter[Any](Annotated[_Arguments, BeforeValidator(in_shape)]).validator
 
 
 @dataclass(kw_only=True)
-class _SearchTool(ToolsetTool[Any]):
+class SearchTool(ToolsetTool[Any]):
     """`search_tools`, with what its step knew."""
 
-    searchable: dict[str, ToolDefinition]
-    unsearchable: set[str]
-    loaded: set[str]
+    scope: SearchScope
     room: int
-    behind_wrappers: bool
 
 
 @dataclass(kw_only=True)
@@ -52,6 +63,7 @@ class SearchToolset(WrapperToolset[Any]):
 
     options: ToolSearch[Any]
     max_tools: int
+    loads_few: bool
     finder: Finder
     function: ToolSearchFunc[Any] | None
 
@@ -88,7 +100,7 @@ class SearchToolset(WrapperToolset[Any]):
         for name, tool in tools.items():
             tool = _deferred(tool) if await self._is_selected(ctx, tool.tool_def) else tool
             (deferred if tool.tool_def.defer_loading else visible)[name] = tool
-        searchable = {name: tool.tool_def for name, tool in deferred.items() if not _is_gated(ctx, tool.tool_def)}
+        searchable = {name: tool.tool_def for name, tool in deferred.items() if not is_gated(ctx, tool.tool_def)}
         if not (searchable or selection.gateways or behind_wrappers):
             return visible | deferred
         if _NAME in tools:
@@ -99,16 +111,20 @@ class SearchToolset(WrapperToolset[Any]):
         found = [name for name in by_recency if name in searchable]
         for name in found[room:]:
             del deferred[name]
-        search = _SearchTool(
+        search = SearchTool(
             toolset=self,
             tool_def=self._definition(ctx),
             max_retries=ctx.max_retries,
             args_validator=_VALIDATOR,
-            searchable=searchable,
-            unsearchable=tools.keys() - searchable.keys(),
-            loaded=set(found[:room]),
+            scope=SearchScope(
+                toolset=self.wrapped,
+                ctx=ctx,
+                searchable=searchable,
+                unsearchable=tools.keys() - searchable.keys(),
+                loaded=set(found[:room]),
+                behind_wrappers=behind_wrappers,
+            ),
             room=room,
-            behind_wrappers=behind_wrappers,
         )
         return {**visible, _NAME: search, **deferred}
 
@@ -116,21 +132,21 @@ class SearchToolset(WrapperToolset[Any]):
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         """Search, or pass the call on."""
-        if not isinstance(tool, _SearchTool):
+        if not isinstance(tool, SearchTool):
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
         queries = [query for query in tool_args['queries'] if query.strip()]
         if not queries:
             raise ModelRetry('Give at least one query that is not empty.')
-        scope = SearchScope(
-            toolset=self.wrapped,
-            ctx=ctx,
-            searchable=tool.searchable,
-            unsearchable=tool.unsearchable,
-            loaded=tool.loaded,
-            behind_wrappers=tool.behind_wrappers,
+        earlier = _earlier_results(ctx, queries)
+        page = Page(
+            limit=min(self.options.max_results, tool.room),
+            loads_few=self.loads_few and self.function is None,
+            loaded=tool.scope.loaded,
+            unsearchable=tool.scope.unsearchable,
+            given_before={name for names in earlier for name in names} if earlier else None,
         )
-        limit = min(self.options.max_results, tool.room)
-        return _result(ctx, await self.finder.find(scope, queries, limit, self.function))
+        result = await self.finder.find(replace(tool.scope, ctx=ctx), queries, page, len(earlier), self.function)
+        return result.for_model(ctx, queries)
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
         if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
@@ -158,7 +174,7 @@ def _deferred(tool: ToolsetTool[Any]) -> ToolsetTool[Any]:
     return replace(tool, tool_def=replace(tool.tool_def, defer_loading=True))
 
 
-def _is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
+def is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
     """Whether the tool comes with loading its capability, and so is not for a search to find."""
     owner = ctx.capabilities.get(definition.capability_id or '')
     return owner is not None and owner.defer_loading is True
@@ -182,23 +198,19 @@ def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
     return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
 
 
-def _result(ctx: RunContext[Any], found: SearchResult) -> Any:
-    notes: list[str] = []
-    if found.already_loaded:
-        notes.append(f'These match and are already loaded: {", ".join(found.already_loaded)}.')
-    elif not found.names:
-        notes.append('No tool matched. Try other words.')
-    if found.more:
-        notes.append('More tools match: repeat the search to load them.')
-    if found.outages:
-        notes.append('Some servers are unavailable, so the tool that you need may exist but be out of reach for now.')
-        notes += [error.summary for error in found.outages]
-    result: dict[str, Any] = {'discovered_tools': [{'name': name} for name in found.names]}
-    if not notes:
-        return result
-    result['message'] = ' '.join(notes)
-    models = getattr(ctx.model, 'models', [ctx.model])
-    if found.names and any(getattr(model, 'tool_deferral_mode', None) == 'standalone' for model in models):
-        # Anthropic is sent the found tools as references, and nothing else of the result.
-        return ToolReturn(result, content=f'Note on the tool search: {result["message"]}')
-    return result
+def _earlier_results(ctx: RunContext[Any], queries: Sequence[str]) -> list[list[str]]:
+    """What each earlier search of this run for the same queries has returned."""
+    calls: set[str] = set()
+    results: list[list[str]] = []
+    for part in (part for message in ctx.messages if message.run_id in (ctx.run_id, None) for part in message.parts):
+        if isinstance(part, ToolCallPart) and part.tool_name == ctx.tool_name and part.tool_call_id != ctx.tool_call_id:
+            with suppress(ValueError):
+                if _folded(_VALIDATOR.validate_python(part.args_as_dict())['queries']) == _folded(queries):
+                    calls.add(part.tool_call_id)
+        elif isinstance(part, ToolSearchReturnPart) and part.tool_call_id in calls:
+            results.append([match['name'] for match in part.discovered_tools])
+    return results
+
+
+def _folded(queries: Sequence[str]) -> set[str]:
+    return {' '.join(query.lower().split()) for query in queries} - {''}

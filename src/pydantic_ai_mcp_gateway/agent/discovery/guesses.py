@@ -1,0 +1,148 @@
+"""Calls of tools that the model has not been shown: it has the name from the prompt, an earlier turn, or nowhere.
+
+PydanticAI would call such a tool unknown, and end the run at the second try. Here a permitted one runs through the
+agent's own wrappers, and any other gets a failed result, which spends no retry.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, cast
+
+from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
+from pydantic_ai.exceptions import ToolFailed
+from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
+from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
+from pydantic_core import SchemaValidator, core_schema
+
+from ...core.searching import closest
+from .finder import Finder
+from .toolset import SearchTool, is_gated
+
+_INVALID = re.compile(r'[^A-Za-z0-9_-]')
+_ANYTHING = SchemaValidator(core_schema.no_info_plain_validator_function(lambda _: dict[str, Any]()))
+
+
+@dataclass
+class _Guessed:
+    """Asks `GuessedCalls`, through whatever lies around it, for these tools as well."""
+
+    names: Collection[str]
+
+
+@dataclass(kw_only=True)
+class _UnseenTool(ToolsetTool[Any]):
+    original: ToolsetTool[Any]
+
+
+@dataclass(kw_only=True)
+class _MissingTool(ToolsetTool[Any]):
+    search: SearchTool | None
+    known: Sequence[str]
+
+
+async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelResponse:
+    """Add a tool to this step for each call that would otherwise find none."""
+    if (manager := ctx.tool_manager) is None or (tools := manager.tools) is None:
+        return response
+
+    def is_guess(part: ToolCallPart) -> bool:
+        return part.tool_name not in tools or not ctx.is_tool_available(tools[part.tool_name].tool_def)
+
+    if not any(map(is_guess, response.tool_calls)):
+        return response
+    # Providers refuse a history that holds a name which they would not take for a tool.
+    parts = [
+        replace(part, tool_name=_INVALID.sub('_', part.tool_name)[:64] or 'unnamed')
+        if isinstance(part, ToolCallPart) and part.tool_name not in tools
+        else part
+        for part in response.parts
+    ]
+    response = replace(response, parts=parts)
+    names = {part.tool_name for part in response.tool_calls if is_guess(part)}
+    offered = await manager.toolset.get_tools(
+        replace(ctx, messages=[*ctx.messages, response], tool_call_metadata=_Guessed(names))
+    )
+    tools.update((name, offered[name]) for name in names if name in offered)
+    return response
+
+
+@dataclass(kw_only=True)
+class GuessedCalls(WrapperToolset[Any]):
+    """Lies around the search toolset. It offers nothing more to the model, only to the dispatch of its calls."""
+
+    finder: Finder
+
+    async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        """The wrapped tools, and those that the calls in hand name."""
+        if isinstance(marker := ctx.tool_call_metadata, _Guessed):
+            guessed = marker.names
+        else:  # A run that resumes after an approval dispatches its calls before its first step.
+            guessed = _last_calls(ctx.messages) - ctx.discovered_tool_names if ctx.run_step == 0 else ()
+        if not guessed:
+            return await self.wrapped.get_tools(ctx)
+        found = {*ctx.discovered_tool_names, *guessed}
+        tools = await self.wrapped.get_tools(replace(ctx, discovered_tool_names=found, tool_call_metadata=None))
+        search = next((tool for tool in tools.values() if isinstance(tool, SearchTool)), None)
+        known = [name for name, tool in tools.items() if not is_gated(ctx, tool.tool_def)]
+        for name in guessed:
+            if (
+                name in known
+                and (tool := tools[name]).tool_def.defer_loading
+                and not ctx.is_tool_available(tool.tool_def)
+            ):
+                definition = replace(tool.tool_def, defer_loading=False, with_native=None)
+                tools[name] = replace(_UnseenTool(**_fields(tool), original=tool), tool_def=definition)
+            elif name not in tools and isinstance(marker, _Guessed):
+                definition = ToolDefinition(name=name, sequential=ctx.in_durable_context)
+                tools[name] = _MissingTool(
+                    toolset=self,
+                    tool_def=definition,
+                    max_retries=1,
+                    args_validator=_ANYTHING,
+                    search=search,
+                    known=known,
+                )
+        return tools
+
+    async def call_tool(
+        self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
+    ) -> Any:
+        """Pass the call on. A tool that was called unseen is loaded by that, whatever came of it."""
+        if isinstance(tool, _MissingTool):
+            raise ToolFailed(await self._no_such_tool(name, ctx, tool))
+        if not isinstance(tool, _UnseenTool):
+            return await self.wrapped.call_tool(name, tool_args, ctx, tool)
+        try:
+            value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original)
+        except (ModelRetry, ToolFailed) as error:
+            # A failure cannot load a tool, and the model may only have guessed its parameters wrong.
+            value = f'The call failed: {error.message}\nThe definition of {name} is now loaded.'
+        result = cast(ToolReturn[Any], value) if isinstance(value, ToolReturn) else ToolReturn[Any](value)
+        return replace(result, tools=[*(result.tools or ()), name])
+
+    async def _no_such_tool(self, name: str, ctx: RunContext[Any], tool: _MissingTool) -> str:
+        near = closest(name, tool.known)
+        if tool.search is not None:
+            found = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
+            near = closest(name, [*near, *found])
+        waiting = [
+            id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
+        ]
+        return (
+            f'There is no tool named {name!r}. '
+            + (f'The nearest names are: {", ".join(near)}. Call one, or search' if near else 'Search')
+            + ' for what you need.'
+            + (f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.' if waiting else '')
+        )
+
+
+def _last_calls(messages: Sequence[ModelMessage]) -> set[str]:
+    last = next((message for message in reversed(messages) if isinstance(message, ModelResponse)), None)
+    return {call.tool_name for call in last.tool_calls} if last else set()
+
+
+def _fields(tool: ToolsetTool[Any]) -> dict[str, Any]:
+    return {it.name: getattr(tool, it.name) for it in fields(ToolsetTool)}

@@ -1,0 +1,43 @@
+"""Hears of changed tools from a server of protocol 2026-07-28, which tells only those who subscribe."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+
+from mcp.client.subscriptions import listen as subscribe
+
+from ..identity import Route
+from ..transports.exchange import Exchange, current_exchange
+from .connection import Connection
+
+_PAUSE = 60.0
+
+
+def can_listen(connection: Connection, route: Route) -> bool:
+    """Whether the server offers it. A stream never runs on a user's sign-in, which it would outlast."""
+    found = connection.client.session.discover_result
+    offered = found is not None and found.capabilities.tools is not None and found.capabilities.tools.list_changed
+    return bool(offered) and route.credentials.account is None
+
+
+async def listen(connection: Connection, route: Route, on_change: Callable[[str, str | None], None]) -> None:
+    """Keep one stream for all the connection's users. The news holds no data: each of them lists for themselves."""
+
+    async def follow() -> None:
+        with suppress(Exception):  # Without it, lists are as fresh as `catalog_ttl` makes them.
+            async with subscribe(connection.client.session, tools_list_changed=True) as changes:
+                async for _ in changes:
+                    on_change(exchange.endpoint.key, None)
+        await asyncio.sleep(_PAUSE)  # The first request after this subscribes again.
+
+    exchange = Exchange(credentials=route.session_credentials, endpoint=route.endpoint, connection=connection)
+    current_exchange.set(exchange)
+    tasks = asyncio.create_task(follow()), asyncio.create_task(connection.closing.wait())
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)

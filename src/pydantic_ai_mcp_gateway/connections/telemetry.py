@@ -1,0 +1,92 @@
+"""OpenTelemetry spans and metrics, in the semantic conventions for MCP."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Generator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from opentelemetry import metrics
+from opentelemetry.trace import INVALID_SPAN, NoOpTracer, Span, SpanKind, StatusCode
+from opentelemetry.util.types import AttributeValue
+
+from ..caller import Caller
+from ..errors import GatewayError, UpstreamError
+from ..identity import Endpoint, Route
+
+_METER = metrics.get_meter('pydantic-ai-mcp-gateway')
+_BUCKETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300)
+_OPERATIONS, _SESSIONS = (
+    _METER.create_histogram(f'mcp.client.{what}.duration', 's', about, explicit_bucket_boundaries_advisory=_BUCKETS)
+    for what, about in (('operation', 'From a request to its answer.'), ('session', 'How long a connection lasted.'))
+)
+
+
+@contextmanager
+def span(
+    caller: Caller, name: str, attributes: Mapping[str, AttributeValue], kind: SpanKind = SpanKind.INTERNAL
+) -> Generator[Span]:
+    """A span under the current one. Of a failure it records the kind alone, as the text may quote arguments."""
+    if isinstance(caller.tracer, NoOpTracer):
+        yield INVALID_SPAN
+        return
+    with caller.tracer.start_as_current_span(
+        name, kind=kind, attributes=attributes, record_exception=False, set_status_on_exception=False
+    ) as current:
+        try:
+            yield current
+        except Exception as exc:
+            current.set_attribute('error.type', _kind(exc))
+            summary = exc.summary if caller.trace_content and isinstance(exc, UpstreamError) else None
+            current.set_status(StatusCode.ERROR, summary)
+            raise
+
+
+@dataclass
+class Operation:
+    """One MCP operation that is being observed."""
+
+    span: Span
+    attributes: dict[str, AttributeValue]
+
+    def set(self, attributes: Mapping[str, AttributeValue]) -> None:
+        """Add to its span and its metric. They must be few in kind: no user, no argument."""
+        self.attributes.update(attributes)
+        self.span.set_attributes(attributes)
+
+
+@contextmanager
+def observed(route: Route, method: str, target: str | None = None) -> Generator[Operation]:
+    """The span and the duration of one MCP operation, with its retries."""
+    attributes, began = {'mcp.method.name': method, **_place(route.name, route.endpoint)}, time.monotonic()
+    try:
+        with span(route.caller, method if target is None else f'{method} {target}', attributes, SpanKind.CLIENT) as it:
+            yield Operation(it, attributes)
+    except BaseException as exc:
+        attributes['error.type'] = _kind(exc)
+        raise
+    finally:
+        _OPERATIONS.record(time.monotonic() - began, attributes)
+
+
+def record_session(upstream: str, endpoint: Endpoint, seconds: float, failure: GatewayError | None) -> None:
+    """The duration of a connection that has ended."""
+    _SESSIONS.record(seconds, _place(upstream, endpoint) | ({'error.type': failure.code} if failure else {}))
+
+
+def _place(upstream: str, endpoint: Endpoint) -> dict[str, AttributeValue]:
+    attributes: dict[str, AttributeValue] = {'mcp_gateway.upstream': upstream}
+    if endpoint.is_http:
+        url = urlsplit(endpoint.url)
+        attributes['network.transport'] = 'tcp'
+        attributes['server.address'] = url.hostname or ''
+        attributes['server.port'] = url.port or (443 if url.scheme == 'https' else 80)
+    elif endpoint.kind == 'stdio':
+        attributes['network.transport'] = 'pipe'
+    return attributes
+
+
+def _kind(exc: BaseException) -> str:
+    return exc.code if isinstance(exc, GatewayError) else type(exc).__name__

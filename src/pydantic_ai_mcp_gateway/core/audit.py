@@ -1,0 +1,68 @@
+"""One structured log record for each call, refusal and approval."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Generator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic_ai.exceptions import ApprovalRequired
+
+from ..caller import Caller
+from ..errors import GatewayError, NotApprovedError, NotFoundError
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway.audit')
+
+
+@dataclass
+class Audit:
+    """The records of one call. Their fields are attributes of the `LogRecord`, for a JSON formatter."""
+
+    caller: Caller
+    tool: str
+    upstream: str | None = None
+
+    arguments: dict[str, Any] | None = None
+    """Set only where the application has asked for them."""
+
+    began: float = field(default_factory=time.monotonic)
+
+    def record(self, event: str, outcome: str) -> None:
+        """Write one."""
+        if not logger.isEnabledFor(logging.INFO):
+            return
+        caller, seconds = self.caller, round(time.monotonic() - self.began, 4)
+        user = caller.memo.get('identity_name') or getattr(caller.context, 'user_id', None)
+        fields: dict[str, object] = {
+            'event': event,
+            'user': user,
+            'run_id': caller.run_id,
+            'upstream': self.upstream,
+            'tool': self.tool[:100],
+            'outcome': outcome,
+            'seconds': seconds,
+        }
+        if self.arguments is not None:
+            fields['arguments'] = self.arguments
+        logger.info('%s of %r for %r: %s in %.3f s', event, fields['tool'], user, outcome, seconds, extra=fields)
+
+    @contextmanager
+    def failures(self) -> Generator[None]:
+        """Write the record of a call that ends within the block, with no result."""
+        try:
+            yield
+        except BaseException as error:
+            self._failed(error)
+            raise
+
+    def _failed(self, error: BaseException) -> None:
+        if isinstance(error, ApprovalRequired):
+            self.record('approval', 'requested')
+        elif isinstance(error, GatewayError):
+            self.record('refusal' if isinstance(error, NotFoundError | NotApprovedError) else 'call', error.code)
+        else:
+            self.record('call', 'cancelled' if isinstance(error, asyncio.CancelledError) else type(error).__name__)

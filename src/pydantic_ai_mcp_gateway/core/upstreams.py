@@ -1,0 +1,73 @@
+"""Which upstreams a caller has: the same for all, or what a function says for each run or request."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from .._utils import Memo
+from ..caller import Caller
+from ..catalog import Lock, Names
+from ..errors import ConfigurationError, UpstreamError
+from ..identity import Endpoint, NotHttpsError, Router
+from ..upstream import name_upstreams
+from .policy import Policy, Reviews
+
+
+class UpstreamSet:
+    """Named upstreams, each with its router and its policy."""
+
+    def __init__(
+        self, given: object, lock: Lock | None, reviews: Reviews, endpoints: Memo[object, Endpoint] | None = None
+    ) -> None:
+        self.upstreams = name_upstreams(given)
+        self.names = Names(self.upstreams)
+        self.policies = {name: Policy(name, upstream, lock, reviews) for name, upstream in self.upstreams.items()}
+        self.routers: dict[str, Router] = {}
+        self.refused: dict[str, UpstreamError] = {}
+        """The URLs that a tenant has typed and that cannot be used. They are reported as outages, and end no run."""
+
+        for name, upstream in self.upstreams.items():
+            rivals = [other for other in self.upstreams if other.startswith(f'{name}_')]
+            try:
+                self.routers[name] = Router(name, upstream, rivals, endpoints)
+            except NotHttpsError:
+                if endpoints is None:
+                    raise
+                reason = 'was not contacted, because it is `public_only` and has no valid `https://` URL'
+                self.refused[name] = UpstreamError(name, reason)
+
+
+class UpstreamSource:
+    """Gives each caller its `UpstreamSet`.
+
+    A set is cheap to build, and holds no state. Connections, lists and health are kept by what a server is, not by
+    its name, so they carry over between equal servers and are shared by no others.
+    """
+
+    def __init__(self, given: object, lock: Lock | None, size: int) -> None:
+        self._lock, self._endpoints = lock, Memo[object, Endpoint](size)
+        self._reviews: Reviews = weakref.WeakKeyDictionary()
+        self._function: Callable[[Any], Any] | None = given if callable(given) else None
+        self.fixed = None if self._function else UpstreamSet(given, lock, self._reviews)
+        """The set of every caller, unless a function gives it."""
+
+        if self.fixed is not None and not self.fixed.upstreams:
+            raise ConfigurationError("There are no upstreams. Give at least one, such as `{'docs': url}`.")
+
+    def replace(self, given: object) -> UpstreamSet:
+        """Put another fixed set in force, unless it is wrong."""
+        self.fixed = UpstreamSet(given, self._lock, self._reviews)
+        return self.fixed
+
+    async def of(self, caller: Caller) -> UpstreamSet:
+        """The function is asked once for each run or request."""
+        if self.fixed is not None:
+            return self.fixed
+        if 'upstreams' not in caller.run_memo:
+            assert self._function is not None
+            given: object = await caller.evaluate(self._function, option='upstreams', upstream=None)
+            made = UpstreamSet({} if given is None else given, self._lock, self._reviews, self._endpoints)
+            caller.run_memo.setdefault('upstreams', made)
+        return caller.run_memo['upstreams']

@@ -1,0 +1,67 @@
+"""One user's sign-in to one server. The SDK's `OAuthApp` has the flow and the tokens."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+
+from mcp.client.oauth import AuthContext, OAuthApp, OAuthError, StoreKey, UserAuth
+
+from .. import _compat
+from ..caller import Caller
+from ..errors import CredentialsError
+from .credentials import identity_of
+from .endpoint import Endpoint
+from .public import public_client
+
+_SCOPES_KIND = 'gateway_missing_scopes'
+_SCOPES_LIFETIME = 24 * 3600
+_MAX_SCOPES = 100
+
+
+async def user_auth(app: OAuthApp, caller: Caller, upstream: str, endpoint: Endpoint) -> UserAuth:
+    """The auth that sends this caller's token."""
+    name = caller.memo['identity_name'] if await identity_of(caller, upstream) else caller.user_name
+    if not name:
+        remedy = 'Give the gateway an `auth` whose tokens have a subject' if caller.remote else 'Pass `user_id=`'
+        raise CredentialsError(
+            f'Each user signs in to upstream {upstream!r}, and nothing says who this user is, so nothing was sent. '
+            f'{remedy}, or give the gateway an `identity` function.'
+        )
+    guarded = _compat.with_http_client(app, public_client) if endpoint.public_only else app
+    return guarded.auth(endpoint.url, user_id=name)
+
+
+async def account_of(auth: UserAuth) -> str:
+    """Changes with each sign-in and sign-out, in whichever process that was. It is empty while there is none."""
+    try:
+        return await _compat.authorization_id(auth)
+    except OAuthError:
+        return ''  # The store is down. The request fails for the same reason, and says so.
+
+
+async def missing_scopes(auth: UserAuth) -> list[str]:
+    """The scopes that the server has lately asked this user for."""
+    stored = await _compat.oauth_store(auth).get(_scopes_key(auth))
+    match json.loads(stored or '{}'):
+        case {'version': 1, 'scopes': [*scopes]}:
+            return scopes
+        case _:
+            return []
+
+
+async def note_missing_scopes(auth: UserAuth, scopes: Sequence[str] | None) -> None:
+    """Keep them beside the tokens, where the process that starts the next sign-in finds them. `None` forgets them."""
+    store, key = _compat.oauth_store(auth), _scopes_key(auth)
+    with suppress(Exception):  # At worst, the user is asked once more.
+        before = await store.get(key)
+        wanted = sorted({*await missing_scopes(auth), *(scopes or ())})[:_MAX_SCOPES]
+        after = None if scopes is None else json.dumps({'version': 1, 'scopes': wanted})
+        if before != after:
+            await store.compare_and_set(key, before, after, _SCOPES_LIFETIME)
+
+
+def _scopes_key(auth: UserAuth) -> StoreKey:
+    context = AuthContext(server_url=auth.server_url, user_id=auth.user_id, account=auth.account)
+    return StoreKey(kind=_SCOPES_KIND, context=context)
