@@ -60,7 +60,7 @@ def test_bad_upstreams():
     assert messages == snapshot(
         [
             "There are no upstreams. Give at least one, such as `{'docs': url}`.",
-            "`upstreams` must be a mapping such as `{'docs': url}`, not str. To read a configuration file, use `GatewayToolset.from_config` or `load_config`.",
+            "`upstreams` must be a mapping such as `{'docs': url}`, or a function that returns one, not str. To read a configuration file, use `GatewayToolset.from_config` or `load_config`.",
             "An upstream is named ''. Give it a name that is a non-empty string.",
             'The list of upstreams holds something without an `id`. Give it one, or pass a mapping.',
             "Two upstreams are named 'a'. Give each toolset its own `id`.",
@@ -78,7 +78,7 @@ def test_bad_upstreams():
             "`env` for upstream 'crm' has an empty name, `=` in a name, or a null character. Remove it.",
             "`headers` for upstream 'crm' holds an invalid header name. Use letters, digits and hyphens.",
             "`headers` for upstream 'crm' sets 'Mcp-Session-Id', which belongs to the protocol. Remove it.",
-            "`auth` for upstream 'crm' is tuple, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
+            "`auth` for upstream 'crm' is tuple, so nothing was sent. It must be a bearer token, an `httpx` or `httpx2` auth object, or an `OAuthApp`.",
             "OAuth needs a fixed URL. For upstream 'crm', set it on the `MCPToolset`.",
         ]
     )
@@ -105,7 +105,7 @@ def test_bad_options():
         lambda: GatewayToolset({'crm': URL}, store='redis://127.0.0.1'),
         lambda: GatewaySearch(0),
         lambda: GatewaySearch(strategy='semantic'),
-        lambda: GatewaySearch(embedder='openai:text-embedding-3-small'),
+        lambda: GatewaySearch(embedder=5),
         lambda: GatewaySearch.from_spec(strategy='keywords', embedder='test'),
         lambda: create_gateway({'crm': URL}, forward_headers='X-User'),
         lambda: create_gateway({'crm': URL}, forward_headers=['Mcp-Session-Id']),
@@ -186,8 +186,8 @@ async def test_a_function_that_fails_stops_the_request(host):
             "The `headers` or `auth` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
             "`headers` for upstream 'crm' is NoneType, so nothing was sent. It must be a mapping of strings; `{}` for none.",
             "`headers` for upstream 'crm' gives 'X-User' a value of type int, so nothing was sent. Names and values must be strings.",
-            "`auth` for upstream 'crm' is NoneType, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
-            "`auth` for upstream 'crm' is an empty string, so nothing was sent. It must be a bearer token or an `httpx` or `httpx2` auth object.",
+            "`auth` for upstream 'crm' is NoneType, so nothing was sent. It must be a bearer token, an `httpx` or `httpx2` auth object, or an `OAuthApp`.",
+            "`auth` for upstream 'crm' is an empty string, so nothing was sent. It must be a bearer token, an `httpx` or `httpx2` auth object, or an `OAuthApp`.",
             "The `auth` function of upstream 'crm' cannot return 'oauth'. Fix it.",
             "`identity` returned NoneType for upstream 'crm', so nothing was sent. Return a string that names the user.",
             "The `source` function for upstream 'crm' raised KeyError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",

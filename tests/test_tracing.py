@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from fastmcp import Client
 from inline_snapshot import snapshot
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
@@ -15,6 +17,7 @@ from pydantic_ai.capabilities import Instrumentation
 from pydantic_ai.models.instrumented import InstrumentationSettings
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, create_gateway
+from pydantic_ai_mcp_gateway.connections import telemetry
 from tests.support.hosting import unused_url
 from tests.support.model import agent_with, run, use
 from tests.support.servers import small_stdio
@@ -119,3 +122,26 @@ print(json.dumps([json.loads(span.to_json()) for span in exporter.get_finished_s
         ::2
     ] == [1, 1]
     assert [word for word in (b'-secret', b'on fire', b'private words') if word in done.stdout] == []
+
+
+async def test_operations_and_sessions_are_measured_in_the_mcp_conventions(host, monkeypatch):
+    reader = InMemoryMetricReader()
+    meter = MeterProvider([reader]).get_meter('test')
+    for name in ('_OPERATIONS', '_SESSIONS'):
+        monkeypatch.setattr(telemetry, name, meter.create_histogram(getattr(telemetry, name)._name))
+    await run(GatewayToolset({'office': host().url}), *use('office_whoami'), *use('office_fail'))
+    (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
+    keys = 'mcp.method.name', 'gen_ai.tool.name', 'error.type', 'server.address'
+    points = [
+        (it.name, point.count, *map(point.attributes.get, keys))
+        for it in scope.metrics
+        for point in it.data.data_points
+    ]
+    assert points == snapshot(
+        [
+            ('mcp.client.operation.duration', 1, 'tools/list', None, None, '127.0.0.1'),
+            ('mcp.client.operation.duration', 1, 'tools/call', 'whoami', None, '127.0.0.1'),
+            ('mcp.client.operation.duration', 1, 'tools/call', 'fail', 'tool_error', '127.0.0.1'),
+            ('mcp.client.session.duration', 1, None, None, None, '127.0.0.1'),
+        ]
+    )

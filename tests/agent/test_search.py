@@ -50,7 +50,7 @@ def shelf(size):
 
 
 async def test_a_cut_result_says_so_and_searching_again_reaches_the_rest():
-    outcome = await run(shelf(25), *[search('goods')] * 4)
+    outcome = await run(agent_with(shelf(25), capabilities=[GatewaySearch(10)]), *[search('goods')] * 4)
     assert [len(found) for found in outcome.found] == [10, 10, 5, 10]
     assert len({name for found in outcome.found for name in found}) == 25
     assert ['More tools match' in search.get('message', '') for search in outcome.searches] == [
@@ -68,7 +68,7 @@ async def test_an_exact_name_stays_first_when_it_is_already_loaded():
 
 async def test_each_query_gets_its_share():
     (found,) = (await run(shelf(30), search('kind0', 'kind2'))).found
-    assert sorted(int(name.removeprefix('shop_item')) // 10 for name in found) == [0] * 5 + [2] * 5
+    assert sorted(int(name.removeprefix('shop_item')) // 10 for name in found) == [0] * 4 + [2] * 4
 
 
 @pytest.mark.parametrize('wrapped', [False, True])

@@ -129,7 +129,14 @@ async def test_anthropic():
                             'type': 'tool_result',
                             'content': [{'tool_name': 'sky_forecast', 'type': 'tool_reference'}],
                             'is_error': False,
-                        }
+                        },
+                        {
+                            'text': """\
+Note on the tool search: These match too. Call one by its name, or search for its name to see its parameters:
+- sky_tides: List the tides.\
+""",
+                            'type': 'text',
+                        },
                     ],
                 },
                 {
@@ -220,7 +227,7 @@ async def test_openai_responses():
                 {
                     'type': 'function_call_output',
                     'call_id': 'call_1',
-                    'output': '{"discovered_tools":[{"name":"sky_forecast"}]}',
+                    'output': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides."}',
                 },
                 {
                     'type': 'additional_tools',
@@ -312,7 +319,11 @@ These servers have more tools than you can see. Search for the ones that you nee
                         }
                     ],
                 },
-                {'role': 'tool', 'tool_call_id': 'call_1', 'content': '{"discovered_tools":[{"name":"sky_forecast"}]}'},
+                {
+                    'role': 'tool',
+                    'tool_call_id': 'call_1',
+                    'content': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides."}',
+                },
                 {
                     'role': 'assistant',
                     'content': None,
@@ -388,7 +399,13 @@ async def test_google():
                             'functionResponse': {
                                 'id': 'call_1',
                                 'name': 'search_tools',
-                                'response': {'discovered_tools': [{'name': 'sky_forecast'}]},
+                                'response': {
+                                    'discovered_tools': [{'name': 'sky_forecast'}],
+                                    'message': """\
+These match too. Call one by its name, or search for its name to see its parameters:
+- sky_tides: List the tides.\
+""",
+                                },
                             }
                         }
                     ],
@@ -475,7 +492,7 @@ async def test_every_model_hears_of_an_outage_once(provider):
 @pytest.mark.parametrize('provider', PROVIDERS)
 async def test_repaired_schemas_get_through_every_model_class(provider, host):
     odd = listing(host, {'tools': [tool(name, inputSchema=schema) for name, schema in ODD_SCHEMAS.items()]})
-    last = json.dumps((await bodies(provider, search('odd'), upstreams={'odd': odd.url}))[-1])
+    last = json.dumps((await bodies(provider, search('odd'), upstreams={'odd': odd.url}, max_results=50))[-1])
     assert all(f'"odd_{name}"' in last for name in ODD_SCHEMAS)
     assert 'REMOTE' not in last
 

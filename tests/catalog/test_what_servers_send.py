@@ -258,7 +258,7 @@ async def test_a_list_that_is_none_and_a_server_without_tools(host):
 
     toolless = host()
     toolless.intercept = no_such_method
-    gateway = GatewayToolset({'none': listing(host, {'tools': None}).url, 'toolless': toolless.url})
+    gateway = GatewayToolset({'none': listing(host, {'tools': 'none'}).url, 'toolless': toolless.url})
     await gateway.search('anything')
     assert [(it.tool_count, it.last_error) for it in gateway.status().values()] == snapshot(
         [(None, "Upstream 'none' answered `tools/list` without a list."), (0, None)]
@@ -275,7 +275,7 @@ async def test_added_removed_and_changed_tools_show_in_search(upstream):
         steps = search('counter'), search('badge'), call('office_count'), *use('office_water_plants')
         outcome = await run(gateway, *steps, message_history=history)
     assert [found[:1] for found in outcome.found] == [[], ['office_whoami'], ['office_water_plants']]
-    assert ('Unknown tool' in outcome.answers[0], outcome.answers[1]) == (True, 'ran water_plants')
+    assert ('There is no tool' in outcome.answers[0], outcome.answers[1]) == (True, 'ran water_plants')
 
 
 async def test_a_list_is_read_again_once_in_each_ttl_however_many_ask(host, monkeypatch):

@@ -61,7 +61,7 @@ async def test_the_run_goes_on_and_the_search_names_what_is_down(host, tmp_path,
     outcome = await run(gateway, *use('office_whoami'))
     assert outcome.answers == ['nobody']
     assert outcome.searches[0]['message'] == snapshot(
-        "More tools match: repeat the search to load them. Some servers are unavailable, so the tool that you need may exist but be out of reach for now. Upstream 'refused' cannot be reached. Upstream 'missing' cannot be started. Upstream 'dying' exited. Upstream 'hanging' did not answer within its `connect_timeout` of 0.5 s. Upstream 'stuck' did not answer within its `connect_timeout` of 0.5 s."
+        "Some servers are unavailable, so the tool that you need may exist but be out of reach for now. Upstream 'refused' cannot be reached. Upstream 'missing' cannot be started. Upstream 'dying' exited. Upstream 'hanging' did not answer within its `connect_timeout` of 0.5 s. Upstream 'stuck' did not answer within its `connect_timeout` of 0.5 s."
     )
     status = gateway.status()
     assert [it.state for it in status.values()] == ['down'] * 5 + ['ready']
@@ -484,7 +484,7 @@ async def test_an_answer_that_is_not_mcp_fails_only_its_call(host):
             "Upstream 'office' sent an answer that is not valid MCP.",
             "Upstream 'office' sent an answer that is not valid MCP: <h1>Hello</h1>.",
             'Upstream \'office\' sent an answer that is not valid MCP: {"jsonrpc":.',
-            "Upstream 'office' sent an answer that is not valid MCP: CallToolResult.content: Input should be a valid list.",
+            'not a list',
             'Upstream \'small\' sent an answer that is not valid MCP: {"jsonrpc": "2.0", "id": 4, "result": "not an object"}.',
             'nobody',
         ]

@@ -241,7 +241,7 @@ async def test_errors_carry_a_code_a_message_and_what_helps_next(host):
             {'code': 'invalid_request', 'message': 'There is no page 2: the last one is 1.'},
             {
                 'code': 'invalid_request',
-                'message': '`search`: Extra inputs are not permitted. This tool takes `domain`, `group`, `query`, `page`.',
+                'message': 'There is no `search`. Did you mean `query`? This tool takes `domain`, `group`, `query`, `page`.',
             },
             {
                 'code': 'not_found',

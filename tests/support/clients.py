@@ -15,7 +15,7 @@ def client(url, headers=None, **options):
     return Client(StreamableHttpTransport(url, headers=headers), **options)
 
 
-async def ask(connected, tool, **arguments):
+async def ask(connected, tool, /, **arguments):
     return (await connected.call_tool_mcp(tool, arguments)).structured_content
 
 

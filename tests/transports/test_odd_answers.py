@@ -60,7 +60,7 @@ class SignIn(httpx2.Auth):
 @pytest.mark.parametrize(
     ('problem', 'said'),
     [
-        (AuthorizationRequiredError, 'HTTP 401'),
+        (AuthorizationRequiredError, 'must sign in'),
         (OAuthUnavailableError, 'OAuthUnavailableError'),
         ('no token service', 'sign-in service'),
     ],

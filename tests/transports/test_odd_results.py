@@ -74,9 +74,9 @@ async def test_no_part_of_a_failed_result_shows_a_credential(host, result):
 @pytest.mark.parametrize(
     'block',
     [
-        {'type': 'image', 'data': 'aW1hZ2U', 'mimeType': 'image/png'},
+        {'type': 'image', 'data': 'aW1hZ', 'mimeType': 'image/png'},
         {'type': 'image', 'data': 'aW1hZ2U=', 'mimeType': 'text/plain'},
-        {'type': 'resource', 'resource': {'uri': 'file:///a', 'blob': 'aW1hZ2U'}},
+        {'type': 'resource', 'resource': {'uri': 'file:///a', 'blob': 'aW1hZ'}},
     ],
 )
 async def test_an_unreadable_block_becomes_a_note(host, block, is_error):
@@ -89,7 +89,7 @@ async def test_an_unreadable_block_becomes_a_note(host, block, is_error):
 async def test_an_unreadable_resource_behind_a_link_becomes_a_note(host):
     async def intercept(seen):
         if seen.method == 'resources/read':
-            return seen.answer({'contents': [{'uri': 'file:///a', 'blob': 'aW1hZ2U'}]})
+            return seen.answer({'contents': [{'uri': 'file:///a', 'blob': 'aW1hZ'}]})
 
     upstream = host()
     upstream.intercept = intercept

@@ -65,6 +65,7 @@ class ToolCall:
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
+        await Audit(self.caller, name).identify()
         found = await self._describe(name)
         hook = self.settings.process_tool_call
         self._has_hook = bool(hook or found.view.route.endpoint.toolset.process_tool_call)

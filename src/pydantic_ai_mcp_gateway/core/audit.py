@@ -6,7 +6,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Generator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,7 @@ from pydantic_ai.exceptions import ApprovalRequired
 
 from ..caller import Caller
 from ..errors import GatewayError, NotApprovedError, NotFoundError
+from ..identity import identity_of
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway.audit')
 
@@ -30,6 +31,12 @@ class Audit:
     """Set only where the application has asked for them."""
 
     began: float = field(default_factory=time.monotonic)
+
+    async def identify(self) -> None:
+        """Ask `identity` who this is, which the call itself may have no reason to do."""
+        if logger.isEnabledFor(logging.INFO):
+            with suppress(GatewayError):
+                await identity_of(self.caller, None)
 
     def record(self, event: str, outcome: str) -> None:
         """Write one."""

@@ -64,6 +64,7 @@ async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallT
         UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
     """
     audit = Audit(caller, call.name, arguments=call.arguments if gateway.log_arguments else None)
+    await audit.identify()
     with audit.failures():
         result = await _judge_and_send(gateway, caller, call, audit)
     audit.record('call', 'tool_error' if result.is_error else 'ok')

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import ipaddress
 import socket
+from collections.abc import Callable
 from contextlib import suppress
+from http.cookiejar import CookieJar
 from typing import Any
 
 import anyio
 import httpx2
 from cachetools import TTLCache
+from mcp.client.oauth import OAuthError
 
 _SECONDS_TO_REMEMBER = 30
 _EMBEDS_IPV4 = tuple(map(ipaddress.ip_network, ('::ffff:0:0/96', '64:ff9b::/96')))
@@ -33,24 +36,25 @@ def is_public(address: str) -> bool:
     return ip.is_global and not ip.is_multicast and not any(ip in network for network in _ALSO_PRIVATE)
 
 
-def refusal_behind(error: BaseException | None) -> NotPublicError | None:
-    """The refusal that a library has wrapped in an error of its own."""
-    while error is not None and not isinstance(error, NotPublicError):
-        error = error.__cause__ or error.__context__
-    return error
-
-
-def public_client(**options: Any) -> httpx2.AsyncClient:
+def public_client(*, cookies: CookieJar, **options: Any) -> httpx2.AsyncClient:
     """A client that reaches only public addresses. It uses no proxy, which would do its own look-up."""
-    cookies = options.pop('cookies', None)
-    return httpx2.AsyncClient(transport=_PublicTransport(**options), cookies=cookies, trust_env=False)
+    return httpx2.AsyncClient(transport=_PublicTransport(NotPublicError, **options), cookies=cookies, trust_env=False)
+
+
+def public_oauth_client() -> httpx2.AsyncClient:
+    """The same for OAuth's own requests. The SDK would reduce an error of `httpx2` to "a request failed"."""
+
+    def refusal(why: str) -> Exception:
+        return OAuthError(f'Nothing was sent, because the upstream is `public_only` and {why}', reason='public_only')
+
+    return httpx2.AsyncClient(transport=_PublicTransport(refusal), trust_env=False)
 
 
 class _PublicTransport(httpx2.AsyncBaseTransport):
     """Connects to the very address that it has checked, so a name that changes its answer gains nothing."""
 
-    def __init__(self, **options: Any) -> None:
-        self._options = options
+    def __init__(self, refusal: Callable[[str], Exception], **options: Any) -> None:
+        self._refusal, self._options = refusal, options
         self._addresses = TTLCache[str, list[str]](64, _SECONDS_TO_REMEMBER)
         # One for each name, because a pool would otherwise lend one name's TLS connection to another.
         self._pools: dict[str, httpx2.AsyncHTTPTransport] = {}
@@ -58,7 +62,7 @@ class _PublicTransport(httpx2.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx2.Request) -> httpx2.Response:
         host = request.url.raw_host.decode()
         if request.url.scheme != 'https':
-            raise NotPublicError(f'{host} is not reached over HTTPS', request=request)
+            raise self._refusal(f'{host} is not reached over HTTPS')
         *first, last = self._addresses.get(host) or await self._look_up(host, request)
         for address in first:
             with suppress(httpx2.ConnectError):
@@ -76,7 +80,7 @@ class _PublicTransport(httpx2.AsyncBaseTransport):
             raise httpx2.ConnectError(str(exc), request=request) from None
         addresses = [str(item[4][0]) for item in sorted(found, key=lambda item: item[0] != socket.AF_INET)]
         if not all(map(is_public, addresses)):
-            raise NotPublicError(f'{host} is not at a public address', request=request)
+            raise self._refusal(f'{host} is not at a public address')
         self._addresses[host] = addresses
         return addresses
 

@@ -13,7 +13,7 @@ from ..caller import Caller
 from ..errors import CredentialsError
 from .credentials import identity_of
 from .endpoint import Endpoint
-from .public import public_client
+from .public import public_oauth_client
 
 _SCOPES_KIND = 'gateway_missing_scopes'
 _SCOPES_LIFETIME = 24 * 3600
@@ -29,7 +29,7 @@ async def user_auth(app: OAuthApp, caller: Caller, upstream: str, endpoint: Endp
             f'Each user signs in to upstream {upstream!r}, and nothing says who this user is, so nothing was sent. '
             f'{remedy}, or give the gateway an `identity` function.'
         )
-    guarded = _compat.with_http_client(app, public_client) if endpoint.public_only else app
+    guarded = _compat.with_http_client(app, public_oauth_client) if endpoint.public_only else app
     return guarded.auth(endpoint.url, user_id=name)
 
 

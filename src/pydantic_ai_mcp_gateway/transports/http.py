@@ -17,7 +17,7 @@ from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
-from ..identity.public import NotPublicError, refusal_behind
+from ..identity.public import NotPublicError
 from .bodies import Watcher, as_events, buffered
 from .exchange import Exchange, current_exchange
 from .failures import quote, too_large
@@ -218,8 +218,6 @@ def _not_authorized(exchange: Exchange, exc: OAuthError) -> Outcome:
     if isinstance(exc, AuthorizationRequiredError):
         lacking = exc.challenge.scopes if exc.challenge and exc.challenge.insufficient_scope else ()
         return Refused(403 if lacking else 401, wants_sign_in=True, scopes=lacking)
-    if (refusal := refusal_behind(exc)) is not None:
-        return _not_public(exchange, refusal)
     said = quote(exchange, f'{type(exc).__name__}: {exc} {exc.description or ""}')
     error = UpstreamError(exchange.credentials.upstream, f'could not be signed in to for this user ({said})')
     error.__cause__ = exc

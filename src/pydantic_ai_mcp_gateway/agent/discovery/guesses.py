@@ -17,7 +17,10 @@ from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
 from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
 from pydantic_core import SchemaValidator, core_schema
 
+from ...caller import Caller
+from ...core.audit import Audit
 from ...core.searching import closest
+from ...errors import NotFoundError
 from .finder import Finder
 from .toolset import SearchTool, is_gated
 
@@ -128,6 +131,10 @@ class GuessedCalls(WrapperToolset[Any]):
         if tool.search is not None:
             found = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
             near = closest(name, [*near, *found])
+        runs = tool.search.scope.reachable() if tool.search else []
+        audit = Audit(runs[0].caller(ctx) if runs else Caller(context=ctx, run_id=ctx.run_id), name)
+        await audit.identify()
+        audit.record('refusal', NotFoundError.code)
         waiting = [
             id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
         ]

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, cast
+from typing import Any, cast
 
-from pydantic import BeforeValidator, TypeAdapter
-from pydantic_ai import ModelRetry, RunContext, ToolDefinition
+from pydantic import TypeAdapter
+from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
 from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
-from typing_extensions import TypedDict
 
 from ...catalog import repair_arguments
 from ...errors import ConfigurationError
@@ -31,22 +30,20 @@ _DESCRIPTION = (
 _PARAMETER_DESCRIPTION = 'One short query for each thing that you need to do, such as "create issue", or a tool name.'
 
 
-class _Arguments(TypedDict):
-    queries: list[str]
-
-
-def in_shape(given: Any) -> Any:
-    """The arguments of a search, which has one parameter. So any one key with text in it is the queries."""
-    arguments = cast(dict[str, Any], given) if isinstance(given, dict) else {'queries': given}
-    key = next((key for key in ('queries', 'query') if arguments.get(key)), None)
-    texts = [name for name, value in arguments.items() if isinstance(value, str | list)]
-    if (key := key or (texts[0] if len(texts) == 1 else None)) is None:
-        return repair_arguments(_SCHEMA, arguments)
-    return repair_arguments(_SCHEMA, arguments if key == 'arguments' else {'queries': arguments[key]})
+def _queries_in(arguments: dict[str, Any]) -> list[str]:
+    """A search has one parameter, so any one key with text in it is the queries."""
+    texts = [name for name, value in arguments.items() if isinstance(value, str | list) and name != 'arguments']
+    key = next((key for key in ('queries', 'query') if arguments.get(key)), texts[0] if len(texts) == 1 else None)
+    queries = repair_arguments(_SCHEMA, arguments if key is None else {'queries': arguments[key]}).get('queries')
+    return (
+        [it for it in cast(list[Any], queries) if isinstance(it, str) and it.strip()]
+        if isinstance(queries, list)
+        else []
+    )
 
 
 _SCHEMA = {'type': 'object', 'properties': {'queries': {'type': 'array', 'items': {'type': 'string'}}}}
-_VALIDATOR: Any = TypeAdapter[Any](Annotated[_Arguments, BeforeValidator(in_shape)]).validator
+_VALIDATOR: Any = TypeAdapter(dict[str, Any]).validator
 
 
 @dataclass(kw_only=True)
@@ -134,9 +131,9 @@ class SearchToolset(WrapperToolset[Any]):
         """Search, or pass the call on."""
         if not isinstance(tool, SearchTool):
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
-        queries = [query for query in tool_args['queries'] if query.strip()]
+        queries = _queries_in(tool_args)
         if not queries:
-            raise ModelRetry('Give at least one query that is not empty.')
+            return {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
         earlier = _earlier_results(ctx, queries)
         page = Page(
             limit=min(self.options.max_results, tool.room),
@@ -205,7 +202,7 @@ def _earlier_results(ctx: RunContext[Any], queries: Sequence[str]) -> list[list[
     for part in (part for message in ctx.messages if message.run_id in (ctx.run_id, None) for part in message.parts):
         if isinstance(part, ToolCallPart) and part.tool_name == ctx.tool_name and part.tool_call_id != ctx.tool_call_id:
             with suppress(ValueError):
-                if _folded(_VALIDATOR.validate_python(part.args_as_dict())['queries']) == _folded(queries):
+                if _folded(_queries_in(part.args_as_dict())) == _folded(queries):
                     calls.add(part.tool_call_id)
         elif isinstance(part, ToolSearchReturnPart) and part.tool_call_id in calls:
             results.append([match['name'] for match in part.discovered_tools])

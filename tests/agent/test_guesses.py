@@ -1,0 +1,126 @@
+"""Models call tools that they have not searched for, by names that are wrong, with arguments in a near shape."""
+
+import json
+
+import pytest
+from inline_snapshot import snapshot
+from pydantic_ai import DeferredToolRequests, DeferredToolResults
+from pydantic_ai.messages import ModelMessagesTypeAdapter
+from pydantic_ai.toolsets import FunctionToolset
+
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
+from tests.agent.test_wire import PROVIDERS, bodies
+from tests.support.model import Outcome, Script, User, agent_with, call, run, search
+from tests.support.servers import office, with_tools
+
+DEALS = {'list_deals': 'List the deals.', 'list_debts': 'List the debts.', 'add_note': 'Add a note.'}
+
+
+def no_debts(ctx, tool):
+    return 'debts' not in tool.name
+
+
+async def test_an_unseen_tool_runs_at_once_and_is_loaded_by_that():
+    outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), call('crm_list_deals'))
+    assert outcome.answers == ['ran list_deals']
+    assert (outcome.shown(0), outcome.shown(1)) == (['search_tools'], ['search_tools', 'crm_list_deals'])
+
+
+async def test_a_guess_that_fails_loads_the_definition_and_spends_no_retry():
+    steps = (
+        call('office_send_invoice', client='a'),
+        call('office_send_invoice'),
+        call('office_send_invoice', customer='a'),
+    )
+    outcome = await run(GatewayToolset({'office': office()}), *steps)
+    assert outcome.answers[0].endswith('The definition of office_send_invoice is now loaded.')
+    assert outcome.answers[-1] == 'sent to a'
+
+
+async def test_a_tool_that_made_room_for_others_still_runs():
+    agent = agent_with(GatewayToolset({'crm': with_tools(DEALS)}), capabilities=[GatewaySearch(max_tools=2)])
+    outcome = await run(agent, search('crm_list_deals'), search('crm_add_note'), call('crm_list_deals'))
+    assert ('crm_list_deals' in outcome.shown(2), outcome.answers) == (False, ['ran list_deals'])
+
+
+async def test_a_deferred_function_of_the_agents_own_runs_unseen_too():
+    def ping() -> str:
+        return 'pong'
+
+    assert (await run(FunctionToolset([ping]).defer_loading(), call('ping'))).answers == ['pong']
+
+
+@pytest.mark.parametrize('where', ['policy', 'wrapper'])
+async def test_an_unseen_tool_needs_its_approval_and_resumes_elsewhere(where):
+    def agent():
+        gateway = GatewayToolset({'office': Upstream(server, approval='writes' if where == 'policy' else None)})
+        toolset = gateway if where == 'policy' else gateway.approval_required()
+        return agent_with(toolset, output_type=[str, DeferredToolRequests])
+
+    server = office()
+    paused = await run(agent(), call('office_send_invoice', customer='a'))
+    assert server.writes == []
+    history = ModelMessagesTypeAdapter.validate_json(paused.result.all_messages_json())
+    yes = DeferredToolResults(approvals={paused.result.output.approvals[0].tool_call_id: True})
+    assert (await run(agent(), prompt=None, message_history=history, deferred_tool_results=yes)).answers == [
+        'sent to a'
+    ]
+
+
+@pytest.mark.parametrize('hidden_by', ['deny', 'filter', 'prefixed filter'])
+@pytest.mark.parametrize('name', ['crm_list_debts', 'crm_list_deal', 'list_deals', 'crm.listDeals', 'crm_lsit_daels'])
+async def test_a_wrong_or_forbidden_name_gets_the_nearest_permitted_ones_and_ends_no_run(hidden_by, name):
+    gateway = GatewayToolset({'crm': Upstream(with_tools(DEALS), deny='*debts' if hidden_by == 'deny' else None)})
+    toolset = gateway if hidden_by == 'deny' else gateway.filtered(no_debts)
+    outcome = await run(toolset.prefixed('x') if 'prefixed' in hidden_by else toolset, *[call(name)] * 3)
+    nearest = [answer.partition('nearest names are: ')[2] for answer in outcome.answers]
+    assert len(nearest) == 3 and all('crm_list_deals' in it and 'debts' not in it for it in nearest)
+
+
+async def test_the_words_for_a_wrong_name():
+    outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), [call('crm_add_notes'), call('zzz')])
+    assert outcome.answers == snapshot(
+        [
+            "There is no tool named 'crm_add_notes'. The nearest names are: crm_add_note. Call one, or search for what you need.",
+            "There is no tool named 'zzz'. Search for what you need.",
+        ]
+    )
+
+
+async def test_streamed_runs_are_the_same():
+    agent = agent_with(GatewayToolset({'crm': with_tools(DEALS)}))
+    steps = call('crm list deal'), call('crm list deal'), call('crm_list_deals')
+    async with agent.run_stream('Go.', model=Script(*steps), deps=User()) as streamed:
+        assert await streamed.get_output() == 'done'
+    assert Outcome(streamed).answers[2] == 'ran list_deals'
+    assert [part.tool_name for part in Outcome(streamed).parts] == ['crm_list_deal', 'crm_list_deal', 'crm_list_deals']
+
+
+@pytest.mark.parametrize('provider', PROVIDERS, ids=lambda provider: provider.__name__)
+async def test_each_provider_gets_a_history_with_valid_names_and_an_answer_for_each_call(provider):
+    steps = call('sky/for cast'), call('sky_forecast'), call('search_tools', query='tides'), call('sky_tides')
+    sent = await bodies(provider, *steps)
+    last = json.dumps(sent[-1])
+    assert 'sky/for cast' not in last and 'ran forecast' in last and 'ran tides' in last
+    assert all(last.count(f'"call_{n}"') == 2 for n in (1, 2, 3, 4))
+
+
+@pytest.mark.parametrize(
+    'arguments',
+    [
+        {'query': ['add note']},
+        {'q': 'add note'},
+        {'queries': 'add note', 'limit': 3},
+        {'arguments': {'queries': ['add note']}},
+    ],
+)
+async def test_a_search_in_a_near_shape_works_and_survives_storage(arguments):
+    gateway = GatewayToolset({'crm': with_tools(DEALS)})
+    outcome = await run(gateway, ('search_tools', arguments))
+    history = ModelMessagesTypeAdapter.validate_json(outcome.result.all_messages_json())
+    assert 'crm_add_note' in (await run(gateway, message_history=history)).shown(0)
+
+
+async def test_searches_with_no_query_end_no_run():
+    outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), *[call('search_tools'), search(' '), search(3)] * 2)
+    assert outcome.result.output == 'done'

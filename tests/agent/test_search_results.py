@@ -1,0 +1,66 @@
+"""A search loads few tools, names more, and lets the model look around."""
+
+import re
+
+import pytest
+from inline_snapshot import snapshot
+
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset
+from tests.support.model import agent_with, call, run, search
+from tests.support.servers import with_tools
+
+REPORTS = {f'report_{n:02}': f'Make report number {n} for the board of the firm. It is long.' for n in range(18)}
+
+
+def gateway(tools=REPORTS):
+    return GatewayToolset({'desk': with_tools(tools)})
+
+
+def named(result):
+    return re.findall(r'^- (\w+): ', result.get('message', ''), re.M)
+
+
+async def test_few_are_loaded_and_the_next_are_named_and_can_be_called():
+    outcome = await run(gateway(), search('make report'), call('desk_report_08'), search('desk_report_09'))
+    assert (len(outcome.found[0]), len(named(outcome.searches[0]))) == (6, 10)
+    assert outcome.searches[0]['message'].splitlines()[:2] == snapshot(
+        [
+            'These match too. Call one by its name, or search for its name to see its parameters:',
+            '- desk_report_06: Make report number 6 for the board of',
+        ]
+    )
+    assert (outcome.answers, outcome.searches[1]) == (
+        ['ran report_08'],
+        {'discovered_tools': [{'name': 'desk_report_09'}]},
+    )
+
+
+async def test_a_program_that_sets_max_results_gets_that_many():
+    outcome = await run(agent_with(gateway(), capabilities=[GatewaySearch(max_results=10)]), search('make report'))
+    assert (len(outcome.found[0]), named(outcome.searches[0])) == (10, [])
+
+
+async def test_a_weak_best_match_is_said_to_be_weak():
+    weak, strong = (await run(gateway(), search('launch board rocket'), search('report board'))).searches
+    assert 'weak' in weak['message'] and 'weak' not in strong['message']
+
+
+@pytest.mark.parametrize('max_tools', [128, 8])
+async def test_repeating_a_search_goes_through_all_matches_and_then_says_so(max_tools):
+    agent = agent_with(gateway(), capabilities=[GatewaySearch(max_tools=max_tools)])
+    outcome = await run(agent, *[search('make report')] * 4)
+    assert sorted(name for page in outcome.found[:3] for name in page) == [f'desk_{name}' for name in REPORTS]
+    assert ['the end' in it.get('message', '') for it in outcome.searches] == [False, False, False, True]
+
+
+@pytest.mark.parametrize('wrapped', [False, True])
+async def test_an_upstreams_name_lists_its_tools_in_pages(wrapped):
+    toolset = gateway({f'tool_{n:02}': 'Do a thing.' for n in range(61)})
+    toolset = toolset.filtered(lambda ctx, tool: tool.name != 'desk_tool_55') if wrapped else toolset
+    first, second = (it['message'] for it in (await run(toolset, search('Desk'), search('desk'))).searches)
+    assert 'Repeat the search for the next ones.' in first and 'That is the end of its list.' in second
+    listed = [
+        name for page in (first, second) for name in re.findall(r'desk_tool_\d+', page.partition(' of desk: ')[2])
+    ]
+    assert listed[:50] == [f'desk_tool_{n:02}' for n in range(50)]
+    assert (len(listed), 'desk_tool_55' in second) == (61 - wrapped, not wrapped)

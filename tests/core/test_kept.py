@@ -1,0 +1,94 @@
+"""With `keep_results`, a result that is cut loses nothing."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from inline_snapshot import snapshot
+from key_value.aio.stores.memory import MemoryStore
+
+from pydantic_ai_mcp_gateway import GatewayToolset, Limits, create_gateway
+from tests.support.clients import ask, client, execute, failure_code
+from tests.support.model import call, run, use, user_header
+from tests.support.servers import office
+
+LONG = 'a' * 30 + 'Needle' + 'b' * 30
+
+
+def gateway(**options):
+    return GatewayToolset({'office': office()}, headers=user_header, max_result_chars=25, keep_results=True, **options)
+
+
+def handle_in(text):
+    return re.search(r'the handle (\w+)', text)[1]
+
+
+async def keep(toolset, text=LONG, **options):
+    return handle_in((await run(toolset, *use('office_repeat', text=text), **options)).answers[0])
+
+
+async def test_the_model_reads_on_and_looks_for_a_text_in_another_process():
+    store = MemoryStore()
+    handle = await keep(gateway(store=store))
+    reads = {'offset': 25}, {'offset': '50'}, {'find': 'needle'}, {'find': 'a'}, {'find': '.*'}, {'offset': -1}
+    assert (
+        await run(gateway(store=store), *(call('read_result', handle=handle, **it) for it in reads))
+    ).answers == snapshot(
+        [
+            """\
+aaaaaNeedlebbbbbbbbbbbbbb
+
+[Up to character 50 of 66. Read on from offset 50.]\
+""",
+            """\
+bbbbbbbbbbbbbbbb
+
+[Up to character 66 of 66. That is the end of what was kept.]\
+""",
+            '[At offset 18:] aaaaaaaaaaaaNeedlebbbbbbbbbbbb',
+            """\
+[At offset 0:] aaaaaaaaaaaaa
+[There are more. Look on from offset 13.]\
+""",
+            'The result does not have that text.',
+            '`offset`: Input should be greater than or equal to 0.',
+        ]
+    )
+
+
+@pytest.mark.parametrize('named_by', ['user', 'user_id'])
+async def test_a_handle_works_only_for_its_own_user(named_by):
+    toolset = gateway()
+    read = call('read_result', handle=await keep(toolset, **{named_by: 'ada'}))
+    answers = [(await run(toolset, read, **{named_by: user})).answers[0] for user in ('ada', 'bo')]
+    assert answers[0].startswith('aaa') and answers[1].startswith('No result is kept')
+
+
+async def test_a_users_flood_costs_only_their_own_results():
+    toolset = gateway(limits=Limits(max_kept_chars=800))
+    handles = [(user, await keep(toolset, 'x' * 500, user=user)) for user in ('ada', *['bo'] * 9)]
+    answers = [(await run(toolset, call('read_result', handle=it), user=user)).answers[0] for user, it in handles]
+    assert ['of 100.' in answer for answer in answers] == [True, *[False] * 7, True, True]
+
+
+async def test_a_result_stored_in_version_1_is_read():
+    fixture, store = (
+        json.loads((Path(__file__).parents[1] / 'fixtures' / 'kept-result-v1.json').read_text()),
+        MemoryStore(),
+    )
+    await store.put(fixture['key'], fixture['value'], collection=fixture['collection'])
+    outcome = await run(gateway(store=store), call('read_result', handle=fixture['handle']), user_id=fixture['user_id'])
+    assert outcome.answers[0].startswith('The whole text.')
+
+
+async def test_the_served_gateway_keeps_its_three_tools(host):
+    server = create_gateway({'office': office()}, forward_headers=['x-user'], max_result_chars=25, keep_results=True)
+    url = host(server).url
+    async with client(url, {'X-User': 'ada'}) as ada, client(url, {'X-User': 'bo'}) as bo:
+        result = await ada.call_tool_mcp('execute_tool', {'tool_name': 'office_repeat', 'arguments': {'text': LONG}})
+        handle = handle_in(result.content[-1].text)
+        assert (await execute(ada, 'read_result', handle=handle, offset=25)).startswith('aaaaaNeedle')
+        assert await failure_code(bo, 'read_result', handle=handle) == 'not_found'
+        assert 'handle' in (await ask(ada, 'get_tool_schema', tool_name='read_result'))['inputSchema']['properties']
+        assert len(await ada.list_tools()) == 3

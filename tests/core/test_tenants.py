@@ -1,0 +1,191 @@
+"""Upstreams as a function, overrides, and calls without a model."""
+
+import json
+import logging
+
+import pytest
+from fastmcp import Client
+from inline_snapshot import snapshot
+from pydantic_ai import DeferredToolRequests
+from starlette.responses import Response
+
+from pydantic_ai_mcp_gateway import (
+    ConfigurationError,
+    GatewayToolset,
+    Limits,
+    NotApprovedError,
+    NotFoundError,
+    ToolOverride,
+    Upstream,
+    create_gateway,
+)
+from tests.support.clients import ask, client, execute, failure_code
+from tests.support.hosting import answering, unused_url
+from tests.support.model import User, agent_with, call, eventually, run, search, use, user_header
+from tests.support.servers import office, with_tools
+
+
+@pytest.mark.parametrize('era', ['modern', 'session'])
+async def test_equal_servers_keep_their_connections_and_lists_and_the_function_is_asked_once_a_run(host, era):
+    async def upstreams(ctx):
+        asked.append(ctx.deps.name)
+        return {'office': Upstream(upstream.url, scope='user', deny=lambda ctx, tool: False)}
+
+    upstream, asked = host(era=era), []
+    async with GatewayToolset(upstreams) as gateway:
+        assert [(await run(gateway, *use('office_count'))).answers for _ in range(3)] == [[1], [2], [3]]
+    assert (asked, len(upstream.requests('tools/list')), len(upstream.requests('server/discover'))) == (
+        ['ada'] * 3,
+        1,
+        1,
+    )
+
+
+@pytest.mark.parametrize('nothing', [None, {}])
+async def test_a_tenant_may_have_no_servers(nothing):
+    outcome = await run(GatewayToolset(lambda ctx: nothing), search('deals'), call('crm_list_deals'))
+    assert (outcome.found, outcome.requests[0].instructions) == ([[]], None)
+
+
+@pytest.mark.parametrize('differ_by', ['url', 'key'])
+async def test_two_tenants_servers_of_one_name_share_neither_list_nor_health(host, differ_by):
+    upstream = answering(host(), list=lambda seen: Response('', 503) if seen.headers['x-key'] == 'bo' else None)
+    urls = {'ada': upstream.url, 'bo': unused_url() if differ_by == 'url' else upstream.url}
+    gateway = GatewayToolset(
+        lambda ctx: {'crm': Upstream(urls[ctx.deps.name], headers={'X-Key': ctx.deps.name}, catalog='shared')}
+    )
+    assert [bool((await run(gateway, search('whoami'), user=user)).found[0]) for user in ('ada', 'bo')] == [True, False]
+    states = [(await gateway.status_for(deps=User(user)))['crm'] for user in ('ada', 'bo')]
+    assert [(it.state, it.tool_count is None) for it in states] == [('ready', False), ('down', True)]
+    assert gateway.status() == {}
+
+
+async def test_a_tenants_other_servers_and_overrides_do_not_change_anothers_names(host):
+    url = host(with_tools({'hub_star': 'Star it.'})).url
+    sets = {
+        'ada': {'git': url},
+        'bo': {'git': Upstream(url, tools={'hub_star': ToolOverride(description='Of bo.')}), 'git_hub': unused_url()},
+    }
+    gateway = GatewayToolset(lambda ctx: sets[ctx.deps.name])
+    ada, bo, again = [await run(gateway, search('star'), user=user) for user in ('ada', 'bo', 'ada')]
+    assert ada.found == again.found == [['git_hub_star']] != bo.found
+    assert (again.definition('git_hub_star').description, bo.definition(bo.found[0][0]).description) == (
+        'Star it.',
+        'Of bo.',
+    )
+
+
+async def test_many_tenants_stay_within_the_limits(host):
+    upstream = host(era='session')
+    limits = Limits(max_connections=3, max_catalogs=4)
+    async with GatewayToolset(lambda ctx: {'office': f'{upstream.url}?t={ctx.deps.name}'}, limits=limits) as gateway:
+        for n in range(8):
+            assert (await run(gateway, *use('office_count'), user=str(n))).answers == [1]
+        await eventually(lambda: sum(seen.verb == 'DELETE' for seen in upstream.seen) == 5)
+        known = [(await gateway.status_for(deps=User(str(n))))['office'].tool_count for n in range(8)]
+    assert sum(count is not None for count in known) == 4
+
+
+async def test_the_served_gateway_asks_for_each_request(host):
+    servers = {'ada': {'crm': with_tools({'list_deals': None})}, 'bo': None}
+    url = host(create_gateway(lambda request: servers[request.headers['x-user']])).url
+    async with client(url, {'X-User': 'ada'}) as ada, client(url, {'X-User': 'bo'}) as bo:
+        assert await execute(ada, 'crm_list_deals') == 'ran list_deals'
+        assert (await failure_code(bo, 'crm_list_deals'), (await ask(bo, 'discover_tools'))['domains']) == (
+            'not_found',
+            [],
+        )
+        servers['bo'] = servers['ada']
+        assert await execute(bo, 'crm_list_deals') == 'ran list_deals'
+
+
+def invoicing(server, **options):
+    fixed = ToolOverride(
+        description='Bill them.', keywords=['charge the account'], arguments=lambda ctx: {'customer': 'acme'}
+    )
+    return {'office': Upstream(server, tools={'send_invoice': fixed}, **options)}
+
+
+async def test_an_override_changes_what_is_found_shown_judged_and_sent():
+    def approval(ctx, tool, args):
+        judged.append(args)
+        return False
+
+    server, judged = office(), []
+    outcome = await run(
+        GatewayToolset(invoicing(server, approval=approval)),
+        search('charge account'),
+        call('office_send_invoice', customer='x'),
+    )
+    shown = outcome.definition('office_send_invoice')
+    assert (shown.description, shown.parameters_json_schema['properties']) == ('Bill them.', {})
+    assert (outcome.answers, judged) == (['sent to acme'], [{'customer': 'acme'}])
+    assert 'charge' not in str(outcome.searches)
+
+
+async def test_an_override_holds_in_the_served_gateway():
+    async with Client(create_gateway(invoicing(office()))) as connected:
+        (found, *_) = (await ask(connected, 'discover_tools', query='charge account'))['tools']
+        schema = await ask(connected, 'get_tool_schema', tool_name='office_send_invoice')
+        assert await execute(connected, 'office_send_invoice', customer='x') == 'sent to acme'
+    assert (found['signature'], 'customer' in json.dumps(schema)) == ('office_send_invoice()', False)
+
+
+async def test_a_wrong_override_is_reported(caplog):
+    with pytest.raises(ConfigurationError, match='`keywords` must be a list'):
+        ToolOverride(keywords='deals')
+    with pytest.raises(ConfigurationError, match='must be a `ToolOverride`'):
+        Upstream(office(), tools={'count': {'description': 'x'}})
+    tools = {'count': ToolOverride(arguments=lambda ctx: None), 'office_fail': ToolOverride()}
+    with pytest.raises(ConfigurationError, match='Return a mapping'):
+        await run(GatewayToolset({'office': Upstream(office(), tools=tools)}), search('count'))
+    assert "`tools` names 'office_fail'" in caplog.text
+
+
+async def test_a_call_without_a_model_is_under_the_same_policy_and_leaves_no_session(host):
+    upstream = host(era='session')
+    async with GatewayToolset(
+        {'office': Upstream(upstream.url, deny='hang', approval='send_*')}, headers=user_header
+    ) as gateway:
+        with pytest.raises(NotFoundError):
+            await gateway.call('office_hang', deps=User())
+        with pytest.raises(NotApprovedError, match='approved=True'):
+            await gateway.call('office_send_invoice', {'customer': 'a'}, deps=User())
+        await gateway.call('office_send_invoice', {'customer': 'a'}, deps=User('bo'), approved=True)
+        assert (await gateway.call('office_fail', deps=User())).is_error
+        assert (await gateway.read_resource('office', 'memo://mine', deps=User('cy'))).contents[
+            0
+        ].text == 'the memo of cy'
+        await eventually(
+            lambda: sum(it.verb == 'DELETE' for it in upstream.seen) == len(upstream.requests('initialize'))
+        )
+    assert upstream.server.writes == [('a', 'bo')]
+
+
+@pytest.mark.parametrize('log_arguments', [False, True])
+async def test_each_call_refusal_and_approval_has_one_record(caplog, log_arguments):
+    caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
+    gateway = GatewayToolset(
+        {'office': Upstream(office(), deny='hang', approval='send_*')}, log_arguments=log_arguments
+    )
+    steps = (
+        *use('office_repeat', text='private'),
+        call('office_hang'),
+        *use('office_fail'),
+        *use('office_send_invoice', customer='a'),
+    )
+    await run(agent_with(gateway, output_type=[str, DeferredToolRequests]), *steps, user_id='ada')
+    await gateway.call('office_send_invoice', {'customer': 'a'}, user_id='bo', approved=True)
+    records = [it for it in caplog.records if it.name.endswith('audit')]
+    assert [(it.event, it.user, it.tool, it.outcome) for it in records] == snapshot(
+        [
+            ('call', 'ada', 'office_repeat', 'ok'),
+            ('refusal', 'ada', 'office_hang', 'not_found'),
+            ('call', 'ada', 'office_fail', 'tool_error'),
+            ('approval', 'ada', 'office_send_invoice', 'requested'),
+            ('approval', 'bo', 'office_send_invoice', 'granted'),
+            ('call', 'bo', 'office_send_invoice', 'ok'),
+        ]
+    )
+    assert all(it.seconds >= 0 for it in records)
+    assert ('private' in str([vars(it) for it in records])) == log_arguments
