@@ -1,4 +1,5 @@
 import pytest
+from platformdirs import user_data_path
 
 from tests.catalog.test_store import redis_url  # noqa: F401
 from tests.support.authorization import Protected
@@ -15,3 +16,11 @@ def crm(request):
 def modern_crm():
     with Protected() as server:
         yield server
+
+
+@pytest.fixture(autouse=True)
+def data_folder(monkeypatch, tmp_path):
+    """Where the commands keep tokens, in this process and its children, in place of the user's own folder."""
+    monkeypatch.setenv('XDG_DATA_HOME', str(tmp_path / 'data'))
+    assert user_data_path() == tmp_path / 'data'
+    return tmp_path / 'data'

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError
 
 from ..errors import ConfigurationError, GatewayError, NotFoundError
-from . import explore, locking, serving, terminal
+from . import explore, locking, login, serving, terminal
 
 app = App(
     name='pydantic-ai-mcp-gateway',
@@ -19,7 +19,7 @@ app = App(
     result_action='return_value',
 )
 for _order, _command in enumerate(
-    (serving.serve, explore.check, explore.tools, explore.search, explore.call, locking.lock)
+    (serving.serve, explore.check, explore.tools, explore.search, explore.call, locking.lock, login.login, login.logout)
 ):
     app.command(_command, sort_key=_order)
 

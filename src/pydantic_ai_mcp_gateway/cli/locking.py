@@ -12,6 +12,7 @@ from ..catalog import Lock
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError, GatewayError
 from . import terminal
+from .accounts import with_sign_in
 from .explore import list_each
 from .options import AsJson, ConfigFile, Inputs, Switch, read
 
@@ -34,7 +35,7 @@ async def lock(
         inputs: The inputs.
         as_json: Print JSON.
     """
-    gateway = Gateway(read(config, inputs, on_error='raise').upstreams)
+    gateway = Gateway(with_sign_in(read(config, inputs)))
     path = path or config.with_name(f'{config.stem}.lock.json')
     if path.resolve() == config.resolve():
         raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')

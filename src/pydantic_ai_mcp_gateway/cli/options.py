@@ -14,6 +14,7 @@ from ..config import Config, Input, OnError, read_config
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError
 from . import terminal
+from .accounts import with_sign_in
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
 Inputs = Annotated[
@@ -23,6 +24,7 @@ Inputs = Annotated[
     ),
 ]
 AsJson = Annotated[bool, Parameter(name='--json', negative=(), show_default=False, help='Print JSON.')]
+Repeated = Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)]
 Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 
@@ -41,11 +43,14 @@ class Common:
 
     def gateway(self, config: Config) -> Gateway:
         """The core, for a command that runs once."""
-        return Gateway(config.upstreams, lock=self.lock, store=open_store(self.store))
+        return Gateway(with_sign_in(config), lock=self.lock, store=open_store(self.store))
 
 
 def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error: OnError = 'skip') -> Config:
-    """Read the configuration, asking on a terminal for the inputs that were not given."""
+    """Read the configuration, asking on a terminal for the inputs that were not given.
+
+    A bad entry is reported on stderr and listed in `Config.errors`, unless `on_error` is `'raise'`.
+    """
     if not all('=' in item for item in inputs):
         raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
     values = {name: value for name, _, value in (item.partition('=') for item in inputs)}

@@ -1,0 +1,116 @@
+"""Whose account a file's OAuth entries use under the commands, and where the tokens are kept.
+
+The account at this machine is kept by entry name and URL, so two entries for one server can hold two accounts. The
+users of a served gateway have stores of their own, so no user's name leads to that account or to another gateway's.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import webbrowser
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from mcp.client.oauth import Challenge, FileOAuthStore, OAuthApp, OAuthStore, UserAuth, authorize_in_browser
+from platformdirs import user_data_path
+
+from .._utils import digest
+from ..config import Config
+from ..config.oauth import CLIENT_NAME
+from ..errors import ConfigurationError
+from ..identity import Router
+from ..identity.redis_store import RedisOAuthStore
+from ..upstream import Upstream
+from . import terminal
+
+KEY_VARIABLE = 'MCP_GATEWAY_OAUTH_KEY'
+
+
+def with_sign_in(config: Config, *, open_browser: bool | None = None) -> dict[str, Upstream]:
+    """The file's upstreams, where each OAuth entry uses the account that `login` keeps at this machine.
+
+    Args:
+        config: The file.
+        open_browser: Whether a needed sign-in opens the browser and waits, instead of being reported. By default it
+            does on a terminal.
+    """
+    if open_browser is None:
+        open_browser = sys.stdin.isatty() and sys.stderr.isatty()
+    return {
+        name: replace(upstream, auth=local_account(config, name, open_browser=open_browser))
+        if name in config.oauth
+        else upstream
+        for name, upstream in config.upstreams.items()
+    }
+
+
+def local_account(config: Config, name: str, *, open_browser: bool) -> UserAuth:
+    """The account that one OAuth entry has at this machine."""
+    url = _url(config, name)
+    app = OAuthApp(
+        CLIENT_NAME,
+        store=FileOAuthStore(_folder(), encryption_key=None),
+        authorization_handler=partial(sign_in_at_browser, name) if open_browser else None,
+        server_settings=config.oauth[name].server_settings(url),
+    )
+    return app.auth(url, user_id='local', account=digest(name))
+
+
+async def sign_in_at_browser(name: str, account: UserAuth, challenge: Challenge | None) -> None:
+    """Send the user to the server's consent page, and wait up to five minutes for their return."""
+
+    async def open_url(url: str) -> None:
+        terminal.note(f'Sign in to {name!r} in your browser. If none opens, go to {url}')
+        # Some browsers return only when they are closed.
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+
+    await authorize_in_browser(account, challenge, open_url=open_url)
+
+
+def for_each_user(config: Config, public_url: str, store: str | None) -> dict[str, Upstream]:
+    """The file's upstreams, where each user signs in for themselves to the OAuth entries that are not `shared`.
+
+    Args:
+        config: The file.
+        public_url: Where browsers reach the gateway.
+        store: What `--store` says. Tokens go there only if it is Redis.
+    """
+    upstreams = with_sign_in(config, open_browser=False)
+    for name, settings in config.oauth.items():
+        if upstreams[name].scope != 'shared':
+            # The file's callback is on the machine of whoever wrote it. These users come back to the gateway.
+            served = replace(settings, redirect_uri=None, default_redirect_uri=None)
+            app = OAuthApp(
+                CLIENT_NAME,
+                store=_users_store(store, digest(public_url, name)),
+                redirect_uri=f'{public_url}/oauth/{{issuer_hash}}/callback',
+                server_settings=served.server_settings(_url(config, name)),
+            )
+            upstreams[name] = replace(upstreams[name], auth=app)
+    return upstreams
+
+
+def _users_store(place: str | None, namespace: str) -> OAuthStore:
+    keys = os.environ.get(KEY_VARIABLE, '').replace(',', ' ').split()
+    if not (place and place.startswith(('redis://', 'rediss://'))):
+        return FileOAuthStore(_folder() / 'users' / namespace, encryption_key=None)
+    if not keys:
+        raise ConfigurationError(
+            f"Users' tokens are encrypted in Redis. Put a key in `{KEY_VARIABLE}`, the same for every replica. "
+            'Make one with `openssl rand -hex 32`.'
+        )
+    return RedisOAuthStore(place, encryption_key=keys, prefix=f'{CLIENT_NAME}:oauth:{namespace}:')
+
+
+def _folder() -> Path:
+    return user_data_path(CLIENT_NAME, appauthor=False)
+
+
+def _url(config: Config, name: str) -> str:
+    """The URL as the transport gives it to the SDK, which sends a token to no other."""
+    endpoint = Router(name, replace(config.upstreams[name], auth=None)).endpoint
+    assert endpoint is not None  # A file holds no function.
+    return endpoint.url
