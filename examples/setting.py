@@ -3,13 +3,15 @@
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import uvicorn
 from fastmcp import FastMCP
+from fastmcp.server.auth.auth import ClientRegistrationOptions, RevocationOptions
+from fastmcp.server.auth.providers.in_memory import InMemoryOAuthProvider
 from fastmcp.server.dependencies import get_http_headers
-from pydantic_ai.messages import ModelMessage, ModelResponse, TextPart, ToolCallPart, ToolReturnPart
+from pydantic_ai.messages import ModelMessage, ModelResponse, TextPart, ToolCallPart, ToolReturnPart, UserPromptPart
 from pydantic_ai.models.function import AgentInfo, FunctionModel
 
 
@@ -35,17 +37,36 @@ def crm() -> FastMCP:
     return server
 
 
+def protected_crm(address: str) -> FastMCP:
+    """A CRM that takes OAuth. Its authorization server says yes at once, where a real one shows a consent page."""
+    provider = InMemoryOAuthProvider(
+        base_url=address,
+        client_registration_options=ClientRegistrationOptions(enabled=True),
+        revocation_options=RevocationOptions(enabled=True),
+    )
+    server = FastMCP('crm', auth=provider)
+
+    @server.tool(annotations={'readOnlyHint': True})
+    def list_open_deals() -> str:
+        """List the user's open deals."""
+        return 'You have 3 open deals'
+
+    return server
+
+
 @contextmanager
-def serve(server: FastMCP) -> Iterator[str]:
-    """Serve over HTTP on a free port, and yield the URL."""
+def serve(server: FastMCP | Callable[[str], FastMCP]) -> Iterator[str]:
+    """Serve over HTTP on a free port, and yield the URL. A function is given the address, and makes the server."""
     with socket.create_server(('127.0.0.1', 0)) as listener:
+        address = f'http://127.0.0.1:{listener.getsockname()[1]}'
+        server = server if isinstance(server, FastMCP) else server(address)
         web = uvicorn.Server(uvicorn.Config(server.http_app(), log_level='warning', ws='none'))
         thread = threading.Thread(target=web.run, args=([listener],), daemon=True)
         thread.start()
         while not web.started and thread.is_alive():
             time.sleep(0.01)
         try:
-            yield f'http://127.0.0.1:{listener.getsockname()[1]}/mcp'
+            yield f'{address}/mcp'
         finally:
             web.should_exit = True
             thread.join()
@@ -59,6 +80,23 @@ def scripted(*calls: tuple[str, dict[str, object]]) -> FunctionModel:
         if len(results) < len(calls):
             return ModelResponse(parts=[ToolCallPart(*calls[len(results)])])
         return ModelResponse(parts=[TextPart(str(results[-1].content))])
+
+    return FunctionModel(respond)
+
+
+def searching_model() -> FunctionModel:
+    """A model that searches for the user's words, calls the best match, and repeats what it hears."""
+
+    def respond(messages: list[ModelMessage], info: AgentInfo) -> ModelResponse:
+        last = messages[-1].parts[-1]
+        if isinstance(last, UserPromptPart):
+            return ModelResponse(parts=[ToolCallPart('search_tools', {'queries': [last.content]})])
+        said = last.content
+        if isinstance(last, ToolReturnPart) and last.tool_name == 'search_tools':
+            if said['discovered_tools']:
+                return ModelResponse(parts=[ToolCallPart(said['discovered_tools'][0]['name'], {})])
+            said = said['message']
+        return ModelResponse(parts=[TextPart(str(said))])
 
     return FunctionModel(respond)
 

@@ -12,9 +12,10 @@ import pytest
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r'^```python\n(.*?)^```', re.MULTILINE | re.DOTALL)
 PAGES = [page for page in (ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))) if BLOCK.search(page.read_text())]
+# The chat page and the guide to sign-in are web applications, which tests/sign_in drives.
+NOT_RUN = ('setting', 'chat_page', 'sign-in')
 OUTPUTS = {
     'demo': 'crm saw bo',
-    'chat_service': 'crm-token-of-ada has 3 open deals',
     'toolset_factory': 'ada has 3 open deals',
     'call_hook': 'audit: ada called crm_list_open_deals',
     'approvals': 'ada deleted D-7',
@@ -31,7 +32,7 @@ def as_a_script(monkeypatch, tmp_path, thread_loop):
     monkeypatch.setattr(sys, 'argv', ['example'])
 
 
-@pytest.mark.parametrize('name', sorted(it.stem for it in ROOT.glob('examples/*.py') if it.stem != 'setting'))
+@pytest.mark.parametrize('name', sorted(it.stem for it in ROOT.glob('examples/*.py') if it.stem not in NOT_RUN))
 def test_example_runs(name, capsys):
     path = str(ROOT / 'examples' / f'{name}.py')
     if name == 'durable_dbos':  # DBOS takes its process over.
@@ -41,7 +42,7 @@ def test_example_runs(name, capsys):
     assert OUTPUTS[name] in capsys.readouterr().out
 
 
-@pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize('page', [page for page in PAGES if page.stem not in NOT_RUN], ids=lambda page: page.name)
 def test_page_runs(page, capsys):
     from setting import FIND_AND_LIST_DEALS, crm, scripted, serve
 
