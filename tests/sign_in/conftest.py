@@ -1,7 +1,11 @@
+import webbrowser
+
+import httpx
 import pytest
 from platformdirs import user_data_path
 
 from tests.catalog.test_store import redis_url  # noqa: F401
+from tests.cli.test_commands import cli  # noqa: F401
 from tests.support.authorization import Protected
 
 
@@ -24,3 +28,16 @@ def data_folder(monkeypatch, tmp_path):
     monkeypatch.setenv('XDG_DATA_HOME', str(tmp_path / 'data'))
     assert user_data_path() == tmp_path / 'data'
     return tmp_path / 'data'
+
+
+@pytest.fixture
+def browser(monkeypatch):
+    """Stands in for the system's browser. It gives the next of these answers on each consent page."""
+    answers = []
+
+    def visit(url):
+        with httpx.Client(trust_env=False, verify=False, follow_redirects=True) as http:
+            http.post(http.get(url).url, data=answers.pop(0))
+
+    monkeypatch.setattr(webbrowser, 'open', visit)
+    return answers

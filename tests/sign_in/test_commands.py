@@ -1,30 +1,14 @@
 import json
 import stat
 import sys
-import webbrowser
 from urllib.parse import urlsplit
 
-import httpx
 import pytest
 from inline_snapshot import snapshot
 from mcp.shared.auth import OAuthClientInformationFull
 
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.support.clients import write_config
 from tests.support.hosting import unused_url
-
-
-@pytest.fixture
-def browser(monkeypatch):
-    """Stands in for the system's browser. It gives the next of these answers on each consent page."""
-    answers = []
-
-    def visit(url):
-        with httpx.Client(trust_env=False, verify=False, follow_redirects=True) as http:
-            http.post(http.get(url).url, data=answers.pop(0))
-
-    monkeypatch.setattr(webbrowser, 'open', visit)
-    return answers
 
 
 @pytest.fixture
@@ -47,11 +31,32 @@ def test_a_sign_in_lasts_from_login_to_logout_in_a_private_file(cli, crm, browse
 
 
 def test_off_a_terminal_a_needed_sign_in_names_the_command(cli, config, browser):
-    assert cli('call', config, 'crm_list_open_deals') == snapshot()
-    assert cli('tools', config) == snapshot()
-    assert cli('search', config, 'deals') == snapshot()
+    assert cli('call', config, 'crm_list_open_deals') == snapshot(
+        (
+            1,
+            '',
+            "Error: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).\n",
+        )
+    )
+    assert cli('tools', config) == snapshot(
+        (
+            1,
+            'Tool  Description\n',
+            "Warning: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).\n",
+        )
+    )
+    assert cli('search', config, 'deals') == snapshot(
+        (
+            1,
+            '',
+            """\
+Warning: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).
+No tool matched.
+""",
+        )
+    )
     status, out, _ = cli('check', config, '--json')
-    assert (status, json.loads(out)['upstreams']['crm']['state']) == snapshot()
+    assert (status, json.loads(out)['upstreams']['crm']['state']) == snapshot((1, 'down'))
 
 
 def test_on_a_terminal_a_needed_sign_in_opens_the_browser_once(cli, config, browser, monkeypatch):
@@ -64,7 +69,13 @@ def test_on_a_terminal_a_needed_sign_in_opens_the_browser_once(cli, config, brow
 def test_a_missing_scope_is_named_and_login_asks_for_it(cli, config, browser):
     browser += [{'account': 'ada'}] * 2
     cli('login', config, 'crm')
-    assert cli('call', config, 'crm_delete_deal', '{"deal": "D-7"}') == snapshot()
+    assert cli('call', config, 'crm_delete_deal', '{"deal": "D-7"}') == snapshot(
+        (
+            1,
+            '',
+            "Error: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm --scope=write` where the gateway runs, with its file for CONFIG.).\n",
+        )
+    )
     cli('login', config, 'crm', '--scope', 'write')
     assert cli('call', config, 'crm_delete_deal', '{"deal": "D-7"}')[:2] == (0, 'deleted D-7\n')
 
@@ -107,7 +118,19 @@ def test_failures_say_what_happened(cli, modern_crm, browser, tmp_path):
         return status, err.splitlines()[-1]
 
     browser += [{'deny': '1'}, {'account': 'ada'}]
-    assert [last_line('login', config, name) for name in ('crm', 'plain', 'broken', 'crn')] == snapshot()
+    assert [last_line('login', config, name) for name in ('crm', 'plain', 'broken', 'crn')] == snapshot(
+        [
+            (
+                1,
+                "Error: Could not sign in to 'crm'. The authorization request failed: 'access_denied'. The server said: <img src=x onerror=\"document.title='ran'\"><b>bold</b>",
+            ),
+            (2, 'Error: \'plain\' does not use OAuth. If it should, add `"auth": "oauth"` to its entry.'),
+            (2, "Error: mcp.json, server 'broken': `url` must be a string, not a number."),
+            (2, "Error: mcp.json has no enabled server named 'crn'. It has 'crm', 'plain'."),
+        ]
+    )
     cli('login', config, 'crm')
     modern_crm.stop()
-    assert last_line('logout', config, 'crm') == snapshot()
+    assert last_line('logout', config, 'crm') == snapshot(
+        (0, "Warning: The tokens are deleted here, but were not revoked. End the access in the server's settings.")
+    )

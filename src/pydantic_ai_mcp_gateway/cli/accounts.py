@@ -7,6 +7,7 @@ users of a served gateway have stores of their own, so no user's name leads to t
 from __future__ import annotations
 
 import os
+import shlex
 import sys
 import threading
 import webbrowser
@@ -14,7 +15,15 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mcp.client.oauth import Challenge, FileOAuthStore, OAuthApp, OAuthStore, UserAuth, authorize_in_browser
+from mcp.client.oauth import (
+    AuthorizationRequiredError,
+    Challenge,
+    FileOAuthStore,
+    OAuthApp,
+    OAuthStore,
+    UserAuth,
+    authorize_in_browser,
+)
 from platformdirs import user_data_path
 
 from .._utils import digest
@@ -28,6 +37,8 @@ from . import terminal
 
 KEY_VARIABLE = 'MCP_GATEWAY_OAUTH_KEY'
 
+_UNATTENDED_TIMEOUT = 10.0  # The default for OAuth allows for a person at a browser.
+
 
 def with_sign_in(config: Config, *, open_browser: bool | None = None) -> dict[str, Upstream]:
     """The file's upstreams, where each OAuth entry uses the account that `login` keeps at this machine.
@@ -38,13 +49,15 @@ def with_sign_in(config: Config, *, open_browser: bool | None = None) -> dict[st
             does on a terminal.
     """
     if open_browser is None:
-        open_browser = sys.stdin.isatty() and sys.stderr.isatty()
-    return {
-        name: replace(upstream, auth=local_account(config, name, open_browser=open_browser))
-        if name in config.oauth
-        else upstream
-        for name, upstream in config.upstreams.items()
-    }
+        open_browser = all(stream.isatty() for stream in (sys.stdin, sys.stderr))
+    upstreams = dict(config.upstreams)
+    for name in config.oauth:
+        upstreams[name] = replace(
+            upstreams[name],
+            auth=local_account(config, name, open_browser=open_browser),
+            connect_timeout=upstreams[name].connect_timeout or (None if open_browser else _UNATTENDED_TIMEOUT),
+        )
+    return upstreams
 
 
 def local_account(config: Config, name: str, *, open_browser: bool) -> UserAuth:
@@ -53,7 +66,7 @@ def local_account(config: Config, name: str, *, open_browser: bool) -> UserAuth:
     app = OAuthApp(
         CLIENT_NAME,
         store=FileOAuthStore(_folder(), encryption_key=None),
-        authorization_handler=partial(sign_in_at_browser, name) if open_browser else None,
+        authorization_handler=partial(sign_in_at_browser if open_browser else _ask_for_login, name),
         server_settings=config.oauth[name].server_settings(url),
     )
     return app.auth(url, user_id='local', account=digest(name))
@@ -91,6 +104,14 @@ def for_each_user(config: Config, public_url: str, store: str | None) -> dict[st
             )
             upstreams[name] = replace(upstreams[name], auth=app)
     return upstreams
+
+
+async def _ask_for_login(name: str, account: UserAuth, challenge: Challenge | None) -> None:
+    lacking = challenge.scopes if challenge and challenge.insufficient_scope else ()
+    command = shlex.join([CLIENT_NAME, 'login', 'CONFIG', name, *(f'--scope={scope}' for scope in lacking)])
+    raise AuthorizationRequiredError(
+        f'needs a sign-in: run `{command}` where the gateway runs', reason='login_required'
+    )
 
 
 def _users_store(place: str | None, namespace: str) -> OAuthStore:
