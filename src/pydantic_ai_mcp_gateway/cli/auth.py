@@ -1,4 +1,4 @@
-"""Whom `serve` admits."""
+"""Whom `serve` admits, and how it tells them apart."""
 
 from __future__ import annotations
 
@@ -8,9 +8,14 @@ import httpx2
 from fastmcp.server.auth import AuthProvider, RemoteAuthProvider
 from fastmcp.server.auth.providers.jwt import JWTVerifier
 from pydantic import AnyHttpUrl, ConfigDict, TypeAdapter, ValidationError
+from starlette.datastructures import Headers
 
+from ..caller import HEADER_NAME
+from ..config import Config
 from ..errors import ConfigurationError
 from ..server import SharedToken
+from ..server.hosting import is_loopback
+from ..server.sign_in import check_public_url
 from . import terminal
 
 
@@ -50,6 +55,43 @@ async def check_key_set(jwks_uri: str) -> None:
         problem = 'is not a key set'
     if problem:
         terminal.note(f'Warning: `--jwks-uri` {problem}, so every token is refused for now. Check the address.')
+
+
+def check_sign_in_options(user_header: str | None, public_url: str | None, host: str) -> str | None:
+    """Check `--user-header` and `--public-url`, and return the URL in its plain form."""
+    if user_header is None:
+        if public_url is not None:
+            raise ConfigurationError('`--public-url` is for sign-in pages, which need `--user-header`. Add that.')
+        return None
+    if not HEADER_NAME.fullmatch(user_header):
+        raise ConfigurationError('`--user-header` takes the name of a header, such as `X-Forwarded-User`.')
+    if public_url is None:
+        if not is_loopback(host):
+            raise ConfigurationError(
+                f'Browsers must come back from a sign-in, and cannot use {host}. Pass `--public-url`.'
+            )
+        return None
+    public_url = check_public_url(public_url, '--public-url')
+    if not (public_url.startswith('https:') or is_loopback(httpx2.URL(public_url).host)):
+        raise ConfigurationError('Sign-in codes are sent to `--public-url`, so it must start with `https://`.')
+    return public_url
+
+
+def named_by(header: str, headers: Headers) -> str | None:
+    """The user whom the proxy names. Of two values one is the client's own, and nothing says which."""
+    values = headers.getlist(header)
+    # Starlette reads header bytes as Latin-1, and a JWT's subject, which must be equal, is UTF-8.
+    return values[0].encode('latin-1').decode(errors='backslashreplace') if len(values) == 1 else None
+
+
+def refuse_one_account(config: Config) -> None:
+    """Where there are many users, the account that `login` keeps is theirs only if the file says so."""
+    for name in config.oauth:
+        if config.upstreams[name].scope != 'shared':
+            raise ConfigurationError(
+                f'Every admitted user would act with the one account that signs in to upstream {name!r}. Pass '
+                '`--user-header` to let each sign in for themselves, or give the entry `"scope": "shared"`.'
+            )
 
 
 def _url(text: str | None) -> AnyHttpUrl | None:

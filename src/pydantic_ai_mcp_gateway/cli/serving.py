@@ -3,18 +3,11 @@
 from __future__ import annotations
 
 import socket
-from typing import Annotated
+from functools import partial
+from urllib.parse import urlsplit
 
-from cyclopts import Parameter
-
-from ..errors import ConfigurationError
-from ..server import create_gateway
-from ..server.hosting import is_loopback
 from . import terminal
-from .auth import auth_provider, check_key_set
-from .options import Common, ConfigFile, Switch, open_store, read
-
-Repeated = Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)]
+from .options import Common, ConfigFile, Repeated, Switch, open_store, read
 
 _DEFAULTS = Common()
 _HOST, _PORT = '127.0.0.1', 8000
@@ -35,9 +28,12 @@ async def serve(
     allow_unauthenticated: Switch = False,
     allowed_host: Repeated = (),
     allowed_origin: Repeated = (),
+    user_header: str | None = None,
+    public_url: str | None = None,
+    embedder: str | None = None,
     common: Common = _DEFAULTS,
 ) -> None:
-    """ListResult the servers to any MCP client, through three tools.
+    """Offer the servers to any MCP client, through three tools.
 
     Args:
         config: An MCP client's configuration file.
@@ -52,41 +48,72 @@ async def serve(
         allow_unauthenticated: Listen beyond loopback without asking clients who they are.
         allowed_host: A `Host` to accept beside the local ones. Repeat it for each.
         allowed_origin: A browser `Origin` to accept. Repeat it for each.
+        user_header: The header in which an authenticating proxy names the user. Each user then signs in to OAuth
+            servers for themselves. Only that proxy may be able to reach the port.
+        public_url: Where browsers reach the gateway, for links to a sign-in.
+        embedder: Rank by meaning too, with `local` or the name of a PydanticAI embedder.
         common: The common options.
     """
+    from ..errors import ConfigurationError
+    from ..server import create_gateway
+    from ..server.hosting import is_loopback
+    from .accounts import for_each_user, with_sign_in
+    from .auth import auth_provider, check_key_set, check_sign_in_options, named_by, refuse_one_account
+
     auth = auth_provider(token_env, jwks_uri, issuer, audience)
-    if stdio and (auth or forward_header or allowed_host or allowed_origin or (host, port) != (_HOST, _PORT)):
+    over_http = auth or forward_header or allowed_host or allowed_origin or user_header or public_url
+    if stdio and (over_http or (host, port) != (_HOST, _PORT)):
         raise ConfigurationError('Over stdio there is no address and there are no headers. Leave those options out.')
     if not (stdio or auth or allow_unauthenticated or is_loopback(host)):
         raise ConfigurationError(
             f'Anyone who can reach {host} could use every upstream with its credentials. Pass `--token-env` or '
             '`--jwks-uri`, or `--allow-unauthenticated` if something in front of the gateway admits its users.'
         )
-    server = create_gateway(
-        read(config, common.inputs, may_ask=not stdio).upstreams,
+    public_url = check_sign_in_options(user_header, public_url, host)
+    loaded = read(config, common.inputs, may_ask=not stdio)
+    if (auth or allow_unauthenticated) and user_header is None:
+        refuse_one_account(loaded)
+    build = partial(
+        create_gateway,
         forward_headers=forward_header,
         auth=auth,
+        embedder=embedder,
         lock=common.lock,
         store=open_store(common.store),
         allow_unauthenticated=allow_unauthenticated,
     )
+    # No request opens a browser here: its user may be elsewhere, and others would wait for them.
     if stdio:
-        return await server.run_stdio_async(show_banner=False)
+        return await build(with_sign_in(loaded, open_browser=False)).run_stdio_async(show_banner=False)
     with _listen(host, port) as listener:
-        terminal.note(f'Serving on http://{f"[{host}]" if ":" in host else host}:{listener.getsockname()[1]}/mcp')
+        address = f'http://{f"[{host}]" if ":" in host else host}:{listener.getsockname()[1]}'
+        if user_header is None:
+            server = build(with_sign_in(loaded, open_browser=False))
+        else:
+            server = build(
+                for_each_user(loaded, public_url or address, common.store),
+                # A JWT names a client's user. Otherwise the proxy does, as it does for browsers.
+                identity=None if jwks_uri else lambda request: named_by(user_header, request.headers) or '',
+                browser_user=lambda request: named_by(user_header, request.headers),
+                public_url=public_url or address,
+            )
+        terminal.note(f'Serving on {address}/mcp')
         if jwks_uri is not None:
             await check_key_set(jwks_uri)
+        public_host = urlsplit(public_url or '').hostname
         await server.run_http_async(
             show_banner=False,
             host=host,
             sockets=[listener],
-            allowed_hosts=list(allowed_host) or None,
+            allowed_hosts=[*allowed_host, *filter(None, [public_host])] or None,
             allowed_origins=list(allowed_origin) or None,
             uvicorn_config={'log_config': None, 'access_log': False},
         )
 
 
 def _listen(host: str, port: int) -> socket.socket:
+    from ..errors import ConfigurationError
+
     if not 0 <= port <= 65535:
         raise ConfigurationError(f'`--port` must be from 0 to 65535, not {port}.')
     try:

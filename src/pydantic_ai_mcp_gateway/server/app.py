@@ -12,6 +12,7 @@ from fastmcp import FastMCP
 from fastmcp.resources import TextResource
 from fastmcp.server.auth import AuthProvider
 from key_value.aio.protocols import AsyncKeyValue
+from mcp.client.oauth import OAuthApp
 from pydantic import AnyUrl
 from pydantic_ai import Embedder
 from starlette.requests import Request
@@ -27,6 +28,7 @@ from .hosting import GatewayServer
 from .inbound import Callers
 from .meta_tools import MetaTools, check_servable
 from .relay import Relay
+from .sign_in import START_PATH, SignInPages, check_public_url
 
 GATEWAY_INSTRUCTIONS = """\
 This server is a gateway to the tools of other servers, which it calls domains. To use one:
@@ -55,8 +57,8 @@ def create_gateway(
     limits: Limits | None = None,
     trace_content: bool = False,
     allow_unauthenticated: bool = False,
-    keep_results: bool = False,
-    log_arguments: bool = False,
+    browser_user: FromContext[Request, str | None] | None = None,
+    public_url: str | None = None,
 ) -> FastMCP[Any]:
     """Make an MCP server that offers all the upstreams through `discover_tools`, `get_tool_schema` and `execute_tool`.
 
@@ -68,7 +70,7 @@ def create_gateway(
         auth: A FastMCP auth provider. Its verified token says who the user is.
         headers: Headers for every HTTP upstream, or a function that is asked for each request.
         identity: Names the user, as for `GatewayToolset`.
-        embedder: Ranks by meaning as well as by words. It takes what `GatewaySearch` takes.
+        embedder: Ranks by meaning as well as by words: an `Embedder`, the name of one, or `'local'`.
         max_result_chars: The length at which a result is cut. `None` for no limit.
         catalog_ttl: Seconds for which a tool list is served without asking again, as for `GatewayToolset`.
         lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
@@ -76,8 +78,10 @@ def create_gateway(
         limits: The bounds on connections, caches and sizes.
         trace_content: Put queries, arguments and results on OpenTelemetry spans.
         allow_unauthenticated: Let `run()` listen beyond loopback without `auth`.
-        keep_results: Keep what `max_result_chars` cuts for an hour. `execute_tool` then takes the tool `read_result`.
-        log_arguments: Put each call's arguments in its record on the `pydantic_ai_mcp_gateway.audit` logger.
+        browser_user: Names the user behind a browser's request, or returns `None` for a stranger. An upstream with an
+            `OAuthApp` needs it. The name must be the one that `identity`, or else the verified token's subject, gives
+            that user's client.
+        public_url: Where browsers reach the gateway, for links to a sign-in. By default it is taken from the request.
     """
     if max_result_chars is not None:
         check_number('max_result_chars', max_result_chars, whole=True)
@@ -94,6 +98,11 @@ def create_gateway(
     for name, router in fixed.routers.items() if fixed else ():
         if router.endpoint is not None:
             check_servable(name, router.endpoint.toolset)
+        if browser_user is None and isinstance(router.upstream.auth, OAuthApp):
+            raise ConfigurationError(
+                f'Users sign in to upstream {name!r} in a browser, which must be shown to be theirs. '
+                "Pass `browser_user`, a function that names the user behind a browser's request."
+            )
         if (
             (auth is not None or allow_unauthenticated)
             and router.uses_one_account
@@ -101,8 +110,10 @@ def create_gateway(
         ):
             raise ConfigurationError(
                 f'Every admitted user would act with the one account that signs in to upstream {name!r}. '
-                "If that is meant, give it `scope='shared'`."
+                "If that is meant, give it `scope='shared'`. To let each sign in for themselves, give it an `OAuthApp` "
+                'as `auth`, and pass `browser_user`.'
             )
+    pages = _sign_in_pages(gateway, browser_user, public_url)
     callers = Callers(forward_headers, headers, identity, trace_content)
     relay = Relay(gateway, callers)
     meta_tools = MetaTools(
@@ -111,6 +122,7 @@ def create_gateway(
         ranker=Ranker(embedder),
         max_result_chars=max_result_chars,
         on_link=relay.remember_link,
+        sign_in_link=pages.link if pages else None,
     )
 
     @asynccontextmanager
@@ -149,7 +161,23 @@ def create_gateway(
 
     server.custom_route('/healthz', ['GET'])(healthz)
     server.custom_route('/readyz', ['GET'])(readyz)
+    if pages is not None:
+        server.sign_in_pages = pages
+        server.custom_route(START_PATH, ['GET'])(pages.start)
     return server
+
+
+def _sign_in_pages(
+    gateway: Gateway, browser_user: FromContext[Request, str | None] | None, public_url: str | None
+) -> SignInPages | None:
+    public_url = None if public_url is None else check_public_url(public_url)
+    if browser_user is None:
+        return None
+    if not callable(browser_user):
+        raise ConfigurationError(
+            "`browser_user` must be a function, such as `lambda request: request.headers.get('X-Forwarded-User')`."
+        )
+    return SignInPages(gateway=gateway, browser_user=browser_user, public_url=public_url)
 
 
 async def _is_ready(gateway: Gateway, callers: Callers) -> bool:

@@ -19,6 +19,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from ..connections import Connections
 from ..errors import ConfigurationError
 from .origins import origin_middleware
+from .sign_in import SignInPages
 from .signals import handling
 
 _DRAIN_TIMEOUT = 30.0
@@ -30,6 +31,7 @@ class GatewayServer(FastMCP[Any]):
     connections: Connections
     allow_unauthenticated = False
     is_draining = False
+    sign_in_pages: SignInPages | None = None
 
     def http_app(self, *args: Any, **options: Any) -> StarletteWithLifespan:
         """Take the arguments of `FastMCP.http_app`. `host_origin_protection` is on unless it is turned off here."""
@@ -37,6 +39,8 @@ class GatewayServer(FastMCP[Any]):
             options['host_origin_protection'] = True
         app = super().http_app(*args, **options)
         app.user_middleware[:0] = [Middleware(_Drain, server=self), *origin_middleware(options.get('allowed_origins'))]
+        if self.sign_in_pages is not None:
+            app.router.default = self.sign_in_pages.catching_callbacks(app.router.default)
         return app
 
     async def run_http_async(self, *args: Any, **options: Any) -> None:

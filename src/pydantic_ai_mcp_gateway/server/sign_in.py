@@ -1,0 +1,170 @@
+"""The pages through which a user of the served gateway signs in to an upstream.
+
+A link only says where to sign in and, by a digest, for whom it was made. It grants nothing, so it may stand in a
+history and works on any replica. The account always goes to the user whom `browser_user` names, never to one whom a
+URL names, and only the browser that began a sign-in can end it.
+"""
+
+from __future__ import annotations
+
+import inspect
+import logging
+import re
+import secrets
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+from fastmcp.server.dependencies import get_http_request
+from mcp.client.oauth import AuthorizationFailedError, OAuthError
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, RedirectResponse, Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from .._utils import digest, printable
+from ..caller import Caller, FromContext, InboundRequest
+from ..core import sign_in
+from ..core.gateway import Gateway
+from ..errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+START_PATH = '/sign-in'
+
+_HEADERS = {
+    'Cache-Control': 'no-store',
+    'Content-Security-Policy': "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    'Referrer-Policy': 'no-referrer',
+    'X-Content-Type-Options': 'nosniff',
+    'X-Frame-Options': 'DENY',
+}
+_STYLE = 'font: 16px/1.5 system-ui; max-width: 34rem; margin: 4rem auto; padding: 0 1rem; overflow-wrap: anywhere'
+_SESSION_SECONDS = 3600
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignInPages:
+    """The links, the start page and the callback page of one gateway."""
+
+    gateway: Gateway
+    browser_user: FromContext[Request, str | None]
+    public_url: str | None
+
+    async def link(self, caller: Caller, upstream: str) -> str:
+        """Where this caller's user signs in to an upstream."""
+        user = caller.context.user_id
+        if caller.identity is not None:
+            user = str(await caller.evaluate(caller.identity, option='identity', upstream=upstream))
+        try:
+            base = self.public_url or _own_url(get_http_request())
+        except RuntimeError:
+            raise ConfigurationError(
+                f'Upstream {upstream!r} needs a sign-in, whose pages are served only over HTTP. Set `public_url` to '
+                'where this gateway serves them.'
+            ) from None
+        return f'{base}{START_PATH}?{urlencode({"upstream": upstream, "for": digest(user)})}'
+
+    async def start(self, request: Request) -> Response:
+        """Send the browser to the upstream's consent page."""
+        return await self._answer(request, self._start)
+
+    def catching_callbacks(self, not_found: ASGIApp) -> ASGIApp:
+        """Wrap the handler of unknown paths, since an `OAuthApp` may choose a redirect path for each user or server."""
+
+        async def app(scope: Scope, receive: Receive, send: Send) -> None:
+            if scope.get('method') != 'GET' or 'state' not in (request := Request(scope)).query_params:
+                return await not_found(scope, receive, send)
+            try:
+                response = await self._answer(request, self._finish)
+            finally:
+                scope['query_string'] = b''  # The web server's access log is written from this, and the code is in it.
+            await response(scope, receive, send)
+
+        return app
+
+    async def _start(self, request: Request, user: str) -> Response:
+        if request.query_params.get('for') != digest(user):
+            return _page(403, 'This link is for another user', f'You are {user}. Ask for a link in your own client.')
+        name, secure = self._cookie(request)
+        known = request.cookies.get(name, '')  # Kept, so that sign-ins in two tabs both end well.
+        session = known if re.fullmatch('[0-9a-f]{64}', known) else secrets.token_hex(32)
+        upstream = request.query_params.get('upstream', '')
+        url = await sign_in.start_sign_in(self.gateway, _caller(request, user), upstream, session_id=session)
+        response = RedirectResponse(url, 303, _HEADERS)
+        response.set_cookie(name, session, _SESSION_SECONDS, secure=secure, httponly=True, samesite='lax')
+        return response
+
+    async def _finish(self, request: Request, user: str) -> Response:
+        if not (session := request.cookies.get(self._cookie(request)[0])):
+            return _page(400, 'The sign-in failed', 'It did not begin in this browser. Open the link again.')
+        # The SDK compares the path with the redirect URI's, from which a proxy may have cut a prefix.
+        path = request.scope['path'].removeprefix(request.scope.get('root_path', ''))
+        url = f'{self.public_url or _own_url(request)}{path}?{request.scope["query_string"].decode("latin-1")}'
+        upstream = await sign_in.finish_sign_in(self.gateway, _caller(request, user), url, session_id=session)
+        return _page(200, f'You are signed in to {upstream}', 'Close this tab and return to your client.')
+
+    async def _answer(self, request: Request, step: Callable[[Request, str], Awaitable[Response]]) -> Response:
+        try:
+            if not (user := await self._user(request)):
+                return _page(403, 'The gateway does not know who you are', 'Log in, then open the link again.')
+            return await step(request, user)
+        except NotFoundError as error:
+            return _page(404, 'There is no such sign-in', str(error))
+        except AuthorizationFailedError as error:
+            return _page(400, 'The sign-in failed', f'{error}. Open the link again.', error.description or '')
+        except ConfigurationError as error:
+            logger.error('%s', error)
+            return _page(500, 'The sign-in failed', "The gateway is not set up for it. The gateway's log says why.")
+        except (GatewayError, OAuthError) as error:
+            return _page(502, 'The sign-in failed', error.summary if isinstance(error, UpstreamError) else str(error))
+
+    async def _user(self, request: Request) -> str | None:
+        try:
+            found: Any = self.browser_user(request)
+            user: object = await found if inspect.isawaitable(found) else found
+        except Exception as exc:  # Its text may quote the request, and so a code.
+            raise ConfigurationError(
+                f'The `browser_user` function raised {type(exc).__name__}. Have it return `None` for a stranger.'
+            ) from None
+        if user is None or isinstance(user, str):
+            return user
+        raise ConfigurationError(
+            f'The `browser_user` function must return a string or `None`, not {type(user).__name__}.'
+        )
+
+    def _cookie(self, request: Request) -> tuple[str, bool]:
+        """Its name, and whether it is for HTTPS alone. The prefix stops a neighbouring host from setting it."""
+        secure = (self.public_url or _own_url(request)).startswith('https:')
+        return f'{"__Host-" if secure else ""}mcp-gateway-sign-in', secure
+
+
+def check_public_url(url: str, option: str = 'public_url') -> str:
+    """The URL without a slash at its end."""
+    try:
+        parts = urlsplit(url)
+        valid = parts.scheme in ('http', 'https') and parts.hostname and parts.port != 0 and '@' not in parts.netloc
+    except (ValueError, AttributeError):
+        valid = False
+    if not valid or re.search(r'[\s?#{}]', url):
+        raise ConfigurationError(f'`{option}` must be where browsers reach the gateway, as in `https://host/prefix`.')
+    return url.rstrip('/')
+
+
+def _caller(request: Request, user: str) -> Caller:
+    """A browser has no access token, so `identity` is not asked: `browser_user` gives the name that it would."""
+    context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
+    return Caller(context=context, identity=lambda _: user, remote=True)
+
+
+def _own_url(request: Request) -> str:
+    return f'{request.url.scheme}://{request.url.netloc}{request.scope.get("root_path", "")}'
+
+
+def _page(status: int, title: str, *paragraphs: str) -> Response:
+    """All that is shown is text: some of it comes from an upstream or from the URL."""
+    title, *paragraphs_ = (escape(printable(text[:1000])) for text in (title, *paragraphs))
+    body = ''.join(f'<p>{text}</p>' for text in paragraphs_ if text)
+    head = f'<!doctype html><html lang="en"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    return HTMLResponse(f'{head}<body style="{_STYLE}"><h1>{title}</h1>{body}', status, _HEADERS)
