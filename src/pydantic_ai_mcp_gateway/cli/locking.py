@@ -35,7 +35,7 @@ async def lock(
         inputs: The inputs.
         as_json: Print JSON.
     """
-    gateway = Gateway(with_sign_in(read(config, inputs)))
+    gateway = Gateway(with_sign_in(read(config, inputs, on_error='raise')))
     path = path or config.with_name(f'{config.stem}.lock.json')
     if path.resolve() == config.resolve():
         raise ConfigurationError('`--lock` names the configuration file itself. Give another path.')

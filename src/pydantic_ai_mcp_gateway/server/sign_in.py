@@ -53,10 +53,9 @@ class SignInPages:
     public_url: str | None
 
     async def link(self, caller: Caller, upstream: str) -> str:
-        """Where this caller's user signs in to an upstream."""
-        user = caller.context.user_id
-        if caller.identity is not None:
-            user = str(await caller.evaluate(caller.identity, option='identity', upstream=upstream))
+        """Where this caller's user signs in to an upstream that has an `OAuthApp`."""
+        auth = (await self.gateway.route(caller, upstream)).user_auth
+        assert auth is not None
         try:
             base = self.public_url or _own_url(get_http_request())
         except RuntimeError:
@@ -64,7 +63,7 @@ class SignInPages:
                 f'Upstream {upstream!r} needs a sign-in, whose pages are served only over HTTP. Set `public_url` to '
                 'where this gateway serves them.'
             ) from None
-        return f'{base}{START_PATH}?{urlencode({"upstream": upstream, "for": digest(user)})}'
+        return f'{base}{START_PATH}?{urlencode({"upstream": upstream, "for": digest(auth.user_id)})}'
 
     async def start(self, request: Request) -> Response:
         """Send the browser to the upstream's consent page."""
@@ -155,7 +154,7 @@ def check_public_url(url: str, option: str = 'public_url') -> str:
 def _caller(request: Request, user: str) -> Caller:
     """A browser has no access token, so `identity` is not asked: `browser_user` gives the name that it would."""
     context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
-    return Caller(context=context, identity=lambda _: user, remote=True)
+    return Caller(context=context, user_id=user, user_name=user, remote=True)
 
 
 def _own_url(request: Request) -> str:
