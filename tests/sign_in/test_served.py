@@ -270,7 +270,8 @@ def test_serve_refuses_options_that_cannot_work(cli, tmp_path, monkeypatch):
 
 
 async def test_serve_for_one_user_names_login_and_then_uses_its_account(modern_crm, tmp_path, browser):
-    config = write_config(tmp_path, crm={'url': modern_crm.url, 'auth': 'oauth'})
+    entry = {'url': modern_crm.url, 'auth': 'oauth'}
+    config = write_config(tmp_path, crm=entry, team=entry | {'scope': 'shared'})
     browser.append({'account': 'owner'})
     with serving(config) as alone, serving(config, '--user-header', 'X-User') as for_many:
         async with client(alone.url) as owner, client(for_many.url, {'X-User': 'local'}) as namesake:
@@ -283,3 +284,5 @@ async def test_serve_for_one_user_names_login_and_then_uses_its_account(modern_c
             await login(Path(config), 'crm')
             assert await execute(owner, 'crm_list_open_deals') == 'deals of owner'
             assert await link_for(namesake)
+            shared = json.loads(await execute(namesake, 'team_list_open_deals'))
+            assert (shared['code'], 'links' in shared) == ('sign_in_required', False)

@@ -141,8 +141,7 @@ class MetaTools:
                     answer = await discovery.domains(self.gateway, caller)
             except SignInRequiredError as error:
                 return await self._refusal(caller, error)
-            for upstream in answer.get('sign_in_required', ()) if self.sign_in_link else ():
-                answer.setdefault('links', []).append(await self._link(caller, upstream))
+            answer |= await self._links(caller, answer.get('sign_in_required', []))
         return _answer(answer)
 
     async def _describe(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
@@ -200,12 +199,18 @@ class MetaTools:
     async def _refusal(self, caller: Caller, error: GatewayError, name: str = '') -> ToolResult:
         """The failure, with what helps next: a link, near names, or the tool's signature."""
         if isinstance(error, SignInRequiredError):
-            return _failure(error, **{'links': [await self._link(caller, error.upstream)]} if self.sign_in_link else {})
+            return _failure(error, **await self._links(caller, [error.upstream]))
         if isinstance(error, NotFoundError):
             error.suggestions = await near_names(self.gateway, caller, name, self.ranker)
             return _failure(error)
         tool = (await self.gateway.describe(caller, name)).tool
         return _failure(error, signature=signature(tool.name, tool.definition().input_schema))
+
+    async def _links(self, caller: Caller, upstreams: list[str]) -> dict[str, Any]:
+        """An account that all users share has no link: it is not theirs to replace."""
+        routes = await self.gateway.routes(caller, upstreams) if self.sign_in_link and upstreams else ()
+        links = [await self._link(caller, route.name) for route in routes if route.user_auth is not None]
+        return {'links': links} if links else {}
 
     async def _link(self, caller: Caller, upstream: str) -> dict[str, str]:
         assert self.sign_in_link is not None

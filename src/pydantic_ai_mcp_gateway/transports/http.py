@@ -16,8 +16,8 @@ from mcp.client.sse import sse_client
 from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
-from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
-from ..identity.public import NotPublicError
+from ..errors import CredentialsError, GatewayError, SignInRequiredError, UpstreamError, UpstreamUnavailableError
+from ..identity.public import NotPublicError, refusal_behind
 from .bodies import Watcher, as_events, buffered
 from .exchange import Exchange, current_exchange
 from .failures import quote, too_large
@@ -217,6 +217,10 @@ def _not_public(exchange: Exchange, refusal: NotPublicError) -> NotSent:
 def _not_authorized(exchange: Exchange, exc: OAuthError) -> Outcome:
     if isinstance(exc, AuthorizationRequiredError):
         lacking = exc.challenge.scopes if exc.challenge and exc.challenge.insufficient_scope else ()
+        if exc.reason == 'login_required':  # The command line's handler has worded the remedy.
+            needed = SignInRequiredError(exchange.credentials.upstream, quote(exchange, str(exc)))
+            needed.status_code, needed.scopes = 403 if lacking else 401, lacking
+            return NotSent(needed)
         return Refused(403 if lacking else 401, wants_sign_in=True, scopes=lacking)
     said = quote(exchange, f'{type(exc).__name__}: {exc} {exc.description or ""}')
     error = UpstreamError(exchange.credentials.upstream, f'could not be signed in to for this user ({said})')
