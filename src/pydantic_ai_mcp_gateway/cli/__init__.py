@@ -1,4 +1,8 @@
-"""The command line: arguments and terminal output."""
+"""The command line: arguments and terminal output.
+
+`--help` must not wait seconds for PydanticAI, FastMCP and the MCP SDK. So the modules that are imported here import
+the rest of the package, `errors` included, only inside their functions.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,6 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
-from ..errors import ConfigurationError, GatewayError, NotFoundError
 from . import explore, locking, login, serving, terminal
 
 app = App(
@@ -31,13 +34,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
             status = app(arguments, exit_on_error=False)
     except CycloptsError:
         status = 2
-    except GatewayError as error:
-        near = error.suggestions if isinstance(error, NotFoundError) else ()
-        terminal.note(f'Error: {error}' + (f' Did you mean {", ".join(near)}?' if near else ''))
-        status = 2 if isinstance(error, ConfigurationError) else 1
     except KeyboardInterrupt:
         status = 130
     except BrokenPipeError:  # The output went to a program such as `head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 0
+    except Exception as error:
+        from ..errors import ConfigurationError, GatewayError, NotFoundError
+
+        if not isinstance(error, GatewayError):
+            raise
+        near = error.suggestions if isinstance(error, NotFoundError) else ()
+        terminal.note(f'Error: {error}' + (f' Did you mean {", ".join(near)}?' if near else ''))
+        status = 2 if isinstance(error, ConfigurationError) else 1
     sys.exit(status or 0)

@@ -5,29 +5,27 @@ from __future__ import annotations
 import sys
 import time
 from dataclasses import asdict
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from cyclopts import Parameter
-from mcp import types
-from pydantic_core import from_json
 
 from .._utils import gather
-from ..caller import Caller
-from ..core import searching
-from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway
-from ..core.views import ToolViews
-from ..errors import ConfigurationError, NotApprovedError, NotFoundError
-from ..limits import check_number
-from ..search import Ranker
 from . import terminal
 from .options import AsJson, Common, ConfigFile, Switch, read
+
+if TYPE_CHECKING:
+    from mcp import types
+
+    from ..core.gateway import Gateway
+    from ..core.views import ToolViews
 
 _DEFAULTS = Common()
 
 
 async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[ToolViews, float]]:
     """Each upstream's tools and the seconds that they took, with progress on a terminal."""
+    from ..caller import Caller
+
     pending = list(gateway.fixed_names)
     with terminal.working('Starting') as show:
 
@@ -74,6 +72,8 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
 
 async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: AsJson = False) -> int:
     """List every tool. Exit with 1 if a server could not be asked."""
+    from pydantic_core import from_json
+
     gateway = common.gateway(read(config, common.inputs))
     listings = [listed for listed, _ in (await list_each(gateway)).values()]
     found = [tool for listed in listings for view in listed.views for tool in await view.tools()]
@@ -104,6 +104,12 @@ async def search(
         common: The common options.
         as_json: Print JSON.
     """
+    from ..caller import Caller
+    from ..core import searching
+    from ..errors import ConfigurationError
+    from ..limits import check_number
+    from ..search import Ranker
+
     if not ''.join(query).strip():
         raise ConfigurationError('There is nothing to search for. Say what the tools should do, after the file.')
     check_number('--limit', limit, whole=True)
@@ -144,6 +150,14 @@ async def call(
         common: The common options.
         as_json: Print JSON.
     """
+    from mcp import types
+
+    from ..caller import Caller
+    from ..core import searching
+    from ..core.calls import Call, call_tool
+    from ..errors import NotApprovedError, NotFoundError
+    from ..search import Ranker
+
     parsed = _json_object(arguments)
     gateway = common.gateway(read(config, common.inputs))
 
@@ -204,6 +218,10 @@ def _gist(definition: types.Tool) -> str:
 
 
 def _json_object(text: str) -> dict[str, Any]:
+    from pydantic_core import from_json
+
+    from ..errors import ConfigurationError
+
     remedy = 'Give one JSON object in quotes, such as \'{"city": "Paris"}\'.'
     try:
         parsed = from_json(text, allow_inf_nan=False)

@@ -8,11 +8,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from .._utils import gather
-from ..catalog import Lock
-from ..core.gateway import Gateway
-from ..errors import ConfigurationError, GatewayError
 from . import terminal
-from .accounts import with_sign_in
 from .explore import list_each
 from .options import AsJson, ConfigFile, Inputs, Switch, read
 
@@ -35,6 +31,11 @@ async def lock(
         inputs: The inputs.
         as_json: Print JSON.
     """
+    from ..catalog import Lock
+    from ..core.gateway import Gateway
+    from ..errors import ConfigurationError, GatewayError
+    from .accounts import with_sign_in
+
     gateway = Gateway(with_sign_in(read(config, inputs, on_error='raise')))
     path = path or config.with_name(f'{config.stem}.lock.json')
     if path.resolve() == config.resolve():

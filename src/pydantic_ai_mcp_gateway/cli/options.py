@@ -5,16 +5,17 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
-from key_value.aio.protocols import AsyncKeyValue
 
-from ..config import Config, Input, OnError, read_config
-from ..core.gateway import Gateway
-from ..errors import ConfigurationError
 from . import terminal
-from .accounts import with_sign_in
+
+if TYPE_CHECKING:
+    from key_value.aio.protocols import AsyncKeyValue
+
+    from ..config import Config, Input, OnError
+    from ..core.gateway import Gateway
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
 Inputs = Annotated[
@@ -43,6 +44,9 @@ class Common:
 
     def gateway(self, config: Config) -> Gateway:
         """The core, for a command that runs once."""
+        from ..core.gateway import Gateway
+        from .accounts import with_sign_in
+
         return Gateway(with_sign_in(config), lock=self.lock, store=open_store(self.store))
 
 
@@ -51,6 +55,9 @@ def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error:
 
     A bad entry is reported on stderr and listed in `Config.errors`, unless `on_error` is `'raise'`.
     """
+    from ..config import read_config
+    from ..errors import ConfigurationError
+
     if not all('=' in item for item in inputs):
         raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
     values = {name: value for name, _, value in (item.partition('=') for item in inputs)}
@@ -59,6 +66,8 @@ def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error:
 
 def open_store(place: str | None) -> AsyncKeyValue | None:
     """The store that `--store` names."""
+    from ..errors import ConfigurationError
+
     if place is None:
         return None
     if place.startswith(('redis://', 'rediss://')):

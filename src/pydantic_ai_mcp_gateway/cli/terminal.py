@@ -17,7 +17,6 @@ from rich.table import Table
 from rich.text import Text
 
 from .._utils import printable
-from ..server.signals import handling
 
 _spinner: ContextVar[Status] = ContextVar('spinner')
 
@@ -39,6 +38,8 @@ def say_json(value: object) -> None:
 
 def prompt(question: str, *, secret: bool = False) -> str:
     """Ask on stderr, so that the question is no part of the output."""
+    from ..server.signals import handling
+
     # The event loop's own handler would only cancel the task, which is blocked here.
     with handling(signal.SIGINT, signal.default_int_handler), suppress(EOFError):
         if secret:
