@@ -35,24 +35,21 @@ def test_off_a_terminal_a_needed_sign_in_names_the_command(cli, config, browser)
         (
             1,
             '',
-            "Error: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).\n",
+            "Error: Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs.\n",
         )
     )
     assert cli('tools', config) == snapshot(
         (
             1,
             'Tool  Description\n',
-            "Warning: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).\n",
+            '',
         )
     )
     assert cli('search', config, 'deals') == snapshot(
         (
             1,
             '',
-            """\
-Warning: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).
-No tool matched.
-""",
+            'No tool matched.\n',
         )
     )
     status, out, _ = cli('check', config, '--json')
@@ -73,7 +70,7 @@ def test_a_missing_scope_is_named_and_login_asks_for_it(cli, config, browser):
         (
             1,
             '',
-            "Error: Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm --scope=write` where the gateway runs, with its file for CONFIG.).\n",
+            "Error: Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONFIG crm --scope=write` where the gateway runs.\n",
         )
     )
     cli('login', config, 'crm', '--scope', 'write')

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from ..core.gateway import Gateway
     from ..core.views import ToolViews
+    from ..errors import UpstreamError
 
 _DEFAULTS = Common()
 
@@ -82,7 +83,7 @@ async def tools(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
         terminal.say_json([from_json(tool.usable) | origin for tool, origin in zip(found, origins, strict=True)])
     else:
         terminal.table(['Tool', 'Description'], [(tool.name, _gist(tool.definition())) for tool in found])
-    return int(any(listed.outages for listed in listings))
+    return _exit_code([error for listed in listings for error in listed.outages])
 
 
 async def search(
@@ -127,7 +128,7 @@ async def search(
         terminal.table(['Tool', 'Score', 'Description'], rows, numbers=['Score'])
     else:
         terminal.note('No tool matched.')
-    return int(bool(outages))
+    return _exit_code(outages)
 
 
 async def call(
@@ -186,6 +187,14 @@ async def call(
         for block in result.content:
             terminal.say(block.text if isinstance(block, types.TextContent) else f'[{block.type}: see `--json`]')
     return int(result.is_error)
+
+
+def _exit_code(outages: list[UpstreamError]) -> int:
+    """An outage has been logged. A needed sign-in is none, so it is told here."""
+    for error in outages:
+        if error.code == 'sign_in_required':
+            terminal.note(f'Warning: {error}')
+    return int(bool(outages))
 
 
 def _print_reports(reports: dict[str, dict[str, Any]], skipped: dict[str, str]) -> None:

@@ -46,7 +46,10 @@ async def lock(
         views = [view for listed in listings.values() if not listed.outages for view in listed.views]
         texts = await gather([gateway.catalog.read_instructions(view.route) for view in views])
     if down := [name for name, listed in listings.items() if listed.outages]:
-        raise GatewayError(f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.')
+        asked = ''.join(f' {it}' for name in down for it in listings[name].outages if it.code == 'sign_in_required')
+        raise GatewayError(
+            f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.{asked}'
+        )
     current = Lock.of(
         {view.route.name: await view.tools() for view in views},
         {view.route.name: text for view, text in zip(views, texts, strict=True) if text},

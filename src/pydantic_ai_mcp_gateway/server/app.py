@@ -57,6 +57,8 @@ def create_gateway(
     limits: Limits | None = None,
     trace_content: bool = False,
     allow_unauthenticated: bool = False,
+    keep_results: bool = False,
+    log_arguments: bool = False,
     browser_user: FromContext[Request, str | None] | None = None,
     public_url: str | None = None,
 ) -> FastMCP[Any]:
@@ -70,7 +72,7 @@ def create_gateway(
         auth: A FastMCP auth provider. Its verified token says who the user is.
         headers: Headers for every HTTP upstream, or a function that is asked for each request.
         identity: Names the user, as for `GatewayToolset`.
-        embedder: Ranks by meaning as well as by words: an `Embedder`, the name of one, or `'local'`.
+        embedder: Ranks by meaning as well as by words. It takes what `GatewaySearch` takes.
         max_result_chars: The length at which a result is cut. `None` for no limit.
         catalog_ttl: Seconds for which a tool list is served without asking again, as for `GatewayToolset`.
         lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
@@ -78,6 +80,8 @@ def create_gateway(
         limits: The bounds on connections, caches and sizes.
         trace_content: Put queries, arguments and results on OpenTelemetry spans.
         allow_unauthenticated: Let `run()` listen beyond loopback without `auth`.
+        keep_results: Keep what `max_result_chars` cuts for an hour. `execute_tool` then takes the tool `read_result`.
+        log_arguments: Put each call's arguments in its record on the `pydantic_ai_mcp_gateway.audit` logger.
         browser_user: Names the user behind a browser's request, or returns `None` for a stranger. An upstream with an
             `OAuthApp` needs it. The name must be the one that `identity`, or else the verified token's subject, gives
             that user's client.
