@@ -42,14 +42,17 @@ def test_off_a_terminal_a_needed_sign_in_names_the_command(cli, config, browser)
         (
             1,
             'Tool  Description\n',
-            '',
+            "Warning: Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs.\n",
         )
     )
     assert cli('search', config, 'deals') == snapshot(
         (
             1,
             '',
-            'No tool matched.\n',
+            """\
+No tool matched.
+Warning: Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs.
+""",
         )
     )
     status, out, _ = cli('check', config, '--json')

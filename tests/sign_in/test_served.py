@@ -277,8 +277,8 @@ async def test_serve_for_one_user_names_login_and_then_uses_its_account(modern_c
         async with client(alone.url) as owner, client(for_many.url, {'X-User': 'local'}) as namesake:
             assert json.loads((await execute(owner, 'crm_list_open_deals')).replace(str(tmp_path), '')) == snapshot(
                 {
-                    'code': 'upstream_error',
-                    'message': "Upstream 'crm' could not be signed in to for this user (OAuthError: Run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs, with its file for CONFIG.).",
+                    'code': 'sign_in_required',
+                    'message': "Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONFIG crm` where the gateway runs.",
                 }
             )
             await login(Path(config), 'crm')
