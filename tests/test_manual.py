@@ -15,7 +15,7 @@ PAGES = [page for page in (ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))) 
 # The chat page and the guide to sign-in are web applications, which tests/sign_in drives.
 NOT_RUN = ('setting', 'chat_page', 'sign-in')
 OUTPUTS = {
-    'demo': 'crm saw bo',
+    'demo': 'tracker saw bo',
     'toolset_factory': 'ada has 3 open deals',
     'call_hook': 'audit: ada called crm_list_open_deals',
     'approvals': 'ada deleted D-7',

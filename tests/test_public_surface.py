@@ -76,6 +76,10 @@ def test_names_and_signatures():
             'NotApprovedError': ['GatewayError'],
             'NotFoundError': ['GatewayError'],
             'NotFoundError.__init__': '(self, message, suggestions=())',
+            'RedisOAuthStore': ['object'],
+            'RedisOAuthStore.__init__': "(self, redis, *, encryption_key, prefix='pydantic-ai-mcp-gateway:oauth:')",
+            'RedisOAuthStore.get': '(self, key, /)',
+            'RedisOAuthStore.compare_and_set': '(self, key, expected, value, ttl, /)',
             'SignInRequiredError': ['UpstreamStatusError'],
             'ToolMatch': ['object'],
             'ToolMatch.__init__': '(self, name, upstream, tool, score)',
@@ -90,7 +94,7 @@ def test_names_and_signatures():
             'UpstreamStatusError': ['UpstreamError'],
             'UpstreamTimeoutError': ['UpstreamUnavailableError'],
             'UpstreamUnavailableError': ['UpstreamError'],
-            'create_gateway': '(upstreams, *, forward_headers=(), auth=None, headers=None, identity=None, embedder=None, max_result_chars=100000, catalog_ttl=None, lock=None, store=None, limits=None, trace_content=False, allow_unauthenticated=False, keep_results=False, log_arguments=False)',
+            'create_gateway': '(upstreams, *, forward_headers=(), auth=None, headers=None, identity=None, embedder=None, max_result_chars=100000, catalog_ttl=None, lock=None, store=None, limits=None, trace_content=False, allow_unauthenticated=False, keep_results=False, log_arguments=False, browser_user=None, public_url=None)',
             'load_config': "(path, *, inputs=None, on_error='raise')",
         }
     )
@@ -98,7 +102,7 @@ def test_names_and_signatures():
 
 def test_command_line_flags(capsys, monkeypatch):
     monkeypatch.setenv('COLUMNS', '200')
-    commands = ('serve', 'check', 'tools', 'search', 'call', 'lock')
+    commands = ('serve', 'check', 'tools', 'search', 'call', 'lock', 'login', 'logout')
     flags = {}
     for command in commands:
         with pytest.raises(SystemExit):
@@ -107,12 +111,14 @@ def test_command_line_flags(capsys, monkeypatch):
         flags[command] = ' '.join(sorted(set(re.findall(r'--[a-z][a-z-]+', text))))
     assert flags == snapshot(
         {
-            'serve': '--allow-unauthenticated --allowed-host --allowed-origin --audience --forward-header --host --input --issuer --jwks-uri --lock --port --stdio --store --token-env',
+            'serve': '--allow-unauthenticated --allowed-host --allowed-origin --audience --embedder --forward-header --host --input --issuer --jwks-uri --lock --port --public-url --stdio --store --token-env --user-header --watch',
             'check': '--input --json --lock --store',
             'tools': '--input --json --lock --store',
             'search': '--embedder --input --json --limit --lock --store',
             'call': '--input --json --lock --store --yes',
             'lock': '--check --input --json --lock',
+            'login': '--input --scope',
+            'logout': '--input',
         }
     )
 

@@ -38,7 +38,7 @@ async def test_a_guess_that_fails_loads_the_definition_and_spends_no_retry():
 
 
 async def test_a_tool_that_made_room_for_others_still_runs():
-    agent = agent_with(GatewayToolset({'crm': with_tools(DEALS)}), capabilities=[GatewaySearch(max_tools=2)])
+    agent = agent_with(GatewayToolset({'crm': with_tools(DEALS)}), capabilities=[GatewaySearch(max_tools=3)])
     outcome = await run(agent, search('crm_list_deals'), search('crm_add_note'), call('crm_list_deals'))
     assert ('crm_list_deals' in outcome.shown(2), outcome.answers) == (False, ['ran list_deals'])
 

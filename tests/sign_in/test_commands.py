@@ -56,7 +56,7 @@ Warning: Upstream 'crm' needs a sign-in: run `pydantic-ai-mcp-gateway login CONF
         )
     )
     status, out, _ = cli('check', config, '--json')
-    assert (status, json.loads(out)['upstreams']['crm']['state']) == snapshot((1, 'down'))
+    assert (status, json.loads(out)['upstreams']['crm']['state']) == snapshot((1, 'sign in'))
 
 
 def test_on_a_terminal_a_needed_sign_in_opens_the_browser_once(cli, config, browser, monkeypatch):

@@ -16,6 +16,7 @@ from .options import AsJson, Common, ConfigFile, Switch, read
 if TYPE_CHECKING:
     from mcp import types
 
+    from ..caller import Caller
     from ..core.gateway import Gateway
     from ..core.views import ToolViews
     from ..errors import UpstreamError
@@ -25,14 +26,12 @@ _DEFAULTS = Common()
 
 async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple[ToolViews, float]]:
     """Each upstream's tools and the seconds that they took, with progress on a terminal."""
-    from ..caller import Caller
-
     pending = list(gateway.fixed_names)
     with terminal.working('Starting') as show:
 
         async def list_one(name: str) -> tuple[ToolViews, float]:
             started = time.perf_counter()
-            found = await gateway.list_tools(Caller(), [name], fresh=fresh)
+            found = await gateway.list_tools(_caller(), [name], fresh=fresh)
             pending.remove(name)
             show(f'Waiting for {", ".join(pending)}')
             return found, time.perf_counter() - started
@@ -56,7 +55,7 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
         size = sum([len(tool.usable) for view in listed.views for tool in await view.tools()])
         error = str(listed.outages[0]) if listed.outages else None
         facts = {
-            'state': 'down' if error else 'ready',
+            'state': 'ready' if not error else 'sign in' if listed.outages[0].code == 'sign_in_required' else 'down',
             'last_error': error,
             'seconds': round(seconds, 3),
             'bytes': size,
@@ -105,7 +104,6 @@ async def search(
         common: The common options.
         as_json: Print JSON.
     """
-    from ..caller import Caller
     from ..core import searching
     from ..errors import ConfigurationError
     from ..limits import check_number
@@ -118,7 +116,7 @@ async def search(
     ranker = Ranker(embedder)
     async with gateway.connections.held():
         with terminal.working('Listing tools') as show:
-            lists = await searching.SearchLists.at_hand(gateway, Caller(), borrow=False)
+            lists = await searching.SearchLists.at_hand(gateway, _caller(), borrow=False)
             await ranker.prepare([view.listing.index for view in lists.views], store=gateway.store, on_progress=show)
             found, outages = (await searching.search(lists, ' '.join(query), ranker, limit)).found, lists.outages
     if as_json:
@@ -153,7 +151,6 @@ async def call(
     """
     from mcp import types
 
-    from ..caller import Caller
     from ..core import searching
     from ..core.calls import Call, call_tool
     from ..errors import NotApprovedError, NotFoundError
@@ -168,16 +165,16 @@ async def call(
         with terminal.paused():
             question = f'{tool} needs approval. Run it? [y/N] '
             if sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'):
-                return Caller()
+                return _caller()
         raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
 
     async with gateway.connections.held():
         with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
             wanted = Call(name=tool, arguments=parsed, approve=approve, before_send=lambda _: show(f'Calling {tool}'))
             try:
-                result = await call_tool(gateway, Caller(), wanted)
+                result = await call_tool(gateway, _caller(), wanted)
             except NotFoundError as error:
-                error.suggestions = await searching.near_names(gateway, Caller(), tool, Ranker())
+                error.suggestions = await searching.near_names(gateway, _caller(), tool, Ranker())
                 raise
     if as_json:
         terminal.say_json(result.model_dump(mode='json', by_alias=True, exclude_none=True))
@@ -195,6 +192,13 @@ def _exit_code(outages: list[UpstreamError]) -> int:
         if error.code == 'sign_in_required':
             terminal.note(f'Warning: {error}')
     return int(bool(outages))
+
+
+def _caller() -> Caller:
+    """The person at the terminal. A file's rules that are functions need a context, though they never read it."""
+    from ..caller import Caller
+
+    return Caller(context=object())
 
 
 def _print_reports(reports: dict[str, dict[str, Any]], skipped: dict[str, str]) -> None:

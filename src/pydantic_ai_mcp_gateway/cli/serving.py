@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import socket
-from functools import partial
+from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from . import terminal
 from .options import Common, ConfigFile, Repeated, Switch, open_store, read
+
+if TYPE_CHECKING:
+    from ..config import Config
+    from ..upstream import Upstream
 
 _DEFAULTS = Common()
 _HOST, _PORT = '127.0.0.1', 8000
@@ -31,6 +36,7 @@ async def serve(
     user_header: str | None = None,
     public_url: str | None = None,
     embedder: str | None = None,
+    watch: Switch = False,
     common: Common = _DEFAULTS,
 ) -> None:
     """Offer the servers to any MCP client, through three tools.
@@ -52,13 +58,15 @@ async def serve(
             servers for themselves. Only that proxy may be able to reach the port.
         public_url: Where browsers reach the gateway, for links to a sign-in.
         embedder: Rank by meaning too, with `local` or the name of a PydanticAI embedder.
+        watch: Apply the file again whenever it changes. A broken file is reported, and changes nothing.
         common: The common options.
     """
     from ..errors import ConfigurationError
     from ..server import create_gateway
-    from ..server.hosting import is_loopback
+    from ..server.hosting import GatewayServer, is_loopback
     from .accounts import for_each_user, with_sign_in
-    from .auth import auth_provider, check_key_set, check_sign_in_options, named_by, refuse_one_account
+    from .auth import auth_provider, check_key_set, check_sign_in_options, refuse_one_account
+    from .watching import Watcher
 
     auth = auth_provider(token_env, jwks_uri, issuer, audience)
     over_http = auth or forward_header or allowed_host or allowed_origin or user_header or public_url
@@ -70,33 +78,41 @@ async def serve(
             '`--jwks-uri`, or `--allow-unauthenticated` if something in front of the gateway admits its users.'
         )
     public_url = check_sign_in_options(user_header, public_url, host)
+    address = ''
+
+    def prepare(loaded: Config) -> dict[str, Upstream]:
+        if user_header is not None:
+            return for_each_user(loaded, public_url or address, common.store)
+        if auth or allow_unauthenticated:
+            refuse_one_account(loaded)
+        # No request opens a browser here: its user may be elsewhere, and others would wait for them.
+        return with_sign_in(loaded, open_browser=False)
+
+    watcher = Watcher(config, lambda: read(config, common.inputs, may_ask=False), prepare) if watch else None
     loaded = read(config, common.inputs, may_ask=not stdio)
-    if (auth or allow_unauthenticated) and user_header is None:
-        refuse_one_account(loaded)
-    build = partial(
-        create_gateway,
-        forward_headers=forward_header,
-        auth=auth,
-        embedder=embedder,
-        lock=common.lock,
-        store=open_store(common.store),
-        allow_unauthenticated=allow_unauthenticated,
-    )
-    # No request opens a browser here: its user may be elsewhere, and others would wait for them.
-    if stdio:
-        return await build(with_sign_in(loaded, open_browser=False)).run_stdio_async(show_banner=False)
-    with _listen(host, port) as listener:
-        address = f'http://{f"[{host}]" if ":" in host else host}:{listener.getsockname()[1]}'
-        if user_header is None:
-            server = build(with_sign_in(loaded, open_browser=False))
-        else:
-            server = build(
-                for_each_user(loaded, public_url or address, common.store),
-                # A JWT names a client's user. Otherwise the proxy does, as it does for browsers.
-                identity=None if jwks_uri else lambda request: named_by(user_header, request.headers) or '',
-                browser_user=lambda request: named_by(user_header, request.headers),
-                public_url=public_url or address,
-            )
+    async with AsyncExitStack() as stack:
+        listener = None if stdio else stack.enter_context(_listen(host, port))
+        if listener is not None:
+            address = f'http://{f"[{host}]" if ":" in host else host}:{listener.getsockname()[1]}'
+        per_user: dict[str, Any] = {}
+        if user_header is not None:
+            per_user = _named_by_proxy(user_header, by_jwt=jwks_uri is not None) | {'public_url': public_url or address}
+        upstreams = prepare(loaded)
+        server = create_gateway(
+            upstreams,
+            forward_headers=forward_header,
+            auth=auth,
+            embedder=embedder,
+            lock=common.lock,
+            store=open_store(common.store),
+            allow_unauthenticated=allow_unauthenticated,
+            **per_user,
+        )
+        assert isinstance(server, GatewayServer)
+        if watcher is not None:
+            await stack.enter_async_context(watcher.running(loaded, upstreams, server.reload))
+        if listener is None:
+            return await server.run_stdio_async(show_banner=False)
         terminal.note(f'Serving on {address}/mcp')
         if jwks_uri is not None:
             await check_key_set(jwks_uri)
@@ -109,6 +125,16 @@ async def serve(
             allowed_origins=list(allowed_origin) or None,
             uvicorn_config={'log_config': None, 'access_log': False},
         )
+
+
+def _named_by_proxy(header: str, *, by_jwt: bool) -> dict[str, Any]:
+    """The options for `--user-header`. The proxy names a browser's user, and a client's unless a JWT does."""
+    from .auth import named_by
+
+    def user(request: Any) -> str:
+        return named_by(header, request.headers) or ''
+
+    return {'identity': None if by_jwt else user, 'browser_user': user}
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -56,10 +56,11 @@ class UpstreamSource:
         if self.fixed is not None and not self.fixed.upstreams:
             raise ConfigurationError("There are no upstreams. Give at least one, such as `{'docs': url}`.")
 
-    def replace(self, given: object) -> UpstreamSet:
+    def replace(self, given: object, check: Callable[[UpstreamSet], None]) -> UpstreamSet:
         """Put another fixed set in force, unless it is wrong."""
-        self.fixed = UpstreamSet(given, self._lock, self._reviews)
-        return self.fixed
+        check(made := UpstreamSet(given, self._lock, self._reviews))
+        self.fixed = made
+        return made
 
     async def of(self, caller: Caller) -> UpstreamSet:
         """The function is asked once for each run or request."""

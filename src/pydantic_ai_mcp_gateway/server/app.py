@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -20,6 +21,7 @@ from starlette.responses import JSONResponse
 
 from ..caller import FromContext, Headers, InboundRequest
 from ..core.gateway import Gateway
+from ..core.upstreams import UpstreamSet
 from ..errors import ConfigurationError, UpstreamStatusError
 from ..limits import Limits, check_number
 from ..search import Ranker
@@ -99,24 +101,11 @@ def create_gateway(
         log_arguments=log_arguments,
     )
     fixed = gateway.source.fixed
-    for name, router in fixed.routers.items() if fixed else ():
-        if router.endpoint is not None:
-            check_servable(name, router.endpoint.toolset)
-        if browser_user is None and isinstance(router.upstream.auth, OAuthApp):
-            raise ConfigurationError(
-                f'Users sign in to upstream {name!r} in a browser, which must be shown to be theirs. '
-                "Pass `browser_user`, a function that names the user behind a browser's request."
-            )
-        if (
-            (auth is not None or allow_unauthenticated)
-            and router.uses_one_account
-            and router.upstream.scope != 'shared'
-        ):
-            raise ConfigurationError(
-                f'Every admitted user would act with the one account that signs in to upstream {name!r}. '
-                "If that is meant, give it `scope='shared'`. To let each sign in for themselves, give it an `OAuthApp` "
-                'as `auth`, and pass `browser_user`.'
-            )
+    check = partial(
+        _check_upstreams, has_browser_user=browser_user is not None, has_users=auth is not None or allow_unauthenticated
+    )
+    if fixed is not None:
+        check(fixed)
     pages = _sign_in_pages(gateway, browser_user, public_url)
     callers = Callers(forward_headers, headers, identity, trace_content)
     relay = Relay(gateway, callers)
@@ -137,7 +126,11 @@ def create_gateway(
             finally:
                 await meta_tools.waiting.close()
 
-    instructions = GATEWAY_INSTRUCTIONS + (f'\n\nDomains:\n{bullet_list(fixed.upstreams)}' if fixed else '')
+    def reload(upstreams: Upstreams) -> None:
+        gateway.reload(upstreams, check)
+        server.instructions = prompt.text = _instructions(gateway)
+
+    instructions = _instructions(gateway)
     server = GatewayServer(
         'pydantic-ai-mcp-gateway',
         instructions,
@@ -153,7 +146,8 @@ def create_gateway(
     server.completion(lambda ref, argument, context: None)  # Declares the capability. `Relay` gives the answers.
     about = 'How a model should use this gateway.'
     uri = AnyUrl('gateway://system-prompt')
-    server.add_resource(TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
+    server.add_resource(prompt := TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
+    server.reload = reload
 
     async def healthz(_: Request) -> JSONResponse:
         return JSONResponse({'status': 'ok'})
@@ -182,6 +176,29 @@ def _sign_in_pages(
             "`browser_user` must be a function, such as `lambda request: request.headers.get('X-Forwarded-User')`."
         )
     return SignInPages(gateway=gateway, browser_user=browser_user, public_url=public_url)
+
+
+def _check_upstreams(upstreams: UpstreamSet, *, has_browser_user: bool, has_users: bool) -> None:
+    """Refuse what a served gateway cannot do safely."""
+    for name, router in upstreams.routers.items():
+        if router.endpoint is not None:
+            check_servable(name, router.endpoint.toolset)
+        if not has_browser_user and isinstance(router.upstream.auth, OAuthApp):
+            raise ConfigurationError(
+                f'Users sign in to upstream {name!r} in a browser, which must be shown to be theirs. '
+                "Pass `browser_user`, a function that names the user behind a browser's request."
+            )
+        if has_users and router.uses_one_account and router.upstream.scope != 'shared':
+            raise ConfigurationError(
+                f'Every admitted user would act with the one account that signs in to upstream {name!r}. '
+                "If that is meant, give it `scope='shared'`. To let each sign in for themselves, give it an `OAuthApp` "
+                'as `auth`, and pass `browser_user`.'
+            )
+
+
+def _instructions(gateway: Gateway) -> str:
+    fixed = gateway.source.fixed
+    return GATEWAY_INSTRUCTIONS + (f'\n\nDomains:\n{bullet_list(fixed.upstreams)}' if fixed else '')
 
 
 async def _is_ready(gateway: Gateway, callers: Callers) -> bool:

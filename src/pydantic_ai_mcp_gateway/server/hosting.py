@@ -18,6 +18,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..connections import Connections
 from ..errors import ConfigurationError
+from ..upstream import Upstreams
 from .origins import origin_middleware
 from .sign_in import SignInPages
 from .signals import handling
@@ -29,6 +30,9 @@ class GatewayServer(FastMCP[Any]):
     """A `FastMCP` that checks `Host` and `Origin`, does not open itself to a network by accident, and drains."""
 
     connections: Connections
+    reload: Callable[[Upstreams], None]
+    """Serves other upstreams from now on, or raises and changes nothing."""
+
     allow_unauthenticated = False
     is_draining = False
     sign_in_pages: SignInPages | None = None

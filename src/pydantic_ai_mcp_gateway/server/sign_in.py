@@ -128,7 +128,7 @@ class SignInPages:
                 f'The `browser_user` function raised {type(exc).__name__}. Have it return `None` for a stranger.'
             ) from None
         if user is None or isinstance(user, str):
-            return user
+            return user or None
         raise ConfigurationError(
             f'The `browser_user` function must return a string or `None`, not {type(user).__name__}.'
         )

@@ -17,7 +17,7 @@ from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, SignInRequiredError, UpstreamError, UpstreamUnavailableError
-from ..identity.public import NotPublicError, refusal_behind
+from ..identity.public import NotPublicError
 from .bodies import Watcher, as_events, buffered
 from .exchange import Exchange, current_exchange
 from .failures import quote, too_large
