@@ -5,6 +5,7 @@ from contextvars import ContextVar
 
 import httpx2
 import pytest
+from fastmcp import Client
 from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
 from mcp.client import oauth
@@ -13,6 +14,7 @@ from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream, create_gateway
 from pydantic_ai_mcp_gateway.identity.redaction import redact
+from tests.support.clients import ask
 from tests.support.hosting import answering, tool
 from tests.support.model import run, search, use
 
@@ -73,6 +75,13 @@ def test_a_served_gateway_lets_its_users_share_one_sign_in_only_if_that_is_meant
             create_gateway({'crm': source}, auth=admits)
     create_gateway({'crm': Upstream(URL, auth=auth, scope='shared')}, auth=admits)
     create_gateway({'crm': Upstream(URL, auth=auth)})
+
+
+@pytest.mark.filterwarnings('ignore:Using in-memory token storage')
+async def test_the_same_holds_for_the_upstreams_that_a_function_gives():
+    server = create_gateway(lambda request: {'crm': Upstream(URL, auth='oauth')}, allow_unauthenticated=True)
+    async with Client(server) as client:
+        assert "scope='shared'" in (await ask(client, 'discover_tools'))['message']
 
 
 @pytest.mark.parametrize(

@@ -22,10 +22,10 @@ from .inputs import Input, Inputs
 from .keys import check_keys
 from .layouts import Layout, read_layout
 from .oauth import CLIENT_NAME, OAuthSettings
-from .policy import read_overrides, read_policy
 from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
 from .section import Section, logger
 from .timeouts import read_timeouts
+from .tools import read_overrides, read_policy
 from .transports import read_transport
 from .variables import Variables
 

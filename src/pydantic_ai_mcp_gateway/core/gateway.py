@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from typing import cast
 
 from key_value.aio.protocols import AsyncKeyValue
@@ -55,10 +55,10 @@ class Gateway:
         """The names of the upstreams, unless a function gives them."""
         return list(self.source.fixed.upstreams) if self.source.fixed else []
 
-    def reload(self, upstreams: object, check: Callable[[UpstreamSet], None]) -> None:
+    def reload(self, upstreams: object) -> None:
         """Serve these from now on. Calls in flight end as they began, and an unchanged server keeps its connections."""
         before = self.source.fixed
-        after = self.source.replace(upstreams, check)
+        after = self.source.replace(upstreams)
         for name, router in before.routers.items() if before else ():
             if name not in after.routers or after.routers[name].connection_settings() != router.connection_settings():
                 self.connections.pool.retire_upstream(name)

@@ -50,15 +50,18 @@ class UpstreamSource:
         self._lock, self._endpoints = lock, Memo[object, Endpoint](size)
         self._reviews: Reviews = weakref.WeakKeyDictionary()
         self._function: Callable[[Any], Any] | None = given if callable(given) else None
+        self.check: Callable[[UpstreamSet], None] = lambda _: None
+        """Lets a front refuse each set that is made from now on."""
+
         self.fixed = None if self._function else UpstreamSet(given, lock, self._reviews)
         """The set of every caller, unless a function gives it."""
 
         if self.fixed is not None and not self.fixed.upstreams:
             raise ConfigurationError("There are no upstreams. Give at least one, such as `{'docs': url}`.")
 
-    def replace(self, given: object, check: Callable[[UpstreamSet], None]) -> UpstreamSet:
+    def replace(self, given: object) -> UpstreamSet:
         """Put another fixed set in force, unless it is wrong."""
-        check(made := UpstreamSet(given, self._lock, self._reviews))
+        self.check(made := UpstreamSet(given, self._lock, self._reviews))
         self.fixed = made
         return made
 
@@ -70,5 +73,6 @@ class UpstreamSource:
             assert self._function is not None
             given: object = await caller.evaluate(self._function, option='upstreams', upstream=None)
             made = UpstreamSet({} if given is None else given, self._lock, self._reviews, self._endpoints)
+            self.check(made)
             caller.run_memo.setdefault('upstreams', made)
         return caller.run_memo['upstreams']

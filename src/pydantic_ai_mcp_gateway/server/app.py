@@ -101,11 +101,11 @@ def create_gateway(
         log_arguments=log_arguments,
     )
     fixed = gateway.source.fixed
-    check = partial(
+    gateway.source.check = partial(
         _check_upstreams, has_browser_user=browser_user is not None, has_users=auth is not None or allow_unauthenticated
     )
     if fixed is not None:
-        check(fixed)
+        gateway.source.check(fixed)
     pages = _sign_in_pages(gateway, browser_user, public_url)
     callers = Callers(forward_headers, headers, identity, trace_content)
     relay = Relay(gateway, callers)
@@ -127,7 +127,7 @@ def create_gateway(
                 await meta_tools.waiting.close()
 
     def reload(upstreams: Upstreams) -> None:
-        gateway.reload(upstreams, check)
+        gateway.reload(upstreams)
         server.instructions = prompt.text = _instructions(gateway)
 
     instructions = _instructions(gateway)
