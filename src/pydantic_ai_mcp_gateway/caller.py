@@ -7,7 +7,7 @@ import inspect
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
 from fastmcp.server.auth import AccessToken
@@ -103,6 +103,10 @@ class Caller:
 
     began: float = field(default_factory=time.monotonic, init=False, repr=False)
     memo_lock: asyncio.Lock = field(default_factory=asyncio.Lock, init=False, repr=False)
+
+    def afresh(self) -> Caller:
+        """The same caller for a new operation, whose headers and tools are resolved again."""
+        return replace(self)
 
     async def evaluate(
         self,

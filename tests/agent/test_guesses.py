@@ -124,3 +124,8 @@ async def test_a_search_in_a_near_shape_works_and_survives_storage(arguments):
 async def test_searches_with_no_query_end_no_run():
     outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), *[call('search_tools'), search(' '), search(3)] * 2)
     assert outcome.result.output == 'done'
+
+
+async def test_a_wrong_name_with_broken_json_ends_no_run():
+    outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), *[('crm_nope', '{"a": ')] * 3)
+    assert [answer.startswith('There is no tool') for answer in outcome.answers] == [True] * 3

@@ -14,7 +14,7 @@ async def test_a_changed_file_drops_no_call_and_no_unchanged_connection_and_a_br
 ):
     async def after_the_reload(seen):
         await eventually(lambda: reloaded, 120)
-        return text('finished')
+        return {'content': [*text('finished')['content'], {'type': 'resource_link', 'name': 'a', 'uri': 'memo://a'}]}
 
     async def says(start):
         while not (line := await asyncio.to_thread(process.stderr.readline)).startswith(start):

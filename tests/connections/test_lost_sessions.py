@@ -26,7 +26,6 @@ def losing(host, refusal, *, pings_too):
         (lambda seen: Response('<h1>Nothing here</h1>', 404), False),
         (lambda seen: seen.error(-32000, 'Whatever', 400), True),
         (lambda seen: Response(status_code=400), True),
-        (lambda seen: seen.error(-32600, 'Server not initialized'), True),
     ],
 )
 async def test_with_proof_a_write_is_sent_on_a_new_session(host, refusal, pings_too):
@@ -36,7 +35,7 @@ async def test_with_proof_a_write_is_sent_on_a_new_session(host, refusal, pings_
     assert (len(upstream.requests('initialize')), len(upstream.server.writes)) == (2, 1)
 
 
-@pytest.mark.parametrize(('status', 'pings_too'), [(200, False), (400, False), (500, True)])
+@pytest.mark.parametrize(('status', 'pings_too'), [(200, True), (400, False), (500, True)])
 @pytest.mark.parametrize(('tool', 'sent'), [('count', 1), ('whoami', 2)])
 async def test_wording_retires_the_session_but_repeats_only_a_read(host, status, pings_too, tool, sent):
     upstream = losing(host, lambda seen: seen.error(-32000, 'Unknown session id', status), pings_too=pings_too)

@@ -189,3 +189,9 @@ async def test_a_flood_of_waiting_approvals_costs_only_its_own_user(host, monkey
         flood = [await send(bo) for _ in range(6)]
         outcomes = [await send(who, it.request_state) for who, it in ((ada, waiting), (bo, flood[0]), (bo, flood[-1]))]
     assert [it.is_error for it in outcomes] == [False, True, False]
+
+
+async def test_a_servers_own_use_of_the_mismatch_code_repeats_nothing(host):
+    upstream = answering(host(era='session'), call=lambda seen: seen.error(types.HEADER_MISMATCH, 'Paid, in part'))
+    await run(GatewayToolset({'office': upstream.url}), *use('office_count'))
+    assert len(upstream.requests('tools/call')) == 1

@@ -8,7 +8,7 @@ import pytest
 from inline_snapshot import snapshot
 from key_value.aio.stores.memory import MemoryStore
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Limits, create_gateway
+from pydantic_ai_mcp_gateway import GatewayToolset, Limits, Upstream, create_gateway
 from tests.support.clients import ask, client, execute, failure_code
 from tests.support.model import call, run, use, user_header
 from tests.support.servers import office
@@ -92,3 +92,10 @@ async def test_the_served_gateway_keeps_its_three_tools(host):
         assert await failure_code(bo, 'read_result', handle=handle) == 'not_found'
         assert 'handle' in (await ask(ada, 'get_tool_schema', tool_name='read_result'))['inputSchema']['properties']
         assert len(await ada.list_tools()) == 3
+
+
+async def test_an_upstreams_own_credentials_tell_the_owners_of_results_apart(host):
+    upstream = Upstream(host().url, auth=lambda ctx: f'token-of-{ctx.deps.name}')
+    toolset = GatewayToolset({'office': upstream}, headers=lambda ctx: {}, max_result_chars=25, keep_results=True)
+    read = call('read_result', handle=await keep(toolset))
+    assert [(await run(toolset, read, user=user)).answers[0][:2] for user in ('ada', 'bo')] == ['aa', 'No']

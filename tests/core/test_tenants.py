@@ -22,7 +22,7 @@ from pydantic_ai_mcp_gateway import (
 from tests.support.clients import ask, client, execute, failure_code
 from tests.support.hosting import answering, unused_url
 from tests.support.model import User, agent_with, call, eventually, run, search, use, user_header
-from tests.support.servers import office, with_tools
+from tests.support.servers import office, small_stdio, with_tools
 
 
 @pytest.mark.parametrize('era', ['modern', 'session'])
@@ -189,3 +189,20 @@ async def test_each_call_refusal_and_approval_has_one_record(caplog, log_argumen
     )
     assert all(it.seconds >= 0 for it in records)
     assert ('private' in str([vars(it) for it in records])) == log_arguments
+
+
+async def test_what_a_server_says_to_one_tenant_is_not_in_anothers_status(host):
+    upstream = answering(
+        host(), list=lambda seen: Response('Bo is suspended', 403) if seen.headers['x-user'] == 'bo' else None
+    )
+    gateway = GatewayToolset(lambda ctx: {'crm': upstream.url}, headers=user_header)
+    for user in ('ada', 'bo'):
+        await run(gateway, search('launch rocket'), user=user)
+    ada, bo = [(await gateway.status_for(deps=User(user)))['crm'] for user in ('ada', 'bo')]
+    assert (ada.state, ada.last_error, 'suspended' in bo.last_error) == ('ready', None, True)
+
+
+async def test_a_stdio_server_that_a_function_gives_is_each_users_own():
+    async with GatewayToolset(lambda ctx: {'small': small_stdio()}) as gateway:
+        counts = [(await run(gateway, *use('small_count'), user_id=user)).answers for user in ('ada', 'bo', 'ada')]
+    assert counts == [[1], [1], [2]]

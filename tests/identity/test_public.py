@@ -12,7 +12,7 @@ from starlette.responses import RedirectResponse
 from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.identity import public
 from tests.support.hosting import answering
-from tests.support.model import run, search, use, user_header
+from tests.support.model import User, run, search, use, user_header
 from tests.support.servers import office, small_stdio
 
 PRIVATE = """127.0.0.1 0.0.0.0 10.1.2.3 172.16.0.1 192.168.1.1 169.254.1.1 100.64.0.1 192.0.0.192 198.18.0.1 224.0.0.1
@@ -40,9 +40,11 @@ async def test_only_an_https_url_is_taken(source):
     with pytest.raises(ConfigurationError, match='public_only'):
         GatewayToolset({'typed': Upstream(source, public_only=True)})
     gateway = GatewayToolset(lambda ctx: {'typed': Upstream(source, public_only=True), 'office': office()})
+    by_source = GatewayToolset({'typed': Upstream(lambda ctx: source, public_only=True)})
+    assert 'public_only' in (await run(by_source, search('whoami'))).searches[0]['message']
     outcome = await run(gateway, *use('office_whoami'))
     assert ('public_only' in outcome.searches[0]['message'], outcome.answers) == (True, ['nobody'])
-    assert 'public_only' in (await gateway.status_for(user_id='ada'))['typed'].last_error
+    assert 'public_only' in (await gateway.status_for(deps=User()))['typed'].last_error
 
 
 @pytest.fixture
@@ -73,3 +75,12 @@ async def test_a_public_server_gets_its_own_headers_alone_and_cannot_redirect(se
     outcome = await run(gateway, *use('t_whoami'), *use('t_count'))
     assert (outcome.answers[0], 'not followed' in outcome.answers[1], inner.seen) == ('nobody', True, [])
     assert {(it.headers['x-own'], it.headers['host']) for it in upstream.seen} == {('1', f'localhost:{upstream.port}')}
+
+
+async def test_oauth_that_would_fetch_through_its_own_client_is_refused(secure):
+    upstream, transport = secure
+    auth = OAuthApp('test', store=InMemoryOAuthStore()).auth(transport.url, user_id='ada')
+    for given in (auth, lambda ctx: auth):
+        with pytest.raises(ConfigurationError, match='must be an `OAuthApp`'):
+            await run(GatewayToolset({'typed': Upstream(transport, public_only=True, auth=given)}), search('whoami'))
+    assert upstream.seen == []

@@ -6,12 +6,12 @@ from urllib.parse import unquote
 
 import pytest
 from mcp.client.oauth import AuthContext, InMemoryOAuthStore, StoreKey
-from pydantic_ai import DeferredToolResults
+from pydantic_ai import ApprovalRequired, DeferredToolResults
 from pydantic_ai.messages import ModelRequest, ModelResponse, ToolCallPart
 
-from pydantic_ai_mcp_gateway import CredentialsError
+from pydantic_ai_mcp_gateway import CredentialsError, GatewayToolset, Upstream
 from tests.sign_in.test_application import DEALS, gateway_to, pausing, resume, sign_ins
-from tests.support.authorization import sign_in
+from tests.support.authorization import oauth_app, sign_in
 from tests.support.model import User, call, run, search
 
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
@@ -67,3 +67,29 @@ async def test_scopes_stored_in_version_1_are_asked_for_by_another_process(moder
     await tokens.compare_and_set(key, None, fixture['value'], None)
     url = await gateway_to(modern_crm, tokens).start_sign_in('crm', user_id='ada', session_id='browser')
     assert 'deals:write' in unquote(url)
+
+
+@pytest.mark.parametrize('asker', ['policy of a user auth', 'hook', 'wrapper'])
+async def test_a_sign_in_is_nobodys_approval(modern_crm, asker):
+    async def hook(ctx, call_tool, name, args):
+        if not ctx.tool_call_approved:
+            raise ApprovalRequired
+        return await call_tool(name, args)
+
+    app = oauth_app()
+    own = Upstream(modern_crm.url, auth=app.auth(modern_crm.url, user_id='ada'), approval='*')
+    plain = Upstream(modern_crm.url, auth=app)
+    gateway = GatewayToolset(
+        {'crm': own if 'policy' in asker else plain},
+        on_sign_in='pause',
+        process_tool_call=hook if asker == 'hook' else None,
+    )
+    agent = pausing(
+        gateway.approval_required(lambda ctx, tool, args: bool(tool.metadata)) if asker == 'wrapper' else gateway
+    )
+    paused = await run(agent, call('crm_list_open_deals'), user_id='ada')
+    assert sign_ins(paused) == ['crm']
+    await sign_in(GatewayToolset({'crm': plain}), 'ada')
+    asked = await resume(agent, paused)
+    assert (asked.answers, len(asked.result.output.approvals)) == ([], 1)
+    assert 'deals of ada' in (await resume(agent, asked)).answers[0]

@@ -38,7 +38,10 @@ async def test_stray_bytes_encodings_and_envelopes(host, era):
         lambda body: (body, 'text/plain'),
         lambda body: (body, EVENTS),
         lambda body: (f'event: message\r\ndata: {body}', JSON),
-        lambda body: (f'\ufeffdata: [DONE]\n\n: hello\n\nevent: ping\ndata: 1\n\ndata: {body}\n\n', EVENTS),
+        lambda body: (
+            f'\ufeffdata: [DONE]\n\ndata: {{}}\n\n: hello\n\nevent: ping\ndata: 1\n\ndata: {body}\n\n',
+            EVENTS,
+        ),
         lambda body: ('data: ' + body.replace(', "result"', ',\ndata: "result"') + '\r\r', EVENTS),
         lambda body: (f'Warning: deprecated<br>\n{body}\0', JSON),
         lambda body: (f'[{body}]', JSON),

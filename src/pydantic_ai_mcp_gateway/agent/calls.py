@@ -59,31 +59,32 @@ class ToolCall:
     caller: Caller
     ctx: RunContext[Any]
 
-    _has_hook: bool = False
     _written: str | None = None
     _pause: ApprovalRequired | None = None
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
+        with pauses.unapproved_after_sign_in(self.ctx) as self.ctx:
+            return await self._for_model(await self._through_gateways_hook(name, args))
+
+    async def _through_gateways_hook(self, name: str, args: dict[str, Any]) -> Any:
         await Audit(self.caller, name).identify()
         found = await self._describe(name)
         hook = self.settings.process_tool_call
-        self._has_hook = bool(hook or found.view.route.endpoint.toolset.process_tool_call)
-        if self._has_hook:
+        if hook or found.view.route.endpoint.toolset.process_tool_call:
             args = found.tool.arguments(args)
             # Where it can be foreseen, no hook runs twice around an approval.
             if await found.view.policy.needs_approval(self.caller, found.tool, await final_arguments(found, args)):
                 with Audit(self.caller, name, found.tool.upstream).failures():
                     await self._approve(found.tool, args)
 
-        async def for_hook(
+        async def by_gateway_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            self.caller = replace(self.caller)  # The hook may have renewed a token.
+            self.caller = self.caller.afresh()  # The hook may have renewed a token.
             return await self._through_own_hook(await self._describe(name), args, metadata, headers)
 
-        result = await (hook(self.ctx, for_hook, name, args) if hook else self._through_own_hook(found, args))
-        return await self._for_model(result)
+        return await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
 
     async def ask_for_sign_in(self, upstream: str) -> str:
         """Pause the run unless the user is signed in."""
@@ -98,7 +99,9 @@ class ToolCall:
     async def read_result(self, kept: KeptResults, args: dict[str, Any]) -> str:
         """Read on in a result that was cut."""
         try:
-            return await kept.read(self.caller, args, self.settings.max_result_chars or 0)
+            return await kept.read(
+                await self.gateway.owner_of_results(self.caller), args, self.settings.max_result_chars or 0
+            )
         except (InvalidRequestError, NotFoundError) as error:
             raise ToolFailed(str(error)) from error
 
@@ -122,7 +125,7 @@ class ToolCall:
     async def _cut(self, value: Any) -> Any:
         async def keep(text: str) -> str:
             assert kept is not None
-            handle = await kept.keep(self.caller, text)
+            handle = await kept.keep(await self.gateway.owner_of_results(self.caller), text)
             return f'To read on or to look for a text, call `{READ_RESULT}` with the handle {handle}.'
 
         kept = self.gateway.kept
@@ -146,14 +149,14 @@ class ToolCall:
         if toolset.process_tool_call is None:
             return await self._call(tool.name, args, outer_metadata, outer_headers, behavior)
 
-        async def for_hook(
+        async def by_own_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
             metadata, headers = (
                 {**(outer_metadata or {}), **(metadata or {})},
                 {**(outer_headers or {}), **(headers or {})},
             )
-            self.caller = replace(self.caller)
+            self.caller = self.caller.afresh()
             return await self._call(
                 (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name),
                 args,
@@ -162,13 +165,12 @@ class ToolCall:
                 behavior,
             )
 
-        return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), for_hook, tool.tool, args)
+        return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), by_own_name, tool.tool, args)
 
     async def _approve(self, tool: CatalogTool, arguments: dict[str, Any]) -> None:
-        # A run that resumes after a sign-in is `tool_call_approved` too.
-        router = (await self.gateway.source.of(self.caller)).routers[tool.upstream]
-        may_have_signed_in = self.settings.on_sign_in == 'pause' and (router.may_sign_in or self._has_hook)
-        if self.ctx.tool_call_approved and (not may_have_signed_in or pauses.was_for_approval(self.ctx)):
+        # A run that resumes after a sign-in is `tool_call_approved` too, so there it takes proof.
+        needs_proof = self.settings.on_sign_in == 'pause'
+        if self.ctx.tool_call_approved and (not needs_proof or pauses.reason_for(self.ctx) == 'approval'):
             return
         if self._written is not None:
             raise NotApprovedError(

@@ -63,6 +63,7 @@ async def acquire(gateway: Gateway, run_id: str | None) -> Lease:
         # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
         gateway = copy.copy(gateway)
         gateway.connections, gateway.catalog = before.gateway.connections, before.gateway.catalog
+        gateway.kept = gateway.kept and (before.gateway.kept or gateway.kept)
     lease = Lease(gateway, gateway.connections.hold(), run_id, run_memo)
     await _release(parked, earlier)
     return lease

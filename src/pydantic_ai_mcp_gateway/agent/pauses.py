@@ -5,12 +5,13 @@ The reason is written into the `metadata` of the response that made the call, so
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Generator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Literal
 
 from pydantic_ai import ModelResponse, RunContext
-from pydantic_ai.exceptions import UserError
+from pydantic_ai.exceptions import ApprovalRequired, UserError
 
 Reason = Literal['approval', 'sign_in']
 
@@ -25,18 +26,31 @@ def note(ctx: RunContext[Any], reason: Reason) -> None:
         ctx.messages[position] = replace(response, metadata={**(response.metadata or {}), _KEY: pauses})
 
 
-def was_for_approval(ctx: RunContext[Any]) -> bool:
-    """Whether there is proof of that: in the metadata that the application has handed back, or in the history."""
+def reason_for(ctx: RunContext[Any]) -> Reason | None:
+    """As the metadata that the application has handed back has it, or else the history."""
     match ctx.tool_call_metadata:
         case {'sign_in': _}:
-            return False
-        case {'tool': _, 'arguments': _}:
-            return True
+            return 'sign_in'
+        case {'tool': _, 'arguments': _} | {'signed_in': True}:
+            return 'approval'
         case _:
             position = _position(ctx)
-            return (
-                position is not None and _reasons(ctx.messages[position].metadata).get(ctx.tool_call_id) == 'approval'
-            )
+            return None if position is None else _reasons(ctx.messages[position].metadata).get(ctx.tool_call_id)
+
+
+@contextmanager
+def unapproved_after_sign_in(ctx: RunContext[Any]) -> Generator[RunContext[Any]]:
+    """The context for hooks and wrappers, which would take a resume after a sign-in for their own approval."""
+    if not (ctx.tool_call_approved and reason_for(ctx) == 'sign_in'):
+        yield ctx
+        return
+    try:
+        yield replace(ctx, tool_call_approved=False)
+    except ApprovalRequired as pause:
+        if 'sign_in' not in (pause.metadata or {}):
+            note(ctx, 'approval')
+            pause.metadata = {**(pause.metadata or {}), 'signed_in': True}
+        raise
 
 
 def _position(ctx: RunContext[Any]) -> int | None:

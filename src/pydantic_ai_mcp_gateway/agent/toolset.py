@@ -203,14 +203,14 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
 
         Where a function gives the upstreams, this is empty: use `status_for`.
         """
-        return self._gateway.status(self._gateway.source.fixed)
+        return self._gateway.status()
 
     async def status_for(
         self, *, ctx: RunContext[AgentDepsT] | None = None, deps: AgentDepsT | None = None, user_id: str | None = None
     ) -> dict[str, UpstreamStatus]:
         """As `status`, for the upstreams that a function gives this user."""
         async with self._as(ctx, deps, user_id) as caller:
-            return self._gateway.status(await self._gateway.source.of(caller))
+            return await self._gateway.status_for(caller)
 
     async def start_sign_in(
         self, upstream: str, *, user_id: str, session_id: str, deps: AgentDepsT | None = None

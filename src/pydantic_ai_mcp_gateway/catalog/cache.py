@@ -19,7 +19,7 @@ from .. import _compat
 from .._utils import digest
 from ..connections import Connections, Request
 from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
-from ..identity import Route, Router
+from ..identity import Route
 from ..transports import Exchange, move_on_after
 from .entries import Entries, Entry, Key, own_key, shared_key
 from .listing import Listing
@@ -65,10 +65,10 @@ class Catalog:
 
         self.invalidate = connections.on_tools_changed = self._entries.invalidate
 
-    def latest(self, router: Router) -> Listing | None:
+    def latest(self, status_key: Key) -> Listing | None:
         """The list that was last read from an upstream, by whichever user."""
         with self._lock:
-            return self._latest.get(router.status_key)
+            return self._latest.get(status_key)
 
     def peek(self, route: Route) -> ListResult | None:
         """The caller's current list, or the reason why there is none, if that is known without waiting."""
@@ -258,7 +258,7 @@ class Catalog:
             listing = self._listings.get(key)
         listing = listing or await asyncio.shield(self._connections.pool.once(('build', key), build))
         with self._lock:
-            self._latest[router.status_key] = listing
+            self._latest[route.status_key] = listing
             before = self._to_borrow.get(_borrowing_key(route))
             is_same = before is None or (before.basis == 'borrowed' and _names(before.listing) == _names(listing))
             self._to_borrow[_borrowing_key(route)] = ListResult(listing, basis='borrowed' if is_same else 'varying')

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import math
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -62,7 +63,7 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
             except UpstreamError as fault:
                 if not (pages.items and _is_about_the_page(fault)):
                     raise
-                connections.health.succeeded(route, connections.health.report(route.router).protocol_version)
+                connections.health.succeeded(route, connections.health.report(route.status_key).protocol_version)
                 return Pages(
                     pages.items, digest(content.hexdigest(), fault.reason), _RETRY_INCOMPLETE, False, fault.reason
                 )
@@ -73,7 +74,7 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
             pages.items += items
             pages.public &= page.get('cacheScope') == 'public'
             if isinstance(ttl := page.get('ttlMs'), int | float) and ttl > 0:
-                pages.ttl = min(ttl / 1000, pages.ttl or ttl)
+                pages.ttl = min(min(ttl, 1e12) / 1000, pages.ttl or math.inf)
 
             cursor = page.get('nextCursor')
             more = type(cursor) in (str, int) and cursor not in cursors

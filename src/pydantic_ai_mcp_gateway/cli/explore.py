@@ -50,7 +50,7 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
     with terminal.without_warnings('Upstream', 'Left out', 'Withheld'):
         listings = await list_each(gateway, fresh=True)
     reports: dict[str, dict[str, Any]] = {}
-    for name, status in gateway.status(gateway.source.fixed).items():
+    for name, status in gateway.status().items():
         listed, seconds = listings[name]
         size = sum([len(tool.usable) for view in listed.views for tool in await view.tools()])
         error = str(listed.outages[0]) if listed.outages else None

@@ -5,9 +5,8 @@ to be harmless, or with proof that the first attempt did not run.
 """
 
 from .attempt import Request
-from .health import Report
 from .manager import Connections
 from .pool import Pool
 from .telemetry import observed, span
 
-__all__ = ('Connections', 'Pool', 'Report', 'Request', 'observed', 'span')
+__all__ = ('Connections', 'Pool', 'Request', 'observed', 'span')

@@ -160,8 +160,8 @@ class Attempt(Generic[T]):
         """Retire a session that the server has lost."""
         self._session_loss = session_loss(self._exchange)
         refusal = refusal_of(self._exchange)
-        # After a 5xx, a ping shows only that the server is down now.
-        if self._session_loss in ('claimed', 'possible') and refusal is not None and refusal[0] < 500:
+        # After a 200 or a 5xx the call may have run, and a ping would show only that the session has gone since.
+        if self._session_loss in ('claimed', 'possible') and refusal is not None and 400 <= refusal[0] < 500:
             # A ping runs nothing. If it is refused in the same way, the refusal is about the session, not the call.
             probe = self._new_exchange(repeatable=True)
             probe.connection = connection

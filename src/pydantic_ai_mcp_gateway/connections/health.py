@@ -21,7 +21,7 @@ from ..errors import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
-from ..identity import Route, Router
+from ..identity import Route
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -64,9 +64,9 @@ class Health:
         self._hangs: LRUCache[tuple[str, ...], _Hang] = LRUCache(size)
         self._eras: LRUCache[str, Era] = LRUCache(size)
 
-    def report(self, router: Router) -> Report:
+    def report(self, status_key: tuple[str, ...]) -> Report:
         """The latest news of an upstream."""
-        return self._reports.get(router.status_key, Report)
+        return self._reports.get(status_key, Report)
 
     def era(self, endpoint_key: str) -> Era | None:
         """What the version probe last found, so that the next connection can skip it."""
@@ -109,7 +109,7 @@ class Health:
 
     def succeeded(self, route: Route, protocol_version: str | None) -> None:
         """Note an answer."""
-        report = self.report(route.router)
+        report = self.report(route.status_key)
         if report.state == 'down':
             logger.info('Upstream %r is back.', route.name)
         report.state, report.protocol_version = 'ready', protocol_version
@@ -124,7 +124,7 @@ class Health:
         """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
         if isinstance(error, SignInRequiredError):
             return
-        report = self.report(route.router)
+        report = self.report(route.status_key)
         report.last_error = str(error)
         logger.warning('%s', printable(' '.join(report.last_error.splitlines())))
         refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)

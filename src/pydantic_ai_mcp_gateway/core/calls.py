@@ -4,12 +4,16 @@
 
 What is sent is what was judged. Whenever that could have changed, as after a wait for a person, the path starts
 again from the top.
+
+A call is sent a second time only with proof that it did not run, or if the tool says that this is harmless. That is
+decided here for a header mismatch, by `Attempt.passing_cause` for a lost session, a 401 and a broken connection, and
+by the served gateway after a sign-in.
 """
 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from fastmcp import Client
@@ -112,11 +116,11 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
         except _DefinitionChanged:
             pass
         except ProtocolError as error:
-            # The server refuses such a call unread. The specification asks for a new list and one more try.
-            if error.rpc_code != types.HEADER_MISMATCH or has_mismatched:
+            # The specification asks for a new list and one more try.
+            if not error.is_header_mismatch or has_mismatched:
                 raise
             has_mismatched = True
-        caller = replace(caller)
+        caller = caller.afresh()
     raise UpstreamError(audit.upstream or '', 'kept changing the tool, so the call was not sent')
 
 
@@ -137,13 +141,14 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
             await exchange.run_handler(handler, progress, total, message)
 
         operation.set({'mcp.protocol.version': client.protocol_version or ''})
+        # The SDK takes it from here to `SessionTransport._intercept`, and on to the gateway's HTTP or stdio transport.
         return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
 
     async def before_repeat(again: Route) -> None:
         # A server that has lost its session or its connection may have come back as a new version.
         if found.view.policy.reads_definitions:
             forget_list()
-            if (await gateway.describe(replace(again.caller), tool.name)).tool.sent != tool.sent:
+            if (await gateway.describe(again.caller.afresh(), tool.name)).tool.sent != tool.sent:
                 raise _DefinitionChanged
 
     request = Request(
@@ -165,7 +170,7 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
             result = await gateway.connections.request(route, request)
         except ProtocolError as error:
             operation.set({'rpc.response.status_code': str(error.rpc_code)})
-            if error.is_unknown_tool or error.rpc_code == types.HEADER_MISMATCH:
+            if error.is_unknown_tool or error.is_header_mismatch:
                 forget_list()
             raise
         if result.is_error:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Collection, Iterable
 from typing import cast
@@ -10,14 +9,15 @@ from typing import cast
 from key_value.aio.protocols import AsyncKeyValue
 
 from .. import _compat
-from .._utils import gather
+from .._utils import digest, gather
 from ..caller import Caller
 from ..catalog import Catalog, ListResult, Lock
-from ..connections import Connections, Report
+from ..connections import Connections
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
-from ..identity import Route
+from ..identity import Route, general_headers, identity_of
 from ..limits import Limits, check_number
 from .kept import KeptResults
+from .policy import Policy
 from .upstreams import UpstreamSet, UpstreamSource
 from .views import PermittedTool, ToolView, ToolViews, UpstreamStatus
 
@@ -75,14 +75,12 @@ class Gateway:
         """The caller's route to one upstream."""
         if routes := await self.routes(caller, [upstream]):
             return routes[0]
-        if refusals := _refusals(await self.source.of(caller), [upstream]):
-            raise refusals[0]
         raise NotFoundError(f'There is no upstream named {upstream[:100]!r}.', await self.upstream_names(caller))
 
     async def upstream_names(self, caller: Caller) -> list[str]:
         """The upstreams that the caller has. Nothing is sent to them."""
         own = await self.source.of(caller)
-        return [name for name in own.upstreams if name in own.refused or await own.routers[name].locate(caller)]
+        return [name for name, router in own.routers.items() if await router.locate(caller)]
 
     async def list_tools(
         self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False
@@ -93,7 +91,7 @@ class Gateway:
         missing = [route for route, result in zip(routes, known, strict=True) if result is None]
         fetched = iter(await gather([self._list(route, fresh=fresh) for route in missing]))
         results = [(route, result or next(fetched)) for route, result in zip(routes, known, strict=True)]
-        return views_of(await self.source.of(caller), results, upstreams)
+        return views_of(await self.source.of(caller), results)
 
     async def describe(self, caller: Caller, name: str) -> PermittedTool:
         """The tool of this name as its upstream has it now. No other upstream is asked."""
@@ -102,7 +100,7 @@ class Gateway:
         own = await self.source.of(caller)
         owners = own.names.owners(name)
         results = [(route, await self.catalog.current(route)) for route in await self.routes(caller, owners)]
-        listed = views_of(own, results, owners)
+        listed = views_of(own, results)
         for view in listed.views:
             is_doubtful = listed.outages and view.policy.reads_definitions
             if not is_doubtful and (tool := await view.get(view.listing.by_name.get(name))):
@@ -120,15 +118,34 @@ class Gateway:
         limit = self.connections.limits.max_description_chars
         return text if len(text) <= limit else f'{text[:limit]}… [cut at `Limits.max_description_chars`]'
 
-    def status(self, upstreams: UpstreamSet | None) -> dict[str, UpstreamStatus]:
-        """The latest news of each upstream. Nothing is sent to them."""
+    async def owner_of_results(self, caller: Caller) -> str:
+        """Whose a kept result is. Where nothing names the user, each conversation is one."""
+        if (identity := await identity_of(caller, None)) is not None:
+            return identity
+        if caller.user_id is not None:
+            return digest('user', caller.user_id)
+        personal = [name for name, router in (await self.source.of(caller)).routers.items() if router.is_personal]
+        given = [
+            await general_headers(caller, None),
+            *(it.credentials.user for it in await self.routes(caller, personal)),
+        ]
+        is_named = personal or (not caller.anonymous if caller.remote else any(map(callable, caller.headers)))
+        return digest(given, None if is_named or caller.one_request else caller.conversation_id)
+
+    def status(self) -> dict[str, UpstreamStatus]:
+        """The latest news of each fixed upstream. Nothing is sent to them."""
+        policies = self.source.fixed.policies if self.source.fixed else {}
+        return self._status(policies, {name: (name,) for name in policies})
+
+    async def status_for(self, caller: Caller) -> dict[str, UpstreamStatus]:
+        """The same for the upstreams that this caller has."""
+        keys = {route.name: route.status_key for route in await self.routes(caller)}
+        return self._status((await self.source.of(caller)).policies, keys)
+
+    def _status(self, policies: dict[str, Policy], keys: dict[str, tuple[str, ...]]) -> dict[str, UpstreamStatus]:
         statuses: dict[str, UpstreamStatus] = {}
-        for name, policy in upstreams.policies.items() if upstreams else ():
-            assert upstreams is not None
-            if (router := upstreams.routers.get(name)) is None:
-                report, listing = Report('down', None, str(upstreams.refused[name])), None
-            else:
-                report, listing = self.connections.health.report(router), self.catalog.latest(router)
+        for name, key in keys.items():
+            policy, report, listing = policies[name], self.connections.health.report(key), self.catalog.latest(key)
             hidden = {} if listing is None else policy.review(listing).hidden
             statuses[name] = UpstreamStatus(
                 state=report.state,
@@ -150,9 +167,9 @@ class Gateway:
         return result
 
 
-def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]], among: Collection[str] | None) -> ToolViews:
+def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]]) -> ToolViews:
     """Put each list under its policy."""
-    listed = ToolViews(outages=_refusals(own, among))
+    listed = ToolViews()
     for route, result in results:
         if result.listing is not None:
             policy = own.policies[route.name]
@@ -161,7 +178,3 @@ def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]], amon
         if result.error is not None:
             listed.outages.append(result.error)
     return listed
-
-
-def _refusals(own: UpstreamSet, among: Collection[str] | None) -> list[UpstreamError]:
-    return [copy.copy(error) for name, error in own.refused.items() if among is None or name in among]

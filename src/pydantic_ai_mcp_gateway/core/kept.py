@@ -15,10 +15,8 @@ from key_value.aio.protocols import AsyncKeyValue
 from pydantic import BaseModel, Field, ValidationError
 
 from .._utils import digest
-from ..caller import Caller
 from ..catalog import repair_arguments
 from ..errors import InvalidRequestError, NotFoundError
-from ..identity import general_headers, identity_of
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -63,36 +61,39 @@ class KeptResults:
         self._texts = TTLCache[str, str](max_chars, _LIFETIME, getsizeof=len)
         self._by_user: LRUCache[str, list[str]] = LRUCache(max_chars // 1_000 + 1_000)
 
-    async def keep(self, caller: Caller, text: str) -> str:
+    async def keep(self, user: str, text: str) -> str:
         """Return the handle. Past their share, a user's own oldest results make room."""
-        user, handle = await _user(caller), secrets.token_hex(8)
+        handle, dropped = secrets.token_hex(8), list[str]()
         key, text = digest(user, handle), text[: self._share]
         with self._lock:
             own = self._by_user[user] = [it for it in self._by_user.get(user, ()) if it in self._texts]
             while own and (
                 len(own) >= _MAX_EACH or len(text) + sum(len(self._texts.get(it, '')) for it in own) > 2 * self._share
             ):
-                self._texts.pop(own.pop(0), None)
+                dropped.append(own.pop(0))
+                self._texts.pop(dropped[-1], None)
             own.append(key)
             self._texts[key] = text
         if self._store is not None:
             try:
                 async with asyncio.timeout(_STORE_TIMEOUT):
                     await self._store.put(key, {'version': 1, 'text': text}, collection=_COLLECTION, ttl=_LIFETIME)
+                    for old in dropped:
+                        await self._store.delete(old, collection=_COLLECTION)
             except Exception as exc:
                 logger.warning(
                     'The store failed with %s, so a result is kept in this process alone.', type(exc).__name__
                 )
         return handle
 
-    async def read(self, caller: Caller, arguments: dict[str, Any], limit: int) -> str:
+    async def read(self, user: str, arguments: dict[str, Any], limit: int) -> str:
         """Answer a call of `read_result` in about `limit` characters."""
         try:
             given = _Arguments.model_validate(repair_arguments(SCHEMA, arguments))
         except ValidationError as invalid:
             problem = invalid.errors()[0]
             raise InvalidRequestError(f'`{problem["loc"][0]}`: {problem["msg"]}.') from None
-        text = await self._text(digest(await _user(caller), given.handle))
+        text = await self._text(digest(user, given.handle))
         if given.find:
             return _places(text, given.find, given.offset, limit)
         end = min(len(text), given.offset + limit)
@@ -107,7 +108,7 @@ class KeptResults:
                 async with asyncio.timeout(_STORE_TIMEOUT):
                     text = _Stored.model_validate(await self._store.get(key, collection=_COLLECTION)).text
         if text is None:
-            raise NotFoundError('No result is kept under that handle. It may have expired, so make the call again.')
+            raise NotFoundError('No result is kept under that handle. It may have expired.')
         return text
 
 
@@ -122,14 +123,3 @@ def _places(text: str, wanted: str, offset: int, limit: int) -> str:
             places.append(f'[At offset {start}:] {text[start:shown_to]}')
             size += len(places[-1])
     return '\n'.join(places) or 'The result does not have that text.'
-
-
-async def _user(caller: Caller) -> str:
-    """Where nothing names the user, each conversation is one."""
-    if (identity := await identity_of(caller, None)) is not None:
-        return identity
-    if caller.user_id is not None:
-        return digest('user', caller.user_id)
-    headers = sorted((await general_headers(caller, None)).items())
-    is_named = not caller.anonymous if caller.remote else any(map(callable, caller.headers))
-    return digest(headers, None if is_named or caller.one_request else caller.conversation_id)

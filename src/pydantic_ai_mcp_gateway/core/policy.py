@@ -18,6 +18,8 @@ from ..upstream import Upstream
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
+_MAX_REVIEWS = 256
+
 
 @dataclass(frozen=True)
 class Review:
@@ -90,6 +92,8 @@ class Policy:
         if (review := reviews.get(self._globs)) is None:
             hidden = {tool.tool: why for tool in listing.tools if (why := self._objection(tool)) is not None}
             always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
+            if len(reviews) >= _MAX_REVIEWS:  # Tenants may each have globs of their own for one list.
+                reviews.clear()
             review = reviews[self._globs] = Review(hidden, always_loaded)
             self._warn_of_idle_globs(listing)
         return review

@@ -51,8 +51,8 @@ RankingT = TypeVar('RankingT', bound=Ranking)
 class SearchLists:
     """One caller's lists from one gateway, for the length of a search."""
 
-    def __init__(self, gateway: Gateway, own: UpstreamSet, among: Collection[str] | None) -> None:
-        self.gateway, self._own, self._among = gateway, own, among
+    def __init__(self, gateway: Gateway, own: UpstreamSet) -> None:
+        self.gateway, self._own = gateway, own
         self._results: dict[str, tuple[Route, ListResult]] = {}
         self._given_up: set[str] = set()
         self.views: list[ToolView] = []
@@ -63,7 +63,7 @@ class SearchLists:
         cls, gateway: Gateway, caller: Caller, among: Collection[str] | None = None, *, borrow: bool = True
     ) -> SearchLists:
         """With `borrow`, other users' lists stand in for those that the caller lacks."""
-        lists, catalog = cls(gateway, await gateway.source.of(caller), among), gateway.catalog
+        lists, catalog = cls(gateway, await gateway.source.of(caller)), gateway.catalog
         known = [(route, catalog.at_hand(route, borrow=borrow)) for route in await gateway.routes(caller, among)]
         found = iter(await gather([catalog.for_search(route, borrow=borrow) for route, it in known if it is None]))
         lists._results = {route.name: (route, result or next(found)) for route, result in known}
@@ -106,7 +106,7 @@ class SearchLists:
         self._results[name] = route, await self.gateway.catalog.get(route)
 
     def _refresh(self) -> None:
-        listed = views_of(self._own, self._results.values(), self._among)
+        listed = views_of(self._own, self._results.values())
         self.views = [view for view in listed.views if view.is_own or view.route.name not in self._given_up]
         self.outages = listed.outages
 

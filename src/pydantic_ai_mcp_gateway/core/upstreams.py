@@ -9,8 +9,8 @@ from typing import Any
 from .._utils import Memo
 from ..caller import Caller
 from ..catalog import Lock, Names
-from ..errors import ConfigurationError, UpstreamError
-from ..identity import Endpoint, NotHttpsError, Router
+from ..errors import ConfigurationError
+from ..identity import Endpoint, Router
 from ..upstream import name_upstreams
 from .policy import Policy, Reviews
 
@@ -24,19 +24,10 @@ class UpstreamSet:
         self.upstreams = name_upstreams(given)
         self.names = Names(self.upstreams)
         self.policies = {name: Policy(name, upstream, lock, reviews) for name, upstream in self.upstreams.items()}
-        self.routers: dict[str, Router] = {}
-        self.refused: dict[str, UpstreamError] = {}
-        """The URLs that a tenant has typed and that cannot be used. They are reported as outages, and end no run."""
-
-        for name, upstream in self.upstreams.items():
-            rivals = [other for other in self.upstreams if other.startswith(f'{name}_')]
-            try:
-                self.routers[name] = Router(name, upstream, rivals, endpoints)
-            except NotHttpsError:
-                if endpoints is None:
-                    raise
-                reason = 'was not contacted, because it is `public_only` and has no valid `https://` URL'
-                self.refused[name] = UpstreamError(name, reason)
+        self.routers = {
+            name: Router(name, upstream, [it for it in self.upstreams if it.startswith(f'{name}_')], endpoints)
+            for name, upstream in self.upstreams.items()
+        }
 
 
 class UpstreamSource:
@@ -66,9 +57,9 @@ class UpstreamSource:
         return made
 
     async def of(self, caller: Caller) -> UpstreamSet:
-        """The function is asked once for each run or request."""
+        """The function is asked once for each run or request, and a reload does not reach one that has begun."""
         if self.fixed is not None:
-            return self.fixed
+            return caller.run_memo.setdefault('upstreams', self.fixed)
         if 'upstreams' not in caller.run_memo:
             assert self._function is not None
             given: object = await caller.evaluate(self._function, option='upstreams', upstream=None)

@@ -5,8 +5,8 @@ those never look at a header themselves.
 """
 
 from .credentials import check_caller_options, general_headers, identity_of
-from .endpoint import Endpoint, NotHttpsError
+from .endpoint import Endpoint
 from .route import Route
 from .routing import Router
 
-__all__ = ('Endpoint', 'NotHttpsError', 'Route', 'Router', 'check_caller_options', 'general_headers', 'identity_of')
+__all__ = ('Endpoint', 'Route', 'Router', 'check_caller_options', 'general_headers', 'identity_of')

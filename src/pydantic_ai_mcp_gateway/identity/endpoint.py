@@ -18,7 +18,6 @@ from fastmcp.client.transports import (
     StreamableHttpTransport,
 )
 from fastmcp.client.transports.config import MCPConfigTransport
-from mcp.client.auth import OAuthClientProvider
 from pydantic import AnyUrl
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
@@ -34,10 +33,6 @@ QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 """The session options through which a server asks its client something."""
 
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
-
-
-class NotHttpsError(ConfigurationError):
-    """A `public_only` upstream was given anything but an HTTPS URL."""
 
 
 @dataclass(repr=False, kw_only=True)
@@ -76,18 +71,22 @@ class Endpoint:
         return _compat.session_options(self.toolset.client)
 
 
-def read_public_endpoint(name: str, source: Any) -> Endpoint:
+def read_public_endpoint(name: str, source: Any, *, is_typed: bool) -> Endpoint:
     """As `read_endpoint`, for `public_only`. The source is judged first, because FastMCP would look for a script."""
     given = cast(Any, source).client.transport if isinstance(source, MCPToolset) else source
     url = given.url if isinstance(given, StreamableHttpTransport | SSETransport) else given
     if isinstance(url, str | AnyUrl) and str(url).startswith('https://'):
         with suppress(ConfigurationError):
             endpoint = read_endpoint(name, as_toolset(name, source))
-            if not (endpoint.has_factory or endpoint.http_client or isinstance(endpoint.auth, OAuthClientProvider)):
-                return replace(endpoint, public_only=True, key=digest(endpoint.key, 'public_only'))
-    raise NotHttpsError(
-        f'Upstream {name!r} is `public_only`, so its source must be a valid `https://` URL and no more.'
-    )
+            if not (endpoint.has_factory or endpoint.http_client):
+                return _public(endpoint)
+    if is_typed:  # A tenant's mistake must end no run. The transport refuses this URL, which is reported as an outage.
+        return _public(read_endpoint(name, as_toolset(name, 'http://not-https.invalid')))
+    raise ConfigurationError(f'Upstream {name!r} is `public_only`, so its source must be a valid `https://` URL.')
+
+
+def _public(endpoint: Endpoint) -> Endpoint:
+    return replace(endpoint, public_only=True, key=digest(endpoint.key, 'public_only'))
 
 
 def as_toolset(name: str, source: Any) -> MCPToolset[Any]:

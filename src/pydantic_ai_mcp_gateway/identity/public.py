@@ -62,7 +62,7 @@ class _PublicTransport(httpx2.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx2.Request) -> httpx2.Response:
         host = request.url.raw_host.decode()
         if request.url.scheme != 'https':
-            raise self._refusal(f'{host} is not reached over HTTPS')
+            raise self._refusal('the URL is not a valid `https://` one')
         *first, last = self._addresses.get(host) or await self._look_up(host, request)
         for address in first:
             with suppress(httpx2.ConnectError):

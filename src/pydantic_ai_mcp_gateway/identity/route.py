@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.oauth import BrowserAuth, UserAuth
 
 from .. import _compat
+from .._utils import digest
 from ..caller import Caller, Headers
 from ..errors import CredentialsError
 from ..upstream import Scope, Upstream
@@ -63,6 +64,13 @@ class Route:
         return *self.server_key, *self.router.variant
 
     @property
+    def status_key(self) -> tuple[str, ...]:
+        """Whose news `status` gives together. A server's words may be about a tenant, so tenants' never are."""
+        if not self.router.variant:
+            return (self.name,)
+        return self.name, self.endpoint.key, self.credential_key, digest(self.credentials.headers)
+
+    @property
     def user_auth(self) -> UserAuth | None:
         """The caller's own OAuth, where the upstream has an `OAuthApp`."""
         auth = self.credentials.auth
@@ -114,7 +122,7 @@ class Route:
 
     async def again(self, call_headers: Headers | None = None) -> Route:
         """Resolve everything afresh."""
-        caller = replace(self.caller)
+        caller = self.caller.afresh()
         route = await self.router.route(caller, call_headers or self.call_headers)
         if route is None:
             raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias, cast
 from fastmcp import FastMCP
 from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
 from mcp.client.auth import OAuthClientProvider
-from mcp.client.oauth import BrowserAuth, OAuthApp, UserAuth
+from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuthProvider
+from mcp.client.oauth import BrowserAuth, ClientCredentialsAuth, OAuthApp, UserAuth
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
@@ -32,6 +33,9 @@ from .credentials import (
 from .endpoint import Endpoint, as_toolset, read_endpoint, read_public_endpoint
 from .route import Route
 from .sign_in import account_of, user_auth
+
+# These fetch URLs that the server names, through clients of their own.
+_DISCOVERING_AUTH = (OAuthClientProvider, BrowserAuth, UserAuth, ClientCredentialsAuth, IdentityAssertionOAuthProvider)
 
 EndpointCache: TypeAlias = Memo[object, Endpoint]
 
@@ -77,9 +81,10 @@ class Router:
         self.variant = () if endpoints is None else (self._digest_settings(),)
         """Tells apart the tenants of a server who each have fixed credentials for it."""
 
-        self.status_key = (
-            (name,) if endpoints is None else (name, self.endpoint.key if self.endpoint else '', *self.variant)
-        )
+    @property
+    def is_personal(self) -> bool:
+        """Whether one of its own functions may tell users apart."""
+        return self.is_dynamic or any(map(callable, (self.upstream.headers, self.upstream.auth, self.upstream.env)))
 
     @property
     def has_oauth_app(self) -> bool:
@@ -174,11 +179,11 @@ class Router:
         )
 
     def _scope(self, caller: Caller, endpoint: Endpoint) -> Scope:
-        per_user = self.is_dynamic or callable(self.upstream.env)
+        per_user = self.is_dynamic or self._endpoints is not None or callable(self.upstream.env)
         scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user' if per_user else 'shared')
         if scope == 'user' and caller.anonymous:
             # Unless one of the application's functions tells them apart, all such clients would be one user.
-            is_named = per_user or callable(self.upstream.auth) or self._names_user(caller, endpoint)
+            is_named = self.is_personal or self._names_user(caller, endpoint)
             return scope if is_named else 'conversation'
         return scope
 
@@ -192,17 +197,11 @@ class Router:
 
     def _read(self, source: Any) -> Endpoint:
         public = self.upstream.public_only
-        if public and (
-            self.upstream.auth == 'oauth' or isinstance(self.upstream.auth, OAuthClientProvider | BrowserAuth)
-        ):
-            raise ConfigurationError(f'Upstream {self.name!r} is `public_only`, so its OAuth must be an `OAuthApp`.')
 
         def read() -> Endpoint:
-            return (
-                read_public_endpoint(self.name, source)
-                if public
-                else read_endpoint(self.name, as_toolset(self.name, source))
-            )
+            if public:
+                return read_public_endpoint(self.name, source, is_typed=self.is_dynamic or self._endpoints is not None)
+            return read_endpoint(self.name, as_toolset(self.name, source))
 
         is_cached = self._endpoints is not None and isinstance(cast(object, source), str | PurePath | FastMCP)
         endpoint = self._endpoints.get((self.name, source, public), read) if self._endpoints and is_cached else read()
@@ -263,6 +262,8 @@ class Router:
                 credentials.account = await account_of(credentials.auth)
             else:
                 credentials.add_auth(auth)
+        if own.public_only and credentials.account is None and isinstance(credentials.auth, _DISCOVERING_AUTH):
+            raise ConfigurationError(f'Upstream {self.name!r} is `public_only`, so its OAuth must be an `OAuthApp`.')
 
 
 def _digests(caller: Caller, credentials: Credentials, auth: object, is_http: bool) -> tuple[str, str]:

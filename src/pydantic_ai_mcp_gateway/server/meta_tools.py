@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import asyncio
 import json
 import logging
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,6 @@ from mcp import types
 from pydantic import Field
 from pydantic_ai.mcp import MCPToolset
 
-from .._utils import printable
 from ..caller import Caller
 from ..catalog import CatalogTool
 from ..core import kept
@@ -30,24 +28,21 @@ from ..errors import (
     ConfigurationError,
     GatewayError,
     InvalidRequestError,
-    NotApprovedError,
     NotFoundError,
     SignInRequiredError,
     UpstreamError,
 )
 from ..search import Ranker
 from ..transports import ProtocolError
-from . import discovery
+from . import dialogues, discovery
 from .arguments import Describe, Discover, Execute, parse
-from .inbound import Callers, client_key, has_expired
+from .inbound import Callers, client_key
 from .questions import Channel, WaitingCalls
 from .signatures import signature
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _TOOL_NAME = {'type': 'string', 'description': 'A name that `discover_tools` gave.'}
-_MAX_SHOWN_FOR_APPROVAL = 20_000
-_SIGN_IN_WAIT, _SIGN_IN_POLL = 120.0, 0.25
 
 
 class _MetaTool(Tool):
@@ -159,15 +154,25 @@ class MetaTools:
     async def _execute(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         given, caller = parse(Execute, arguments), self.callers.of(ctx)
         if self.gateway.kept is not None and given.tool_name == kept.READ_RESULT:
-            text = await self.gateway.kept.read(caller, given.for_the_tool(), self.max_result_chars or 0)
+            text = await self.gateway.kept.read(
+                await self.gateway.owner_of_results(caller), given.for_the_tool(), self.max_result_chars or 0
+            )
             return ToolResult(content=[types.TextContent(text=text)])
         outcome = await self.waiting.run(ctx, caller, await client_key(caller), partial(self._call, given))
         return InputRequiredToolResult(outcome) if isinstance(outcome, types.InputRequiredResult) else outcome
 
     async def _call(self, given: Execute, channel: Channel) -> ToolResult:
+        sent: list[CatalogTool] = []
+
         async def send() -> types.CallToolResult:
-            approve = partial(_approve, channel)
-            call = Call(name=given.tool_name, arguments=given.for_the_tool(), approve=approve, check=given.check)
+            approve = partial(dialogues.approve, channel)
+            call = Call(
+                name=given.tool_name,
+                arguments=given.for_the_tool(),
+                approve=approve,
+                check=given.check,
+                before_send=sent.append,
+            )
             return await call_tool(self.gateway, channel.caller, call)
 
         async with self._serving(channel.caller):
@@ -175,7 +180,10 @@ class MetaTools:
                 try:
                     result = await send()
                 except SignInRequiredError as error:
-                    if error.may_have_run or not await self._have_user_sign_in(channel, error.upstream):
+                    links = (await self._links(channel.caller, [error.upstream])).get('links')
+                    if error.may_have_run or not (
+                        links and await dialogues.sign_in(channel, self.gateway, error.upstream, links[0])
+                    ):
                         raise
                     result = await send()
             except (InvalidRequestError, ProtocolError, NotFoundError, SignInRequiredError) as error:
@@ -183,17 +191,17 @@ class MetaTools:
         caller = channel.caller
         for block in result.content:
             if isinstance(block, types.ResourceLink):
-                upstream, *_ = (await self.gateway.source.of(caller)).names.owners(given.tool_name)
-                self.on_link(await client_key(caller), upstream, block.uri)
+                self.on_link(await client_key(caller), sent[-1].upstream, block.uri)
         return _relayed(
             await cut_result(result, self.max_result_chars, self.gateway.kept and partial(self._keep, caller))
         )
 
     async def _keep(self, caller: Caller, text: str) -> str:
         assert self.gateway.kept is not None
+        handle = await self.gateway.kept.keep(await self.gateway.owner_of_results(caller), text)
         return (
             f'To read on, call `execute_tool` for the tool `{kept.READ_RESULT}` with the handle '
-            f'{await self.gateway.kept.keep(caller, text)} as `handle`, and an `offset` or a text to `find`.'
+            f'{handle} as `handle`, and an `offset` or a text to `find`.'
         )
 
     async def _refusal(self, caller: Caller, error: GatewayError, name: str = '') -> ToolResult:
@@ -216,22 +224,6 @@ class MetaTools:
         assert self.sign_in_link is not None
         return {'message': f'Sign in to {upstream}.', 'url': await self.sign_in_link(caller, upstream)}
 
-    async def _have_user_sign_in(self, channel: Channel, upstream: str) -> bool:
-        """Send the user to the link. Their consent says only that they have opened it, so then wait for the tokens."""
-        before = (await self.gateway.route(channel.caller, upstream)).credentials.account
-        if self.sign_in_link is None or before is None:
-            return False
-        link = await self._link(channel.caller, upstream)
-        question = types.ElicitRequestURLParams(message=link['message'], url=link['url'])
-        answer = await channel.ask(None, question)
-        accepted = isinstance(answer, types.ElicitResult) and answer.action == 'accept'
-        for _ in range(int(_SIGN_IN_WAIT / _SIGN_IN_POLL) if accepted else 0):
-            channel.caller = replace(channel.caller)
-            if (await self.gateway.route(channel.caller, upstream)).credentials.account not in (before, ''):
-                return not has_expired(channel.caller)
-            await asyncio.sleep(_SIGN_IN_POLL)
-        return False
-
 
 def check_servable(upstream: str, toolset: MCPToolset[Any]) -> None:
     """A hook may add credentials or refuse calls, so it is never skipped."""
@@ -245,27 +237,6 @@ def check_servable(upstream: str, toolset: MCPToolset[Any]) -> None:
 def _object(*required: str, **properties: dict[str, Any]) -> dict[str, Any]:
     schema = {'type': 'object', 'properties': properties, 'additionalProperties': False}
     return schema | {'required': list(required)} if required else schema
-
-
-async def _approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> Caller:
-    shown = printable(json.dumps(arguments, indent=2, ensure_ascii=False), keep='\n')
-    if len(shown) > _MAX_SHOWN_FOR_APPROVAL:
-        shown = (
-            f'{shown[:_MAX_SHOWN_FOR_APPROVAL]}\n[{len(shown) - _MAX_SHOWN_FOR_APPROVAL:,} more characters not shown]'
-        )
-    question = types.ElicitRequestFormParams(
-        message=f'Allow this call of {tool.name}?\n{shown}', requested_schema={'type': 'object', 'properties': {}}
-    )
-    answer = await channel.ask(None, question)
-    if isinstance(answer, types.ErrorData):
-        raise NotApprovedError(f'{tool.name} needs approval, and this client cannot ask for it. It has not run.')
-    if answer.action != 'accept':
-        raise NotApprovedError(f'The user did not approve the call of {tool.name}. It has not run.')
-    if has_expired(channel.caller):
-        raise NotApprovedError(
-            f'The access token expired during the approval, so {tool.name} has not run. Call it again.'
-        )
-    return replace(channel.caller)
 
 
 def _answer(answer: dict[str, Any], *, is_error: bool = False) -> ToolResult:

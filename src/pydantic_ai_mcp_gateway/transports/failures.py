@@ -50,6 +50,9 @@ class ProtocolError(UpstreamError):
     rpc_code: int = 0
     is_unknown_tool: bool = False
 
+    is_header_mismatch: bool = False
+    """The server has refused the call unread. In a 200, the same code may be a server's own."""
+
     links: Sequence[tuple[str, str]] = ()
     """The message and URL of each page that the user must visit first, such as a sign-in."""
 
@@ -151,6 +154,8 @@ def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> ProtocolErro
     said = quote(exchange, answer.message if links else _words(answer))
     error = ProtocolError(exchange.credentials.upstream, f'answered with error {answer.code}: {said}')
     error.rpc_code, error.links = answer.code, links
+    is_unread = isinstance(exchange.outcome, Refused) and not exchange.took_up_earlier
+    error.is_header_mismatch = answer.code == types.HEADER_MISMATCH and is_unread
     error.is_unknown_tool = answer.code == types.METHOD_NOT_FOUND or says_unknown_tool(answer.message)
     return error
 

@@ -82,8 +82,10 @@ def _mended(given: dict[str, Any], is_reply: bool) -> Message | None:
             reply = {'error': {'code': types.INTERNAL_ERROR, 'message': said if isinstance(said, str) else _text(said)}}
         case {'result': result}:
             reply = {'result': {} if result is None else result}
-        case _:
+        case _ if 'jsonrpc' in given:
             reply = {}
+        case _:
+            return None  # Such as a heartbeat.
     return read_exact(_encode({'jsonrpc': '2.0', 'id': request_id, **reply})) or unreadable(request_id, _text(given))
 
 

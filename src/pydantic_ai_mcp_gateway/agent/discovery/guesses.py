@@ -15,17 +15,25 @@ from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
 from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
 from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
-from pydantic_core import SchemaValidator, core_schema
 
 from ...caller import Caller
 from ...core.audit import Audit
 from ...core.searching import closest
 from ...errors import NotFoundError
+from .. import pauses
 from .finder import Finder
 from .toolset import SearchTool, is_gated
 
 _INVALID = re.compile(r'[^A-Za-z0-9_-]')
-_ANYTHING = SchemaValidator(core_schema.no_info_plain_validator_function(lambda _: dict[str, Any]()))
+
+
+class _Unread:
+    """Validates the arguments of a tool that does not exist. Even JSON that is broken must spend no retry."""
+
+    def validate_json(self, *_: Any, **_options: Any) -> dict[str, Any]:
+        return {}
+
+    validate_python = validate_json
 
 
 @dataclass
@@ -104,7 +112,7 @@ class GuessedCalls(WrapperToolset[Any]):
                     toolset=self,
                     tool_def=definition,
                     max_retries=1,
-                    args_validator=_ANYTHING,
+                    args_validator=cast(Any, _Unread()),
                     search=search,
                     known=known,
                 )
@@ -116,11 +124,15 @@ class GuessedCalls(WrapperToolset[Any]):
         """Pass the call on. A tool that was called unseen is loaded by that, whatever came of it."""
         if isinstance(tool, _MissingTool):
             raise ToolFailed(await self._no_such_tool(name, ctx, tool))
-        if not isinstance(tool, _UnseenTool):
-            return await self.wrapped.call_tool(name, tool_args, ctx, tool)
+        is_unseen = isinstance(tool, _UnseenTool)
         try:
-            value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original)
+            with pauses.unapproved_after_sign_in(ctx) as ctx:
+                value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original if is_unseen else tool)
+            if not is_unseen:
+                return value
         except (ModelRetry, ToolFailed) as error:
+            if not is_unseen:
+                raise
             # A failure cannot load a tool, and the model may only have guessed its parameters wrong.
             value = f'The call failed: {error.message}\nThe definition of {name} is now loaded.'
         result = cast(ToolReturn[Any], value) if isinstance(value, ToolReturn) else ToolReturn[Any](value)

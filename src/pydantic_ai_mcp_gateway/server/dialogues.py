@@ -1,0 +1,57 @@
+"""What the gateway itself asks of a client's user: to approve a call, or to sign in."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from dataclasses import replace
+from typing import Any
+
+from mcp import types
+
+from .._utils import printable
+from ..caller import Caller
+from ..catalog import CatalogTool
+from ..core.gateway import Gateway
+from ..errors import NotApprovedError
+from .inbound import has_expired
+from .questions import Channel
+
+_MAX_SHOWN_FOR_APPROVAL = 20_000
+_SIGN_IN_WAIT, _SIGN_IN_POLL = 120.0, 0.25
+
+
+async def approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> Caller:
+    """Raise unless the user agrees. Return the caller as of then, whose upstreams may have changed too."""
+    shown = printable(json.dumps(arguments, indent=2, ensure_ascii=False), keep='\n')
+    if len(shown) > _MAX_SHOWN_FOR_APPROVAL:
+        shown = (
+            f'{shown[:_MAX_SHOWN_FOR_APPROVAL]}\n[{len(shown) - _MAX_SHOWN_FOR_APPROVAL:,} more characters not shown]'
+        )
+    question = types.ElicitRequestFormParams(
+        message=f'Allow this call of {tool.name}?\n{shown}', requested_schema={'type': 'object', 'properties': {}}
+    )
+    answer = await channel.ask(None, question)
+    if isinstance(answer, types.ErrorData):
+        raise NotApprovedError(f'{tool.name} needs approval, and this client cannot ask for it. It has not run.')
+    if answer.action != 'accept':
+        raise NotApprovedError(f'The user did not approve the call of {tool.name}. It has not run.')
+    if has_expired(channel.caller):
+        raise NotApprovedError(
+            f'The access token expired during the approval, so {tool.name} has not run. Call it again.'
+        )
+    channel.caller = replace(channel.caller, run_memo={})
+    return channel.caller
+
+
+async def sign_in(channel: Channel, gateway: Gateway, upstream: str, link: dict[str, str]) -> bool:
+    """Send the user to the link. Their consent says only that they have opened it, so then wait for the tokens."""
+    before = (await gateway.route(channel.caller, upstream)).credentials.account
+    answer = await channel.ask(None, types.ElicitRequestURLParams(message=link['message'], url=link['url']))
+    accepted = isinstance(answer, types.ElicitResult) and answer.action == 'accept'
+    for _ in range(int(_SIGN_IN_WAIT / _SIGN_IN_POLL) if accepted else 0):
+        channel.caller = channel.caller.afresh()
+        if (await gateway.route(channel.caller, upstream)).credentials.account not in (before, ''):
+            return not has_expired(channel.caller)
+        await asyncio.sleep(_SIGN_IN_POLL)
+    return False
