@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, Self
 
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
+from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from pydantic_core import SchemaValidator, core_schema
 
 from .._utils import gather
 from ..caller import Caller
+from ..catalog import CatalogTool
 from ..core.gateway import Gateway
 from ..core.kept import READ_RESULT
+from ..core.searching import Matches, SearchLists, near_names, permitted, rank_lazily
 from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ToolViews
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
+from ..search import Hit, Index, Ranker, shortlist
 from . import definitions, handover
 from .calls import ToolCall
-from .selection import ToolSelection
+from .selection import (
+    Outage,
+    RankerOwner,
+    StepReport,
+    StepRequest,
+    StepSearch,
+    ToolSelection,
+    UpstreamWords,
+    capabilities_of,
+)
 from .settings import Settings
 
 _SIGN_IN = 'sign_in'
+_MOST_LOADED = 10
+_MOST_RANKED = 200
 _ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 
 
@@ -34,6 +50,8 @@ class GatewayRun(AbstractToolset[Any]):
         self._memo: dict[str, Any] = {}
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
+        self._report: StepReport | None = None
+        self._in_steps = False
 
     @property
     def id(self) -> str | None:
@@ -66,6 +84,7 @@ class GatewayRun(AbstractToolset[Any]):
     async def get_instructions(self, ctx: RunContext[Any]) -> list[InstructionPart]:
         """List the upstreams, then add the instructions of those whose `MCPToolset` asks for that."""
         self._find_root(ctx)
+        report, self._report = self._report, None
         if 'instructions' not in self._memo:
             caller = self.caller(ctx)
             every = await self.gateway.source.of(caller)
@@ -75,11 +94,45 @@ class GatewayRun(AbstractToolset[Any]):
             views = (await self.gateway.list_tools(caller, speaking)).views
             texts = filter(None, await gather([self.gateway.instructions(view) for view in views]))
             self._memo['instructions'] = [definitions.instructions(own), *texts] if own else []
-        return [InstructionPart(content=text) for text in self._memo['instructions']]
+        parts = [InstructionPart(content=text) for text in self._memo['instructions']]
+        return parts if report is None else [*parts, report.as_instruction()]
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """The always-loaded tools, and of the deferred ones those that `GatewaySearch` selects; without it, all."""
-        selection, caller = ToolSelection.of(ctx), self.caller(ctx)
+        if (request := StepRequest.of(ctx)) is None:
+            return await self._select(ctx, ToolSelection.of(ctx))
+        # The engine asks for the instructions next, in the same step.
+        tools, self._report = await self._answer(ctx, request)
+        return tools
+
+    async def _answer(
+        self, ctx: RunContext[Any], request: StepRequest
+    ) -> tuple[dict[str, ToolsetTool[Any]], StepReport]:
+        """Do the work of one durable step."""
+        caller, report = self.caller(ctx), StepReport(version=1)
+        if request.rank is not None:
+            queries, documents = request.rank
+            hits = await RankerOwner.find(ctx).rank(queries, [await Index.build(documents)], store=self.gateway.store)
+            report.hits = [(documents[hit.position].name, hit) for hit in islice(hits, _MOST_RANKED)]
+            return {}, report
+
+        selection = ToolSelection(request.names, whole_unless=() if request.whole else None)
+        found: list[PermittedTool] = []
+        if request.near is not None:
+            selection.names = [*request.names, *await near_names(self.gateway, caller, request.near, Ranker())]
+        if request.search is not None:
+            lists = await SearchLists.at_hand(self.gateway, caller)
+            found = await _search(lists, request.search, RankerOwner.find(ctx), report)
+            selection.outages += lists.outages
+            selection.names = [*request.names, *(await self.sign_in_tools(caller, lists.outages)).values()]
+            upstreams = (await self.gateway.source.of(caller)).upstreams
+            selection.words = {it.tool.upstream: UpstreamWords.of(upstreams[it.tool.upstream]) for it in found}
+        tools = self._tools(ctx, found, deferred=True) | await self._select(ctx, selection)
+        report.outages, report.words = [Outage.of(error) for error in selection.outages], selection.words
+        return tools, report
+
+    async def _select(self, ctx: RunContext[Any], selection: ToolSelection | None) -> dict[str, ToolsetTool[Any]]:
+        caller = self.caller(ctx)
         if selection is not None and selection.exactly is not None:
             return self._tools(ctx, selection.exactly.get(self, ()), deferred=True)
         own = await self.gateway.source.of(caller)
@@ -91,8 +144,9 @@ class GatewayRun(AbstractToolset[Any]):
         listed = await self.gateway.list_tools(caller, None if whole else needed.union(*owners.values()))
         if selection is not None:
             selection.gateways[self] = self.gateway
-            selection.upstreams |= own.upstreams
             selection.outages += listed.outages
+            if whole:
+                selection.words |= {name: UpstreamWords.of(upstream) for name, upstream in own.upstreams.items()}
 
         loaded = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools(view.always_loaded)]
         tools = self._tools(ctx, loaded, deferred=False)
@@ -122,6 +176,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def get_tool_for_tool_def(self, tool_def: ToolDefinition, ctx: RunContext[Any]) -> ToolsetTool[Any]:
         """Rebuild a tool inside a durable unit, with no listing. `call_tool` checks it against policy anyway."""
+        self._in_steps = True
         return self._tool(ctx, tool_def)
 
     async def call_tool(
@@ -129,7 +184,8 @@ class GatewayRun(AbstractToolset[Any]):
     ) -> Any:
         """Call the tool as this run's user."""
         self._find_root(ctx)
-        call = ToolCall(self.gateway, self._settings, self.caller(ctx), ctx)
+        is_retry = (self._in_steps or ctx.tool_manager is None) and _attempt(ctx) > 1
+        call = (_RetriedCall if is_retry else ToolCall)(self.gateway, self._settings, self.caller(ctx), ctx)
         if self._settings.follow_links and name == definitions.READ_RESOURCE:
             return await call.read_resource(tool_args)
         if self.gateway.kept is not None and name == READ_RESULT:
@@ -194,3 +250,47 @@ class GatewayRun(AbstractToolset[Any]):
         """The wrapped `MCPToolset`'s own setting, or else the gateway's."""
         own = None if view is None else getattr(view.route.endpoint.toolset, name)
         return getattr(self._settings, name) if own is None else own
+
+
+class _RetriedCall(ToolCall):
+    """A call in a step that its engine has begun before. Nothing says how far that got, so no write is sent again."""
+
+    def _before_send(self, tool: CatalogTool) -> None:
+        if not tool.repeatable:
+            raise ToolFailed(
+                f'The call of {tool.name} was interrupted. '
+                'The outcome is unknown: the call may have run, so check before you repeat it.'
+            )
+
+
+def _attempt(ctx: RunContext[Any]) -> int:
+    """Which attempt at the current durable step this is. Asking by name spares other runs the engines' imports."""
+    for capability in capabilities_of(ctx):
+        if (backend := getattr(capability, 'get_durable_operation_backend', None)) is not None:
+            return backend().execution_attempt()
+    return 1
+
+
+async def _search(lists: SearchLists, search: StepSearch, ranker: Ranker, report: StepReport) -> list[PermittedTool]:
+    """The tools that a search in a durable step hands over. Their order and scores go into the report."""
+    asked, known = {query.strip().lower() for query in search.queries}, set(search.known)
+    await lists.check([name for name in lists.unchecked() if search.patient or name.lower() in asked], ())
+
+    async def rank(views: list[ToolView]) -> Matches:
+        matches: list[tuple[Hit, PermittedTool]] = []
+        new = 0
+        for hit in await ranker.rank(search.queries, [it.listing.index for it in views], store=lists.gateway.store):
+            if (tool := await permitted(view := views[hit.segment], hit)) is not None:
+                matches.append((hit, PermittedTool(view, tool)))
+                if (new := new + (view.is_own and tool.name not in known)) == search.count:
+                    break
+        own = [(hit, it) for hit, it in matches if it.view.is_own]
+        report.hits, report.has_more = [(it.tool.name, hit) for hit, it in own], new == search.count
+        best = shortlist([hit for hit, _ in matches], _MOST_LOADED)
+        return Matches([it for _, it in own], [(hit, it.view) for hit, it in matches[: best.loaded]], best.weak)
+
+    found = (await rank_lazily([lists], rank)).found
+    named = [view for view in lists.views if view.is_own and view.route.name.lower() in asked]
+    listed = [PermittedTool(view, tool) for view in named for tool in await view.tools()]
+    report.listed, report.unanswered = [it.tool.name for it in listed], lists.unanswered
+    return [*listed, *found]

@@ -1,19 +1,151 @@
-"""How `GatewaySearch` tells the gateways beneath it what to hand over, whatever wrappers lie between."""
+"""How `GatewaySearch` tells the gateways beneath it what to hand over, whatever wrappers lie between.
+
+Within a process that is a `ToolSelection`, in a context variable. A durable engine runs a gateway in steps, which get
+only the run context and return only tools and instructions. There a `StepRequest` travels in the context, and a
+`StepReport` comes back among the instructions. Engines store both, so a change to either needs a new `version`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, cast
 
-from pydantic_ai import RunContext
+from pydantic import BaseModel
+from pydantic_ai import InstructionPart, RunContext
+from pydantic_ai.capabilities import WrapperCapability
+from pydantic_ai.exceptions import UserError
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
 from ..core.gateway import Gateway
 from ..core.views import PermittedTool
-from ..errors import UpstreamError
+from ..errors import SignInRequiredError, UpstreamError
+from ..search import Document, Hit, Ranker
 from ..upstream import Upstream
+
+STEP = 'mcp_gateway_step'
+"""The key of a request in `tool_call_metadata`, and the name of the instruction part that holds a report."""
+
+
+class _Recorded(BaseModel, defer_build=True):
+    """Only durable runs pay for building the validators."""
+
+
+class UpstreamWords(_Recorded):
+    """What the configuration adds to the words by which an upstream's tools are found."""
+
+    description: str = ''
+    keywords: dict[str, list[str]] = {}
+
+    @classmethod
+    def of(cls, upstream: Upstream) -> Self:
+        """Nothing else is taken from it, as the rest may be secret."""
+        keywords = {name: list(tool.keywords) for name, tool in (upstream.tools or {}).items() if tool.keywords}
+        return cls(description=upstream.description or '', keywords=keywords)
+
+
+class StepSearch(_Recorded):
+    """Has a gateway rank its own tools, and hand over the best."""
+
+    queries: list[str]
+    count: int
+
+    known: list[str] = []
+    """Tools that the model already has, which do not count."""
+
+    patient: bool = False
+    """Wait for every upstream, and not only for those of the best matches."""
+
+
+class StepRequest(_Recorded):
+    """What one durable step is asked for."""
+
+    version: Literal[1]
+    names: list[str] = []
+    whole: bool = False
+    search: StepSearch | None = None
+    near: str | None = None
+
+    rank: tuple[list[str], list[Document]] | None = None
+    """Only rank these documents for these queries, because workflow code may not call an embedder."""
+
+    def added_to(self, ctx: RunContext[Any]) -> RunContext[Any]:
+        """A listing has no other use for `tool_call_metadata`, which engines carry and key their caches by."""
+        return replace(ctx, tool_call_metadata={STEP: self.model_dump(mode='json', exclude_defaults=True)})
+
+    @classmethod
+    def of(cls, ctx: RunContext[Any]) -> Self | None:
+        """The request of the step that this context was sent to, if any."""
+        try:
+            carried = ctx.tool_call_metadata
+        except UserError:  # The application's own `serialize_run_context` has left it out.
+            return None
+        match carried:
+            case {'mcp_gateway_step': request}:
+                return cls.model_validate(request)
+            case _:
+                return None
+
+
+class Outage(_Recorded):
+    """What a model may hear of an `UpstreamError`."""
+
+    upstream: str
+    reason: str
+    needs_sign_in: bool = False
+
+    @classmethod
+    def of(cls, error: UpstreamError) -> Self:
+        """`detail` stays behind."""
+        return cls(upstream=error.upstream, reason=error.reason, needs_sign_in=isinstance(error, SignInRequiredError))
+
+    def as_error(self) -> UpstreamError:
+        """An error with the same summary."""
+        return (SignInRequiredError if self.needs_sign_in else UpstreamError)(self.upstream, self.reason)
+
+
+class StepReport(_Recorded):
+    """What a step has to say beside its tools. Wrappers have yet to judge those, so it is never shown to a model."""
+
+    version: Literal[1]
+    outages: list[Outage] = []
+    unanswered: list[str] = []
+    words: dict[str, UpstreamWords] = {}
+
+    hits: list[tuple[str, Hit]] = []
+    """The matches by name, best first."""
+
+    has_more: bool = False
+
+    listed: list[str] = []
+    """The tools of each upstream whose name was a query."""
+
+    def as_instruction(self) -> InstructionPart:
+        """No filter sees instructions, and no upstream can give a part a name."""
+        return InstructionPart(content=self.model_dump_json(exclude_defaults=True), name=STEP)
+
+
+class RankerOwner:
+    """Marks the capability whose ranker a step uses. A worker has its own agent, and so its own copy of this."""
+
+    _ranker: Ranker
+
+    @staticmethod
+    def find(ctx: RunContext[Any]) -> Ranker:
+        """The ranker of this run's `GatewaySearch`."""
+        return next((it._ranker for it in capabilities_of(ctx) if isinstance(it, RankerOwner)), None) or Ranker()
+
+
+def capabilities_of(ctx: RunContext[Any]) -> list[object]:
+    """The run's capabilities and what they wrap. Unlike `ctx.capabilities`, this works in a Temporal activity."""
+    found: list[object] = []
+    if ctx.root_capability is not None:
+        ctx.root_capability.apply(found.append)
+    for capability in found:
+        if isinstance(capability, WrapperCapability):
+            found.append(cast(WrapperCapability[Any], capability).wrapped)
+    return found
 
 
 @dataclass
@@ -29,11 +161,20 @@ class ToolSelection:
     exactly: Mapping[object, Sequence[PermittedTool]] | None = None
     """If given, each gateway hands over just these, to see which of them get past its wrappers."""
 
+    search: StepSearch | None = None
+    """Gateways in durable steps hand over their matches too."""
+
+    near: str | None = None
+    """Gateways in durable steps hand over their tools with names like this one too."""
+
     gateways: dict[object, Gateway] = field(default_factory=dict[object, Gateway])
     """Filled in by the gateways that answer."""
 
-    upstreams: dict[str, Upstream] = field(default_factory=dict[str, Upstream])
+    words: dict[str, UpstreamWords] = field(default_factory=dict[str, UpstreamWords])
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
+
+    reports: dict[object, StepReport] = field(default_factory=dict[object, StepReport])
+    """Filled in for the gateways that answer from durable steps, under the tools' names outside the wrappers."""
 
     async def get_tools(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """Get the toolset's tools under this selection."""

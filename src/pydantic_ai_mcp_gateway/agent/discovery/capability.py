@@ -20,6 +20,7 @@ from pydantic_ai.toolsets import AbstractToolset
 
 from ...errors import ConfigurationError
 from ...limits import check_number
+from ..selection import RankerOwner
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses
 from .toolset import SearchToolset
@@ -38,7 +39,7 @@ class _OtherSearch(AbstractCapability[Any]):
 
 
 @dataclass(init=False)
-class GatewaySearch(ToolSearch[AgentDepsT]):
+class GatewaySearch(ToolSearch[AgentDepsT], RankerOwner):
     """Tool search over every gateway on the agent and its other deferred tools, in one ranking.
 
     It takes the place of the `ToolSearch` that PydanticAI adds to each agent. With it, a gateway lists nothing until
@@ -94,6 +95,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         if self.embedder is not None and self.strategy is not None:
             raise ConfigurationError('`embedder` is part of the default ranking, which `strategy` replaces. Give one.')
         self._finder = Finder(self.embedder)
+        self._ranker = self._finder.ranker
 
     @classmethod
     def from_spec(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +20,18 @@ from ..._utils import gather
 from ...caller import Caller
 from ...core.searching import SearchLists, closest, near_names, permitted, rank_lazily, search_span
 from ...core.views import PermittedTool, ToolView
-from ...search import Document, Hit, Index, Ranker
+from ...search import NAMED, Document, Hit, Index, Ranker
 from ..run import GatewayRun
-from ..selection import ToolSelection
+from ..selection import StepSearch, ToolSelection
+from .relay import Relay
 from .results import Match, Page, SearchResult, page_of_names
 from .wrappers import reachable_gateways
 
 _CACHED_INDEXES = 16
+_SPARE_MATCHES = 4
+_MAX_GROWTH = 8
+
+_logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 
 @dataclass(kw_only=True)
@@ -41,6 +47,12 @@ class SearchScope:
     behind_wrappers: bool
     """Whether some gateway's tools can be known only by passing all of them through its wrappers."""
 
+    relays: Sequence[Relay]
+
+    def direct(self) -> list[Relay]:
+        """The gateways that can be searched inside their durable steps."""
+        return [relay for relay in self.relays if relay.layers is not None]
+
     def reachable(self) -> list[GatewayRun]:
         """The gateways whose own indexes can be searched."""
         return [] if self.ctx.in_durable_context else reachable_gateways(self.toolset)
@@ -55,8 +67,8 @@ class Finder:
     """Shared by all the runs of one `GatewaySearch`."""
 
     def __init__(self, embedder: Embedder | str | None) -> None:
-        self.has_embedder = embedder is not None
-        self._ranker = Ranker(embedder)
+        self._has_embedder = embedder is not None
+        self.ranker = Ranker(embedder)
         self._lock = threading.Lock()
         self._indexes: LRUCache[bytes, Index] = LRUCache(_CACHED_INDEXES)
 
@@ -68,6 +80,8 @@ class Finder:
         with search_span(Caller(tracer=ctx.tracer, trace_content=ctx.trace_include_content), queries):
             if function is not None:
                 return await self._ask(function, scope, queries, page)
+            if ctx.in_durable_context:
+                return await self._rank_in_steps(scope, queries, page, repeats)
             reachable = scope.reachable()
             result = await self._rank(scope, queries, page, repeats, reachable) if reachable else None
             result = result or await self._rank(scope, queries, page, repeats, [])
@@ -78,7 +92,8 @@ class Finder:
         """The tools that the model may have meant, of those that get past the wrappers."""
         runs = scope.reachable()
         near = await gather([near_names(run.gateway, run.caller(scope.ctx), name, Ranker()) for run in runs])
-        selection = ToolSelection([it for some in near for it in some], whole_unless=runs)
+        names = [it for some in near for it in some]
+        selection = ToolSelection(names, whole_unless=[*runs, *scope.direct()], near=name)
         return closest(name, [*await scope.definitions(selection), *scope.unsearchable])
 
     async def _ask(
@@ -107,13 +122,13 @@ class Finder:
         others = [tool for tool in rest.values() if not any(tool.name in names for names in own)]
         sign_in_tools = _sign_in_tools(others) if scope.behind_wrappers or not reachable else {}
         others = [tool for tool in others if not (tool.metadata or {}).get('sign_in')]
-        other_indexes = [await self._index(others, selection)] if others else []
+        other_indexes = [await self._index(_documents(others, selection))] if others else []
         store = next((it.store for it in (*(run.gateway for run in reachable), *selection.gateways.values())), None)
 
         async def rank(views: list[ToolView]) -> Page:
             page = replace(blank)
             indexes = [*(view.listing.index for view in views), *other_indexes]
-            for hit in await self._ranker.rank(queries, indexes, store=store):
+            for hit in await self.ranker.rank(queries, indexes, store=store):
                 if hit.segment == len(views):
                     match = Match(others[hit.position].name, hit, others[hit.position].description or '')
                 elif (tool := await permitted(views[hit.segment], hit)) is not None:
@@ -141,24 +156,45 @@ class Finder:
             sign_in_tools=sign_in_tools,
         )
 
-    async def _index(self, tools: list[ToolDefinition], selection: ToolSelection) -> Index:
-        documents: list[Document] = []
-        for tool in tools:
-            origin = tool.metadata or {}
-            upstream, own_name = str(origin.get('upstream', '')), str(origin.get('tool', tool.name))
-            options = selection.upstreams.get(upstream)
-            override = options and (options.tools or {}).get(own_name)
-            documents.append(
-                Document(
-                    name=tool.name,
-                    tool=own_name if tool.name.endswith(own_name) else tool.name,
-                    upstream=upstream,
-                    description=tool.description or '',
-                    parameters=tool.parameters_json_schema,
-                    upstream_description=(options and options.description) or '',
-                    keywords=override.keywords if override else (),
-                )
-            )
+    async def _rank_in_steps(
+        self, scope: SearchScope, queries: Sequence[str], page: Page, repeats: int
+    ) -> SearchResult:
+        """Each gateway ranks its own tools in a step. Only matches from several sources are ranked once more."""
+        selection, definitions = await _matches_from_steps(scope, queries, page)
+        tools = [tool for tool in definitions.values() if not (tool.metadata or {}).get('sign_in')]
+        reports = list(selection.reports.values())
+        hits = [(name, hit) for report in reports for name, hit in report.hits]
+        ranked = {*(name for name, _ in hits), *(name for report in reports for name in report.listed)}
+        if sum(bool(report.hits) for report in reports) > 1 or any(
+            tool.name not in ranked or any(relay.has_renamed(tool.name) for relay in scope.relays) for tool in tools
+        ):
+            again = await self._rank_together(scope, queries, _documents(tools, selection))
+            hits = ((tools[hit.position].name, hit) for hit in again)
+        for name, hit in hits:
+            if name in definitions or name in scope.unsearchable:  # Otherwise a wrapper has filtered it out.
+                description = definitions[name].description if name in definitions else None
+                if not page.add(Match(name, hit, description or '')):
+                    break
+        by_upstream = await _names_by_upstream({query.strip().lower() for query in queries}, [], tools)
+        return replace(
+            page.result(),
+            listings=[page_of_names(upstream, names, repeats)[0] for upstream, names in by_upstream.items()],
+            outages=list({error.summary: error for error in selection.outages}.values()),
+            unanswered=[name for report in reports for name in report.unanswered],
+            sign_in_tools=_sign_in_tools(definitions.values()),
+        )
+
+    async def _rank_together(
+        self, scope: SearchScope, queries: Sequence[str], documents: list[Document]
+    ) -> Iterable[Hit]:
+        """Workflow code can rank by words, which gives the same at each replay. An embedder needs a step."""
+        if self._has_embedder:
+            if (relay := next((relay for relay in scope.relays if relay.has_reported), None)) is not None:
+                return await relay.rank(scope.ctx, queries, documents)
+            _logger.warning('Ranking by words alone: in a durable run, the embedder runs in the steps of a gateway.')
+        return await Ranker().rank(queries, [await self._index(documents)])
+
+    async def _index(self, documents: list[Document]) -> Index:
         key = hashlib.blake2b(to_json(documents, fallback=str)).digest()
         with self._lock:
             index = self._indexes.get(key)
@@ -167,6 +203,49 @@ class Finder:
             with self._lock:
                 self._indexes[key] = index
         return index
+
+
+async def _matches_from_steps(
+    scope: SearchScope, queries: Sequence[str], page: Page
+) -> tuple[ToolSelection, dict[str, ToolDefinition]]:
+    """Ask each gateway for enough matches to fill the page, and for more while wrappers filter too many out."""
+    known = {*page.loaded, *page.unsearchable, *(page.given_before or ())}
+    needed = page.limit + NAMED * page.loads_few + 1
+    patient = not page.loads_few or page.given_before is not None  # Then it loads more than the best few.
+    search = StepSearch(queries=list(queries), count=needed + _SPARE_MATCHES, known=sorted(known), patient=patient)
+    while True:
+        selection = ToolSelection(whole_unless=scope.direct(), search=search)
+        definitions = await scope.definitions(selection)
+        fewest, may_have_missed = needed, False
+        for report in selection.reports.values():
+            passed = [name in definitions for name, _ in report.hits if name not in known]
+            fewest = min(fewest, sum(passed)) if report.has_more else fewest
+            # A match that was then filtered out may be why the step did not wait for an upstream.
+            may_have_missed |= bool(report.unanswered) and not all(passed) and not search.patient
+        if fewest == needed and not may_have_missed:
+            return selection, definitions
+        growth = min(_MAX_GROWTH, -(-needed // max(1, fewest)))
+        search = search.model_copy(update={'count': search.count * growth, 'patient': True})
+
+
+def _documents(tools: Iterable[ToolDefinition], selection: ToolSelection) -> list[Document]:
+    documents: list[Document] = []
+    for tool in tools:
+        origin = tool.metadata or {}
+        upstream, own_name = str(origin.get('upstream', '')), str(origin.get('tool', tool.name))
+        words = selection.words.get(upstream)
+        documents.append(
+            Document(
+                name=tool.name,
+                tool=own_name if tool.name.endswith(own_name) else tool.name,
+                upstream=upstream,
+                description=tool.description or '',
+                parameters=tool.parameters_json_schema,
+                upstream_description=words.description if words else '',
+                keywords=words.keywords.get(own_name, ()) if words else (),
+            )
+        )
+    return documents
 
 
 def _sign_in_tools(tools: Iterable[ToolDefinition]) -> dict[str, str]:

@@ -12,13 +12,14 @@ from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
 from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
-from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
+from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
 
 from ...catalog import repair_arguments
 from ...errors import ConfigurationError
 from .. import handover
 from ..selection import ToolSelection
 from .finder import Finder, SearchScope
+from .relay import Relay, with_relays
 from .results import Page
 from .wrappers import reachable_gateways
 
@@ -63,15 +64,14 @@ class SearchToolset(WrapperToolset[Any]):
     loads_few: bool
     finder: Finder
     function: ToolSearchFunc[Any] | None
+    relays: Sequence[Relay] = ()
 
     async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
-        """Refuse a set-up that a durable engine could not replay."""
-        if ctx.in_durable_context and self.finder.has_embedder:
-            raise ConfigurationError(
-                '`GatewaySearch(embedder=...)` would call the embedder in workflow code, which cannot be replayed. '
-                'Leave `embedder` out of a durable agent, or serve the gateway with `create_gateway(embedder=...)`.'
-            )
-        return await super().for_run(ctx)
+        """In a durable run, have selections carried into the engine's steps."""
+        if not ctx.in_durable_context:
+            return await super().for_run(ctx)
+        wrapped, relays = with_relays(await self.wrapped.for_run(ctx))
+        return replace(self, wrapped=wrapped, relays=relays)
 
     async def for_run_step(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
         """Let toolset factories swap their gateways."""
@@ -85,11 +85,15 @@ class SearchToolset(WrapperToolset[Any]):
         selection = ToolSelection([name for name in first_seen if name in recent])
         tools = await selection.get_tools(self.wrapped, ctx)
         reachable = reachable_gateways(self.wrapped)
-        # A replayed step does not reach the gateways, so in a workflow they are assumed to be there.
-        behind_wrappers = ctx.in_durable_context or any(run not in reachable for run in selection.gateways)
+        direct = [relay for relay in self.relays if relay.layers is not None]
+        if ctx.in_durable_context:
+            # A replayed step does not reach its gateway, so only what was recorded may decide on further steps.
+            behind_wrappers = _count_factories(self.wrapped) > sum(relay.has_reported for relay in direct)
+        else:
+            behind_wrappers = any(run not in reachable for run in selection.gateways)
         if behind_wrappers and not recent <= tools.keys():
             # A wrapper may have renamed them, so only the whole catalogue shows which tools these are.
-            whole = await ToolSelection(whole_unless=reachable).get_tools(self.wrapped, ctx)
+            whole = await ToolSelection(whole_unless=[*reachable, *direct]).get_tools(self.wrapped, ctx)
             tools |= {name: _deferred(whole[name]) for name in selection.names if name in whole and name not in tools}
 
         visible: dict[str, ToolsetTool[Any]] = {}
@@ -98,7 +102,7 @@ class SearchToolset(WrapperToolset[Any]):
             tool = _deferred(tool) if await self._is_selected(ctx, tool.tool_def) else tool
             (deferred if tool.tool_def.defer_loading else visible)[name] = tool
         searchable = {name: tool.tool_def for name, tool in deferred.items() if not is_gated(ctx, tool.tool_def)}
-        if not (searchable or selection.gateways or behind_wrappers):
+        if not (searchable or selection.gateways or ctx.in_durable_context):
             return visible | deferred
         if _NAME in tools:
             raise ConfigurationError(f'The tool name {_NAME!r} is reserved for tool search. Rename that tool.')
@@ -120,6 +124,7 @@ class SearchToolset(WrapperToolset[Any]):
                 unsearchable=tools.keys() - searchable.keys(),
                 loaded=set(found[:room]),
                 behind_wrappers=behind_wrappers,
+                relays=self.relays,
             ),
             room=room,
         )
@@ -165,6 +170,13 @@ class SearchToolset(WrapperToolset[Any]):
             annotations=ToolAnnotations(model_facing=True),
             sequential=ctx.in_durable_context,  # It starts a step, and engines know steps by their order.
         )
+
+
+def _count_factories(toolset: AbstractToolset[Any]) -> int:
+    """In workflow code, a gateway is one of these or is hidden in one."""
+    leaves: list[AbstractToolset[Any]] = []
+    toolset.apply(leaves.append)
+    return sum(isinstance(leaf, DynamicToolset) for leaf in leaves)
 
 
 def _deferred(tool: ToolsetTool[Any]) -> ToolsetTool[Any]:

@@ -49,13 +49,16 @@ def _walk(toolset: AbstractToolset[Any] | None) -> list[GatewayRun]:
     if type(toolset) is DynamicToolset:
         return _walk(_compat.current_toolset(toolset))
     if isinstance(toolset, WrapperToolset):
-        owner = getattr(toolset, 'capability', None)  # PydanticAI wraps the toolset of a capability to label it.
-        owned = (
-            isinstance(owner, AbstractCapability)
-            and type(toolset).__module__.startswith('pydantic_ai.')
-            and not owner.defer_loading
-        )
-        passes_on = type(toolset).get_tools is WrapperToolset[Any].get_tools
-        if owned or passes_on or type(toolset) is FilteredToolset:
-            return _walk(toolset.wrapped)
+        return _walk(toolset.wrapped) if leaves_tools_as_they_are(toolset) else []
     return []
+
+
+def leaves_tools_as_they_are(wrapper: WrapperToolset[Any]) -> bool:
+    """Whether each tool gets past this wrapper with the same name and words, or not at all."""
+    owner = getattr(wrapper, 'capability', None)  # PydanticAI wraps the toolset of a capability to label it.
+    owned = (
+        isinstance(owner, AbstractCapability)
+        and type(wrapper).__module__.startswith('pydantic_ai.')
+        and not owner.defer_loading
+    )
+    return owned or type(wrapper).get_tools is WrapperToolset[Any].get_tools or type(wrapper) is FilteredToolset
