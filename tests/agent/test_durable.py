@@ -15,12 +15,11 @@ def test_a_dbos_workflow_that_is_killed_between_two_calls_recovers_in_a_new_proc
     assert (killed.returncode, upstream.server.writes) == (-signal.SIGKILL, [('first', 'ada')]), killed.stderr
     recovered = process('recover')
     assert recovered.returncode == 0, recovered.stderr
-    answers, checkpoints, added_late, with_embedder, without_id = recovered.stdout.splitlines()
-    assert answers == "['sent to first', 'sent to second']"
+    answers, checkpoints, added_late, without_id = recovered.stdout.splitlines()
+    assert answers == "['office_send_invoice', 'sent to first', 'sent to second']"  # It was found by meaning.
     assert upstream.server.writes == [('first', 'ada'), ('second', 'ada')]
     assert upstream.requests('tools/call')[1].headers['authorization'] == 'Bearer vault-secret-of-ada'
     assert checkpoints == 'False True'  # The decoded checkpoints hold the results, and no header.
     assert not any(b'vault-secret' in path.read_bytes() for path in tmp_path.glob('dbos.sqlite*'))
     assert "GatewayToolset 'late' cannot be added at runtime" in added_late
-    assert 'Leave `embedder` out of a durable agent' in with_embedder
     assert 'need to have a unique `id`' in without_id

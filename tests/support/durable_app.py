@@ -12,11 +12,12 @@ from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset
+from tests.search.tools import Topics
 from tests.support.model import Outcome, User, call, search
 
 mode, url, database = sys.argv[1:]
 STEPS = [
-    search('invoice'),
+    search('owe'),
     call('office_send_invoice', customer='first'),
     call('office_send_invoice', customer='second'),
 ]
@@ -47,25 +48,22 @@ DBOS(
         'log_level': 'ERROR',
     }
 )
-agent = durable('billing', GatewayToolset({'office': url}, id='gateway', headers=headers))
-bare, embedding = durable('bare'), durable('embedding', embedder=Embedder('test'))
+agent = durable('billing', GatewayToolset({'office': url}, id='gateway', headers=headers), embedder=Embedder(Topics()))
+bare = durable('bare')
 
 
 @DBOS.workflow()
 async def bill(user):
-    return Outcome(await agent.run('Go.', deps=User(user))).answers
+    outcome = Outcome(await agent.run('Go.', deps=User(user)))
+    return [*outcome.found[0], *outcome.answers]
 
 
 @DBOS.workflow()
 async def misuse():
-    for attempt in (
-        lambda: bare.run('Go.', toolsets=[GatewayToolset({'office': url}, id='late')]),
-        lambda: embedding.run('Go.'),
-    ):
-        try:
-            await attempt()
-        except Exception as error:
-            print(error)
+    try:
+        await bare.run('Go.', toolsets=[GatewayToolset({'office': url}, id='late')])
+    except Exception as error:
+        print(error)
 
 
 async def main():

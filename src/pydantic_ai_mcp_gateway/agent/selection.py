@@ -28,11 +28,8 @@ STEP = 'mcp_gateway_step'
 """The key of a request in `tool_call_metadata`, and the name of the instruction part that holds a report."""
 
 
-class _Recorded(BaseModel, defer_build=True):
-    """Only durable runs pay for building the validators."""
-
-
-class UpstreamWords(_Recorded):
+# These models are built on import. Built on first use, in Temporal's sandbox, they could not resolve their types.
+class UpstreamWords(BaseModel):
     """What the configuration adds to the words by which an upstream's tools are found."""
 
     description: str = ''
@@ -45,7 +42,7 @@ class UpstreamWords(_Recorded):
         return cls(description=upstream.description or '', keywords=keywords)
 
 
-class StepSearch(_Recorded):
+class StepSearch(BaseModel):
     """Has a gateway rank its own tools, and hand over the best."""
 
     queries: list[str]
@@ -58,7 +55,7 @@ class StepSearch(_Recorded):
     """Wait for every upstream, and not only for those of the best matches."""
 
 
-class StepRequest(_Recorded):
+class StepRequest(BaseModel):
     """What one durable step is asked for."""
 
     version: Literal[1]
@@ -88,7 +85,7 @@ class StepRequest(_Recorded):
                 return None
 
 
-class Outage(_Recorded):
+class Outage(BaseModel):
     """What a model may hear of an `UpstreamError`."""
 
     upstream: str
@@ -105,7 +102,7 @@ class Outage(_Recorded):
         return (SignInRequiredError if self.needs_sign_in else UpstreamError)(self.upstream, self.reason)
 
 
-class StepReport(_Recorded):
+class StepReport(BaseModel):
     """What a step has to say beside its tools. Wrappers have yet to judge those, so it is never shown to a model."""
 
     version: Literal[1]
@@ -173,7 +170,7 @@ class ToolSelection:
     words: dict[str, UpstreamWords] = field(default_factory=dict[str, UpstreamWords])
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
 
-    reports: dict[object, StepReport] = field(default_factory=dict[object, StepReport])
+    reports: list[StepReport] = field(default_factory=list[StepReport])
     """Filled in for the gateways that answer from durable steps, under the tools' names outside the wrappers."""
 
     async def get_tools(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:

@@ -162,7 +162,7 @@ class Finder:
         """Each gateway ranks its own tools in a step. Only matches from several sources are ranked once more."""
         selection, definitions = await _matches_from_steps(scope, queries, page)
         tools = [tool for tool in definitions.values() if not (tool.metadata or {}).get('sign_in')]
-        reports = list(selection.reports.values())
+        reports = selection.reports
         hits = [(name, hit) for report in reports for name, hit in report.hits]
         ranked = {*(name for name, _ in hits), *(name for report in reports for name in report.listed)}
         if sum(bool(report.hits) for report in reports) > 1 or any(
@@ -217,7 +217,7 @@ async def _matches_from_steps(
         selection = ToolSelection(whole_unless=scope.direct(), search=search)
         definitions = await scope.definitions(selection)
         fewest, may_have_missed = needed, False
-        for report in selection.reports.values():
+        for report in selection.reports:
             passed = [name in definitions for name, _ in report.hits if name not in known]
             fewest = min(fewest, sum(passed)) if report.has_more else fewest
             # A match that was then filtered out may be why the step did not wait for an upstream.

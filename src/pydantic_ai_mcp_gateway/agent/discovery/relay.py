@@ -44,7 +44,8 @@ class Relay(WrapperToolset[Any]):
     has_reported: bool = field(default=False, init=False)
     """Whether the last step ran a gateway that understood its request."""
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    def __eq__(self, other: object) -> bool:
+        return self is other  # One gateway may be on an agent twice, under different wrappers.
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """Run one step."""
@@ -72,7 +73,7 @@ class Relay(WrapperToolset[Any]):
             if request.search is not None:
                 report.hits = [(self._outer(name), hit) for name, hit in report.hits]
                 report.listed = [self._outer(name) for name in report.listed]
-                selection.reports[self] = report
+                selection.reports.append(report)
         return tools
 
     async def get_instructions(self, ctx: RunContext[Any]) -> list[str | InstructionPart]:

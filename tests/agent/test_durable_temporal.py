@@ -1,0 +1,251 @@
+"""Runs on a real Temporal server. Workers keep no cache, so each step replays the whole workflow before it."""
+
+import importlib
+import json
+import re
+import subprocess
+import sys
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from inline_snapshot import snapshot
+from pydantic_ai import Agent, DeferredToolRequests, Embedder, FunctionToolset, Tool
+from pydantic_ai.durable_exec.temporal import PydanticAIPlugin, TemporalDurability
+from pydantic_ai.toolsets import DynamicToolset
+from temporalio import activity, workflow
+from temporalio.testing import WorkflowEnvironment
+from temporalio.worker import Worker
+
+from benchmarks import durable as benchmark
+from benchmarks import upstreams
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway.agent.selection import StepReport, StepRequest
+from tests.search.tools import Topics
+from tests.support import temporal_app
+from tests.support.hosting import answering, text, unused_url
+from tests.support.model import Outcome, call, eventually, search
+from tests.support.replayable import replayable
+from tests.support.servers import with_tools
+
+ROOT = Path(__file__).parents[2]
+SHOP = {f'item{n}': f'Get item {n} from the shelf.' for n in range(100)} | {'refund': 'Give money back.'}
+JOBS = {}
+
+
+@pytest.fixture
+async def temporal():
+    options = {'test_server_existing_path': str(benchmark.TEST_SERVER), 'plugins': [PydanticAIPlugin()]}
+    async with await WorkflowEnvironment.start_time_skipping(**options) as environment:
+        with environment.auto_time_skipping_disabled():
+            yield environment
+
+
+@workflow.defn(sandboxed=False, failure_exception_types=[Exception])
+class Job:
+    @workflow.run
+    async def run(self) -> None:
+        await JOBS[workflow.info().task_queue]()
+
+
+@dataclass
+class Recorded(Outcome):
+    events: list = None
+
+    @property
+    def stored(self):
+        return b''.join(event.SerializeToString() for event in self.events)
+
+    @property
+    def steps(self):
+        names = (event.activity_task_scheduled_event_attributes.activity_type.name for event in self.events)
+        return [name.rpartition('__')[2] for name in names if name]
+
+
+@pytest.fixture
+def durably(temporal):
+    """Runs the steps in a workflow. Calls that need approval get it."""
+
+    async def run(toolsets, *steps, **options):
+        outcome, queue = Recorded(None), uuid.uuid4().hex
+        agent = Agent(
+            replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
+            name='test',
+            toolsets=toolsets,
+            output_type=[str, DeferredToolRequests],
+            capabilities=[GatewaySearch(**options), TemporalDurability()],
+        )
+
+        async def job():
+            outcome.result = await agent.run('Go.')
+            if isinstance(asked := outcome.result.output, DeferredToolRequests):
+                answers = asked.build_results(approve_all=True, metadata=asked.metadata)
+                outcome.result = await agent.run(message_history=outcome.history, deferred_tool_results=answers)
+
+        JOBS[queue] = job
+        activities = TemporalDurability.from_agent(agent).temporal_activities
+        async with Worker(
+            temporal.client, task_queue=queue, workflows=[Job], activities=activities, max_cached_workflows=0
+        ):
+            handle = await temporal.client.start_workflow(Job.run, id=queue, task_queue=queue)
+            await handle.result()
+        del JOBS[queue]
+        outcome.events = (await handle.fetch_history()).events
+        return outcome
+
+    return run
+
+
+@pytest.fixture
+def shop(host):
+    return GatewayToolset({'shop': Upstream(host(with_tools(SHOP)).url, description='Sells things.')}, id='shop')
+
+
+async def test_a_history_stays_small_with_a_thousand_tools(temporal, host):
+    lists = [
+        [it.to_mcp_tool().model_dump(by_alias=True, exclude_none=True) for it in upstreams.tools(n, 50)]
+        for n in range(20)
+    ]
+    server = answering(host(), list=lambda seen: {'tools': lists[int(seen.url.partition('=')[2])]}, call=text('ada'))
+    sizes = await benchmark.history_sizes(temporal.client, {f's{n}': f'{server.url}?n={n}' for n in range(20)})
+    assert len(server.requests('tools/list')) == 20
+    assert sizes['no_tool_bytes'] < 30_000
+    assert sizes['search_and_call_bytes'] < 150_000
+
+
+async def test_no_write_runs_twice_when_a_worker_is_killed_during_one(temporal, host, monkeypatch):
+    office, client = host(), temporal.client
+    monkeypatch.setenv('OFFICE_URL', office.url)
+    command = [sys.executable, '-m', 'tests.support.temporal_app', client.service_client.config.target_host]
+    with subprocess.Popen(command, cwd=ROOT) as doomed:
+        answering(office, call=lambda seen: doomed.kill() if seen.params['arguments']['customer'] == 'second' else None)
+        try:
+            handle = await client.start_workflow(temporal_app.Bill.run, 'ada', id='one', task_queue='billing')
+            await eventually(doomed.poll, 200)
+        finally:
+            doomed.kill()
+    # The server would retry the activity once it had timed out. This spares the test that minute.
+    described = await handle.describe()
+    (pending,) = described.raw_description.pending_activities
+    lost = client.get_async_activity_handle(workflow_id='one', run_id=described.run_id, activity_id=pending.activity_id)
+    await lost.fail(TimeoutError())
+    async with temporal_app.worker(client):
+        assert await handle.result() == snapshot(
+            [
+                'sent to first',
+                'The call of office_send_invoice was interrupted. The outcome is unknown: the call may have run, so check before you repeat it.',
+                'sent to third',
+            ]
+        )
+    calls = office.requests('tools/call')
+    assert [seen.params['arguments']['customer'] for seen in calls] == ['first', 'second', 'third']
+    assert all('vault-secret' in seen.headers[name] for seen in calls for name in ('authorization', 'x-key'))
+    stored = Recorded(None, events=(await handle.fetch_history()).events).stored
+    assert b'sent to first' in stored
+    assert b'vault-secret' not in stored
+
+
+async def test_a_search_is_one_step_and_the_model_sees_nothing_of_its_report(durably, shop):
+    outcome = await durably([shop], search('money back'), call('shop_refund'))
+    assert (outcome.found, outcome.answers) == ([['shop_refund']], ['ran refund'])
+    each = ['get_tools', 'model_request']
+    assert outcome.steps == [*each, 'get_tools', *each, 'call_tool', *each]
+    assert b'shop_item' not in outcome.stored
+    assert {info.instructions for info in outcome.requests} == snapshot(
+        {'These servers have more tools than you can see. Search for the ones that you need.\n- shop: Sells things.'}
+    )
+
+
+async def test_a_filtered_tool_is_never_named(durably, shop):
+    filtered = shop.filtered(lambda ctx, tool: bool(ctx.messages) and tool.name in ('shop_item98', 'shop_item99'))
+    outcome = await durably([filtered], search('shelf'), search('shop'), search('shop_refund'), call('shop_item1'))
+    assert outcome.found[0] == ['shop_item98', 'shop_item99']
+    assert 'Tools 1 to 2 of the 2 of shop' in outcome.searches[1]['message']
+    assert outcome.answers[0].startswith("There is no tool named 'shop_item1'. The nearest names are: shop_item9")
+    told = str([outcome.searches, outcome.answers]).replace("named 'shop_item1'", '')
+    assert set(re.findall(r'shop_\w+', told)) == {'shop_item98', 'shop_item99'}
+
+
+async def test_prefixed_and_renamed_tools_are_found_called_and_guessed_without_the_catalogue(durably, shop):
+    wrapped = shop.renamed({'reimburse': 'shop_refund'}).prefixed('my').with_metadata(team='sales')
+    outcome = await durably(
+        [wrapped],
+        call('my_shop_refund'),
+        call('my_reimburs'),
+        search('reimburse'),
+        call('my_reimburse'),
+        call('my_shop_item7'),
+        search('my_shop_item8'),
+    )
+    old_name, misspelt, *ran = outcome.answers
+    assert old_name.startswith("There is no tool named 'my_shop_refund'.")
+    assert 'The nearest names are: my_reimburse' in misspelt
+    assert (outcome.found, ran) == ([['my_reimburse'], ['my_shop_item8']], ['ran refund', 'ran item7'])
+    assert outcome.shown(-1) == ['search_tools', 'my_reimburse', 'my_shop_item7', 'my_shop_item8']
+    assert len(set(re.findall(rb'shop_item\d+', outcome.stored))) < 60
+
+
+async def test_a_factory_may_wrap_its_gateway_inside_the_step(durably, shop):
+    factory = DynamicToolset(lambda _: shop.renamed({'reimburse': 'shop_refund'}), id='factory')
+    outcome = await durably([factory], search('reimburse'), call('reimburse'))
+    assert (outcome.found, outcome.answers) == ([['reimburse']], ['ran refund'])
+
+
+async def test_an_unseen_call_runs_after_its_approval(durably, host):
+    office = host()
+    gateway = GatewayToolset({'office': Upstream(office.url, approval=['send_*'])}, id='gateway', on_sign_in='pause')
+    outcome = await durably([gateway], call('office_send_invoice', customer='one'))
+    assert (outcome.answers, office.server.writes) == (['sent to one'], [('one', None)])
+
+
+async def test_a_search_tells_of_an_outage(durably, host):
+    gateway = GatewayToolset({'office': host().url, 'down': unused_url()}, id='gateway')
+    outcome = await durably([gateway], search('send invoice'))
+    assert outcome.found == [['office_send_invoice']]
+    assert "Upstream 'down'" in outcome.searches[0]['message']
+
+
+class InActivities(Topics):
+    async def embed(self, inputs, **options):
+        assert activity.in_activity()
+        return await super().embed(inputs, **options)
+
+
+async def playlist():
+    return 'la la'
+
+
+async def test_an_embedder_ranks_one_gateway(durably, host):
+    gateway = GatewayToolset({'sky': host(with_tools({'forecast': None, 'stars': None})).url}, id='sky')
+    outcome = await durably([gateway], search('umbrella'), embedder=Embedder(InActivities()))
+    assert outcome.found == [['sky_forecast']]
+
+
+@pytest.mark.parametrize('queries', [('umbrella', 'song', 'money back'), ('forecast', 'playlist', 'money back')])
+async def test_gateways_and_function_tools_share_one_ranking(durably, host, shop, queries):
+    sky = GatewayToolset({'sky': host(with_tools({'forecast': None, 'stars': None})).url}, id='sky')
+    own = FunctionToolset([Tool(playlist, defer_loading=True)], id='own')
+    embedder = Embedder(InActivities()) if 'song' in queries else None
+    outcome = await durably([sky, shop, own], search(*queries), embedder=embedder)
+    assert set(outcome.found[0]) == {'sky_forecast', 'playlist', 'shop_refund'}
+    assert b'shop_item' not in outcome.stored
+
+
+async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / 'examples')
+    monkeypatch.syspath_prepend(tmp_path)
+    setting = importlib.import_module('setting')
+    code = re.search(r'^```py\n(.*?)^```', (ROOT / 'docs/durable.md').read_text(), re.MULTILINE | re.DOTALL)[1]
+    with setting.serve(setting.crm()) as url:
+        code = code.replace('https://crm.example.com/mcp', url)
+        code = code.replace("'openai:gpt-5'", 'setting.scripted(*setting.FIND_AND_LIST_DEALS)')
+        code = code.replace('imports_passed_through():', 'imports_passed_through():\n    import setting')
+        (tmp_path / 'durable_guide.py').write_text(code)
+        assert 'ada has 3 open deals' in await importlib.import_module('durable_guide').ask(temporal.client)
+
+
+def test_recorded_requests_and_reports_still_open():
+    recorded = json.loads((ROOT / 'tests/fixtures/durable-steps-v1.json').read_text())
+    for kind, examples in ((StepRequest, recorded['requests']), (StepReport, recorded['reports'])):
+        assert [kind.model_validate(it).model_dump(mode='json', exclude_defaults=True) for it in examples] == examples
