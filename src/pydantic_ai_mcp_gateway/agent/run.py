@@ -25,13 +25,13 @@ from . import definitions, handover
 from .calls import ToolCall
 from .selection import (
     Outage,
-    RankerOwner,
     StepReport,
     StepRequest,
     StepSearch,
     ToolSelection,
     UpstreamWords,
     capabilities_of,
+    ranker_of,
 )
 from .settings import Settings
 
@@ -112,7 +112,7 @@ class GatewayRun(AbstractToolset[Any]):
         caller, report = self.caller(ctx), StepReport(version=1)
         if request.rank is not None:
             queries, documents = request.rank
-            hits = await RankerOwner.find(ctx).rank(queries, [await Index.build(documents)], store=self.gateway.store)
+            hits = await ranker_of(ctx).rank(queries, [await Index.build(documents)], store=self.gateway.store)
             report.hits = [(documents[hit.position].name, hit) for hit in islice(hits, _MOST_RANKED)]
             return {}, report
 
@@ -122,7 +122,7 @@ class GatewayRun(AbstractToolset[Any]):
             selection.names = [*request.names, *await near_names(self.gateway, caller, request.near, Ranker())]
         if request.search is not None:
             lists = await SearchLists.at_hand(self.gateway, caller)
-            found = await _search(lists, request.search, RankerOwner.find(ctx), report)
+            found = await _search(lists, request.search, ranker_of(ctx), report)
             selection.outages += lists.outages
             selection.names = [*request.names, *(await self.sign_in_tools(caller, lists.outages)).values()]
             upstreams = (await self.gateway.source.of(caller)).upstreams

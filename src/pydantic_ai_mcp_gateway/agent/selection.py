@@ -123,15 +123,10 @@ class StepReport(BaseModel):
         return InstructionPart(content=self.model_dump_json(exclude_defaults=True), name=STEP)
 
 
-class RankerOwner:
-    """Marks the capability whose ranker a step uses. A worker has its own agent, and so its own copy of this."""
-
-    _ranker: Ranker
-
-    @staticmethod
-    def find(ctx: RunContext[Any]) -> Ranker:
-        """The ranker of this run's `GatewaySearch`."""
-        return next((it._ranker for it in capabilities_of(ctx) if isinstance(it, RankerOwner)), None) or Ranker()
+def ranker_of(ctx: RunContext[Any]) -> Ranker:
+    """The ranker of this run's `GatewaySearch`. A worker has its own copy of the agent, and so of the embedder."""
+    rankers = (getattr(capability, '_ranker', None) for capability in capabilities_of(ctx))
+    return next((it for it in rankers if isinstance(it, Ranker)), None) or Ranker()
 
 
 def capabilities_of(ctx: RunContext[Any]) -> list[object]:

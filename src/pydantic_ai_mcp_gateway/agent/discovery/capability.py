@@ -20,7 +20,6 @@ from pydantic_ai.toolsets import AbstractToolset
 
 from ...errors import ConfigurationError
 from ...limits import check_number
-from ..selection import RankerOwner
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses
 from .toolset import SearchToolset
@@ -39,7 +38,7 @@ class _OtherSearch(AbstractCapability[Any]):
 
 
 @dataclass(init=False)
-class GatewaySearch(ToolSearch[AgentDepsT], RankerOwner):
+class GatewaySearch(ToolSearch[AgentDepsT]):
     """Tool search over every gateway on the agent and its other deferred tools, in one ranking.
 
     It takes the place of the `ToolSearch` that PydanticAI adds to each agent. With it, a gateway lists nothing until
@@ -95,7 +94,7 @@ class GatewaySearch(ToolSearch[AgentDepsT], RankerOwner):
         if self.embedder is not None and self.strategy is not None:
             raise ConfigurationError('`embedder` is part of the default ranking, which `strategy` replaces. Give one.')
         self._finder = Finder(self.embedder)
-        self._ranker = self._finder.ranker
+        self._ranker = self._finder.ranker  # Durable steps find it with `ranker_of`.
 
     @classmethod
     def from_spec(
