@@ -4,12 +4,14 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 nav:
-  - Quick start: index.md
-  - Guides: [headers.md, search.md, isolation.md, failures.md, policy.md, production.md]
-  - As a server: [serving.md, config-files.md, cli.md]
+  - Overview: index.md
+  - tutorial.md
+  - Guides: [headers.md, sign-in.md, search.md, policy.md, tenants.md, isolation.md, testing.md, production.md, durable.md]
+  - As a server: [serving.md, An agent in front of it: served-agent.md]
+  - Reference: [troubleshooting.md, failures.md, config-files.md, cli.md, api.md]
   - Background: [benchmarks.md, architecture.md, alternatives.md]
-  - api.md
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+extra_css: [manual.css]
+markdown_extensions: [{pymdownx.highlight: {pygments_lang_class: true}}, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search
   - mkdocstrings:

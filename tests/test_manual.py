@@ -1,17 +1,34 @@
-"""The examples, and the Python blocks of the README and the docs, run against real servers."""
+"""The examples and the manual run against real servers, and print what the manual says that they print.
 
+A page's `python` blocks run in order, in one namespace. What one prints must be the block titled "Output" after it,
+unless a model wrote it. A block with a file's name as its title is saved, and a `console` block is replayed.
+"""
+
+import asyncio
 import json
+import logging
 import re
 import runpy
+import shlex
+import socket
 import subprocess
 import sys
+import time
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
+from pydantic_ai_mcp_gateway import create_gateway
+from tests import manual_messages
+from tests.cli.test_commands import cli  # noqa: F401
+from tests.sign_in.conftest import browser, data_folder, modern_crm  # noqa: F401
+from tests.support.clients import write_config
+
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r'^```python\n(.*?)^```', re.MULTILINE | re.DOTALL)
-PAGES = [page for page in (ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))) if BLOCK.search(page.read_text())]
+BLOCK = re.compile(r'^```python.*?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+FENCE = re.compile(r'^```(\w+)(?: title="(.*?)")?[^\n]*\n(.*?)^```', re.MULTILINE | re.DOTALL)
 # The chat page and the guide to sign-in are web applications, which tests/sign_in drives.
 NOT_RUN = ('setting', 'chat_page', 'sign-in')
 OUTPUTS = {
@@ -24,16 +41,53 @@ OUTPUTS = {
 }
 
 
+class Block(NamedTuple):
+    language: str
+    title: str
+    text: str
+
+
+def blocks(text, *languages):
+    return [Block(*found) for found in FENCE.findall(text) if not languages or found[0] in languages]
+
+
+def manual(page):
+    return (ROOT / 'docs' / page).read_text()
+
+
+def commands(transcript):
+    """Each command of a `console` block, with what it prints."""
+    return [(shlex.split(line), shown) for line, shown in re.findall(r'^\$ (.*)\n((?:[^$].*\n)*)', transcript, re.M)]
+
+
+PAGES = [
+    page
+    for page in (ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md')))
+    if page.stem == 'cli' or (BLOCK.search(page.read_text()) and page.stem not in (*NOT_RUN, 'tutorial'))
+]
+
+
 @pytest.fixture(autouse=True)
 def as_a_script(monkeypatch, tmp_path, thread_loop):
     """They run in this process, because a new one spends seconds on importing PydanticAI."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / 'examples')
+    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, 'argv', ['example'])
+    audit = logging.getLogger('pydantic_ai_mcp_gateway.audit')
+    monkeypatch.setattr(audit, 'handlers', [])
+    yield
+    audit.setLevel(logging.NOTSET)
+    for saved in tmp_path.glob('*.py'):
+        sys.modules.pop(saved.stem, None)
+
+
+@pytest.fixture
+def examples(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / 'examples')
 
 
 @pytest.mark.parametrize('name', sorted(it.stem for it in ROOT.glob('examples/*.py') if it.stem not in NOT_RUN))
-def test_example_runs(name, capsys):
+def test_example_runs(name, examples, capsys):
     path = str(ROOT / 'examples' / f'{name}.py')
     if name == 'durable_dbos':  # DBOS takes its process over.
         print(subprocess.run([sys.executable, path], stdout=subprocess.PIPE, text=True, check=True).stdout)
@@ -42,14 +96,117 @@ def test_example_runs(name, capsys):
     assert OUTPUTS[name] in capsys.readouterr().out
 
 
-@pytest.mark.parametrize('page', [page for page in PAGES if page.stem not in NOT_RUN], ids=lambda page: page.name)
-def test_page_runs(page, capsys):
+@pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
+def test_page_runs_and_prints_what_it_shows(page, examples, cli, capsys, thread_loop):  # noqa: F811
     from setting import FIND_AND_LIST_DEALS, crm, scripted, serve
 
-    code = '\n'.join(BLOCK.findall(page.read_text()))
-    with serve(crm()) as url:
-        Path('mcp.json').write_text(json.dumps({'mcpServers': {'crm': {'url': url}}}))
-        code = re.sub(r'https://\w+\.example\.com/mcp', url, code).replace("'openai:gpt-5'", 'model')
-        Path('page.py').write_text(code)
-        runpy.run_path('page.py', {'model': scripted(*FIND_AND_LIST_DEALS)}, '__main__')
-    assert ('ada has 3 open deals' in capsys.readouterr().out) == ('Agent' in code)
+    text, script = page.read_text().replace("'openai:gpt-5'", 'model'), FIND_AND_LIST_DEALS
+    with ExitStack() as stack:
+        url = stack.enter_context(serve(crm()))
+        write_config(Path(), crm={'url': url, 'headers': {'X-User-Id': 'ada'}})
+        if (served := 'https://gateway.example.com/mcp') in text:
+            gateway = create_gateway({'crm': url}, forward_headers=['X-User-Id'])
+            text = text.replace(served, stack.enter_context(serve(gateway)))
+            script = ('discover_tools', {'query': 'deals'}), ('execute_tool', {'tool_name': 'crm_list_open_deals'})
+        found = blocks(re.sub(r'https://\w+\.example\.com/mcp', url, text))
+        names = {'__name__': '__main__', 'model': scripted(*script)}
+        for block, following in zip(found, [*found[1:], None], strict=True):
+            asyncio.set_event_loop(thread_loop)  # `asyncio.run` has unset it.
+            if block.language == 'console':
+                replay(block.text, cli)
+            elif block.language == 'python' and block.title:
+                save_and_test(block)
+            elif block.language == 'python':
+                exec(compile(block.text, page.name, 'exec', dont_inherit=True), names)
+                printed = capsys.readouterr().out
+                if following and following.title == 'Output':
+                    assert printed == following.text
+                else:
+                    assert set(printed.splitlines()) == ({'ada has 3 open deals'} if 'Agent' in block.text else set())
+
+
+def steady(text):
+    """Without what differs from run to run: durations, the padding around them, and a link's port and secret."""
+    return re.sub(r' +', ' ', re.sub(r'(?<=  )\d+\.\d s|(?<=http://127.0.0.1:)\S+', '', text)).strip()
+
+
+def replay(transcript, run):
+    for (_, *arguments), shown in commands(transcript):
+        status, out, err = run(*arguments)
+        assert (status, steady(err + out)) == (0, steady(shown))
+
+
+def save_and_test(block):
+    Path(block.title).write_text(block.text)
+    if block.title.startswith('test_'):
+        tests = [test for name, test in runpy.run_path(block.title).items() if name.startswith('test_')]
+        assert tests
+        for test in tests:
+            test()
+
+
+def test_tutorial_runs_in_an_empty_folder_and_prints_what_it_shows(capsys, monkeypatch):
+    with ExitStack() as stack:
+        listeners = {port: stack.enter_context(socket.create_server(('127.0.0.1', 0))) for port in range(8001, 8004)}
+        ports = {str(port): listener.getsockname()[1] for port, listener in listeners.items()}
+    text = re.sub('|'.join(ports), lambda port: str(ports[port[0]]), manual('tutorial.md'))
+    monkeypatch.setattr('builtins.input', lambda question: print(f'{question}y') or 'y')
+    with ExitStack() as stack:
+        for block in blocks(text, 'python', 'console'):
+            if block.language == 'python':
+                Path(block.title).write_text(block.text)
+                continue
+            [((_, program), shown)] = commands(block.text)
+            if program == 'servers.py':
+                stack.enter_context(listening(program, ports.values()))
+            else:
+                runpy.run_path(program, run_name='__main__')
+                assert capsys.readouterr().out == shown
+
+
+@contextmanager
+def listening(program, ports):
+    with subprocess.Popen([sys.executable, program], stdout=subprocess.DEVNULL) as process:
+        try:
+            for port in ports:
+                while not accepts(port):
+                    assert process.poll() is None
+                    time.sleep(0.05)
+            yield
+        finally:
+            process.kill()
+
+
+def accepts(port):
+    with suppress(OSError), socket.create_connection(('127.0.0.1', port)):
+        return True
+    return False
+
+
+def test_troubleshooting_quotes_messages_as_they_are_produced(host, modern_crm, cli, caplog, monkeypatch):  # noqa: F811
+    monkeypatch.delenv('CRM_TOKEN', raising=False)
+    produced = [
+        *manual_messages.of_mistakes(),
+        *asyncio.run(manual_messages.of_calls(host, modern_crm)),
+        *asyncio.run(manual_messages.of_logs(host, caplog)),
+        *manual_messages.of_commands(cli, modern_crm),
+    ]
+    quoted = [steady(block.text) for block in blocks(manual('troubleshooting.md'))]
+    assert sorted(quoted) == sorted(map(steady, produced))
+
+
+def test_sign_in_quotes_what_a_model_a_client_and_a_terminal_get(modern_crm, cli, browser):  # noqa: F811
+    to_model, to_client, transcript = blocks(manual('sign-in.md'), 'text', 'json', 'console')
+    assert to_model.text.strip() in asyncio.run(manual_messages.sign_in_for_a_model(modern_crm))
+    failure = asyncio.run(manual_messages.sign_in_for_a_client(modern_crm))
+    assert json.loads(to_client.text) == json.loads(re.sub(r'(for=\w{8})\w+', r'\1…', failure))
+    write_config(Path(), crm={'url': modern_crm.url, 'auth': 'oauth'})
+    browser.append({'account': 'ada'})
+    replay(transcript.text, cli)
+
+
+def test_every_page_is_in_the_navigation_and_the_readme():
+    navigation, readme = ((ROOT / name).read_text() for name in ('mkdocs.yml', 'README.md'))
+    pages = {page.name for page in ROOT.glob('docs/*.md')}
+    assert pages <= set(re.findall(r'[\w-]+\.md', navigation))
+    assert pages - {'api.md'} <= set(re.findall(r'\| \[.*\]\(docs/(.*?)\)', readme))
