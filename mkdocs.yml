@@ -10,6 +10,7 @@ nav:
   - As a server: [serving.md, An agent in front of it: served-agent.md]
   - Reference: [troubleshooting.md, failures.md, config-files.md, cli.md, api.md]
   - Background: [benchmarks.md, architecture.md, alternatives.md]
+validation: {anchors: warn}
 extra_css: [manual.css]
 markdown_extensions: [{pymdownx.highlight: {pygments_lang_class: true}}, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
