@@ -9,13 +9,17 @@ PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
 export PYDANTIC_AI_NO_VERSION_CHECK := 1
 export FASTMCP_CHECK_FOR_UPDATES := off
 
-.PHONY: demo test coverage lint format docs bench soak node
+.PHONY: demo test test-prefect coverage lint format docs bench soak node
 
 demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
 	@$(BIN)/python examples/demo.py $(MODEL)
 
 test: $(VENV)/.test node
 	$(BIN)/python -m $(if $(COVERAGE),coverage run -m) $(PYTEST)
+
+# Prefect's requirements conflict with the pinned versions, so its test has an environment of its own.
+test-prefect: $(VENV)/.test $(VENV)-prefect/.package
+	GATEWAY_PREFECT_PYTHON=$(abspath $(VENV)-prefect/bin/python) $(BIN)/python -m pytest --quiet tests/agent/test_durable_prefect.py
 
 coverage: $(VENV)/.test
 	$(BIN)/coverage erase
@@ -68,4 +72,10 @@ $(VENV)/.models: $(VENV)/.package
 $(VENV)-peer/.package:
 	$(PYTHON) -m venv $(VENV)-peer
 	$(VENV)-peer/bin/python -m pip install --quiet fastmcp-gateway==0.35.0
+	touch $@
+
+$(VENV)-prefect/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)-prefect
+	$(VENV)-prefect/bin/python -m pip install --quiet --editable . psutil numpy prefect==3.9.8 \
+		$(shell grep -E '^(pydantic-ai-slim|fastmcp|mcp)==' constraints.txt)
 	touch $@

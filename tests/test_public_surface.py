@@ -71,7 +71,7 @@ def test_names_and_signatures():
             'Limits.__init__': '(self, *, max_connections=512, max_processes=64, max_starting=4, max_listing=16, idle_timeout=900, max_catalogs=50000, max_pages=1000, max_tools=100000, max_response_bytes=67108864, max_definition_bytes=262144, max_description_chars=8000, max_kept_chars=67108864)',
             'MCPGateway': ['AbstractCapability'],
             'MCPGateway.get_toolset': '(self)',
-            'MCPGateway.from_spec': "(config=None, *, upstreams=None, inputs=None, headers=None, identity=None, id=None, max_retries=None, tool_error_behavior='retry', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, limits=None, keep_results=False)",
+            'MCPGateway.from_spec': "(config=None, *, upstreams=None, inputs=None, headers=None, identity=None, id=None, max_retries=None, tool_error_behavior='retry', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, limits=None, keep_results=False, log_arguments=False)",
             'MCPGateway.__init__': '(self, toolset, *, id=None, description=None, defer_loading=False)',
             'NotApprovedError': ['GatewayError'],
             'NotFoundError': ['GatewayError'],

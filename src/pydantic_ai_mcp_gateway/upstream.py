@@ -110,7 +110,10 @@ class Upstream(Generic[DepsT]):
     """Fail the run before its first model request when this upstream is down."""
 
     timeout: float | None = None
-    """Seconds for one call. The default is an `MCPToolset`'s `read_timeout`, or 300."""
+    """Seconds for one call. The default is an `MCPToolset`'s `read_timeout`, or 300.
+
+    Where neither is set, progress starts the 300 s again, for up to an hour in all.
+    """
 
     connect_timeout: float | None = None
     """Seconds to wait for a connection or a tool list: by default 10, or 30 for stdio and 300 for OAuth."""
@@ -124,8 +127,8 @@ class Upstream(Generic[DepsT]):
     scope: Scope | None = None
     """Who shares a stateful connection.
 
-    The default is `'conversation'` over HTTP. Otherwise it is `'shared'`, or `'user'` when `source` or `env` is a
-    function.
+    The default is `'conversation'` over HTTP. Otherwise it is `'shared'`, or `'user'` when a function gives the
+    upstream, its `source` or its `env`.
     """
 
     tools: Mapping[str, ToolOverride[DepsT]] | None = None

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 PYTHON = os.environ.get('GATEWAY_PREFECT_PYTHON')
 
 
-@pytest.mark.skipif(not PYTHON, reason='GATEWAY_PREFECT_PYTHON is not set')
+@pytest.mark.skipif(not PYTHON, reason='`make test-prefect` runs it')
 def test_a_prefect_flow_that_is_retried_repeats_no_write(host, tmp_path):
     office, weather = host(), host(with_tools({'forecast': None, 'playlist': None}))
     environment = {

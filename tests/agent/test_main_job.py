@@ -225,7 +225,9 @@ async def test_the_name_search_tools_is_reserved():
 
 async def test_an_empty_query_is_sent_back():
     outcome = await run(GatewayToolset({'office': office()}), search(' '))
-    assert outcome.searches == ['Give at least one query that is not empty.']
+    assert outcome.searches == [
+        {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
+    ]
 
 
 async def test_toolsets_with_ids_and_loaded_toolsets_are_upstreams(host, tmp_path):

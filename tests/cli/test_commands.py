@@ -344,3 +344,12 @@ def test_on_a_terminal_inputs_and_approval_are_asked_for_and_progress_is_shown(w
     os.close(ours)
     os.close(theirs)
     assert b'Starting' in screen
+
+
+def test_a_bad_entry_is_reported_and_skipped_but_fails_check_and_lock(cli, host, tmp_path):
+    config = write_config(tmp_path, office=host().url, blank={'url': ''})
+    status, out, err = cli('tools', config)
+    assert (status, 'office_whoami' in out, 'blank' in err) == (0, True, True)
+    status, out, _ = cli('check', config)
+    assert (status, 'blank     bad entry' in out) == (1, True)
+    assert (cli('lock', config)[0], (tmp_path / 'mcp.lock.json').exists()) == (2, False)

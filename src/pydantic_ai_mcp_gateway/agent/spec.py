@@ -47,6 +47,7 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
         lock: str | None = None,
         limits: dict[str, float] | None = None,
         keep_results: bool = False,
+        log_arguments: bool = False,
     ) -> MCPGateway[Any]:
         """Build it from an agent spec.
 
@@ -72,6 +73,7 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
             lock=lock,
             limits=Limits(**bounds),
             keep_results=keep_results,
+            log_arguments=log_arguments,
         )
         return cls(toolset)
 

@@ -25,7 +25,7 @@ from ..core import resources, searching, sign_in
 from ..core.calls import Call, call_tool, refuse_hooks
 from ..core.gateway import Gateway
 from ..core.views import ToolMatch, UpstreamStatus
-from ..errors import NotApprovedError
+from ..errors import NotApprovedError, NotFoundError
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
@@ -183,7 +183,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         """Call a tool without a model, under the same policy. No hook runs, and the result is not cut.
 
         Raises:
-            NotFoundError: This user has no such tool.
+            NotFoundError: This user has no such tool. Its `suggestions` are the nearest names.
             NotApprovedError: The call needs approval. Ask the user, and pass `approved=True`.
             UpstreamError: There is no result. A tool's own failure is a result, with `is_error`.
         """
@@ -196,7 +196,11 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
 
         async with self._as(ctx, deps, user_id) as caller:
             call = Call(name=name, arguments=dict(arguments or {}), approve=approve, check=refuse_hooks)
-            return await call_tool(self._gateway, caller, call)
+            try:
+                return await call_tool(self._gateway, caller, call)
+            except NotFoundError as error:
+                error.suggestions = await searching.near_names(self._gateway, caller, name, Ranker())
+                raise
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The latest news of each upstream, by name. It sends nothing and holds no secret.

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mcp import types
 
     from ..caller import Caller
+    from ..config import Config
     from ..core.gateway import Gateway
     from ..core.views import ToolViews
     from ..errors import UpstreamError
@@ -33,7 +34,7 @@ async def list_each(gateway: Gateway, *, fresh: bool = False) -> dict[str, tuple
             started = time.perf_counter()
             found = await gateway.list_tools(_caller(), [name], fresh=fresh)
             pending.remove(name)
-            show(f'Waiting for {", ".join(pending)}')
+            show(f'Waiting for {", ".join(pending)}' if pending else 'Closing')
             return found, time.perf_counter() - started
 
         show(f'Waiting for {", ".join(pending)}')
@@ -66,7 +67,7 @@ async def check(config: ConfigFile, /, *, common: Common = _DEFAULTS, as_json: A
             {'upstreams': reports, 'skipped': loaded.skipped} | ({'errors': loaded.errors} if loaded.errors else {})
         )
     else:
-        _print_reports(reports, loaded.skipped)
+        _print_reports(reports, loaded)
     return int(bool(loaded.errors) or any(report['last_error'] for report in reports.values()))
 
 
@@ -201,7 +202,7 @@ def _caller() -> Caller:
     return Caller(context=object())
 
 
-def _print_reports(reports: dict[str, dict[str, Any]], skipped: dict[str, str]) -> None:
+def _print_reports(reports: dict[str, dict[str, Any]], config: Config) -> None:
     rows = [
         (name, it['state'], '', '', f'{it["seconds"]:.1f} s', '')
         if it['last_error']
@@ -215,9 +216,10 @@ def _print_reports(reports: dict[str, dict[str, Any]], skipped: dict[str, str]) 
         )
         for name, it in reports.items()
     ]
+    rows += [(name, 'bad entry', '', '', '', '') for name in config.errors]
     columns = ['Upstream', 'State', 'Protocol', 'Tools', 'Time', 'Definitions']
     terminal.table(columns, rows, numbers=columns[3:])
-    remarks = [f'Skipped {name!r}: {why}.' for name, why in skipped.items()]
+    remarks = [f'Skipped {name!r}: {why}.' for name, why in config.skipped.items()]
     for name, report in reports.items():
         remarks += [f'Left out {tool!r} of {name!r}: {why}.' for tool, why in report['left_out'].items()]
     remarks += [report['last_error'].replace('\n', '\n  ') for report in reports.values() if report['last_error']]

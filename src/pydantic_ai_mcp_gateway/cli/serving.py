@@ -57,7 +57,7 @@ async def serve(
         user_header: The header in which an authenticating proxy names the user. Each user then signs in to OAuth
             servers for themselves. Only that proxy may be able to reach the port.
         public_url: Where browsers reach the gateway, for links to a sign-in.
-        embedder: Rank by meaning too, with `local` or the name of a PydanticAI embedder.
+        embedder: Rank by meaning too, with `local`, `local:FOLDER` or the name of a PydanticAI embedding model.
         watch: Apply the file again whenever it changes. A broken file is reported, and changes nothing.
         common: The common options.
     """

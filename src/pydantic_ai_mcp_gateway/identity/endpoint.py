@@ -107,8 +107,8 @@ def as_toolset(name: str, source: Any) -> MCPToolset[Any]:
     except (ValueError, TypeError):
         # FastMCP's own message quotes the source, and a mistyped URL may hold a token.
         raise ConfigurationError(
-            f'Upstream {name!r} is a {type(source).__name__} that names no MCP server. Give a URL that starts with '
-            '`http://` or `https://`, the `Path` of a script, a `StdioTransport`, a `FastMCP` or an `MCPToolset`.'
+            f'The source of upstream {name!r} ({type(source).__name__}) names no MCP server. Give a URL that starts '
+            'with `http://` or `https://`, the `Path` of a script, a `StdioTransport`, a `FastMCP` or an `MCPToolset`.'
         ) from None
 
 

@@ -146,7 +146,8 @@ class SearchResult:
         if self.already_loaded:
             notes.append(f'These match and are already loaded: {", ".join(self.already_loaded)}.')
         elif not (self.names or self.listings):
-            notes.append('No tool matched. Try other words.')
+            is_signed_out = any(isinstance(error, SignInRequiredError) for error in self.outages)
+            notes.append('No tool matched.' if is_signed_out else 'No tool matched. Try other words.')
         if self.weak and not self.listings:
             notes.append("Even the best match is weak. If none fits, try other words, or a server's name for its list.")
         if self.more:
