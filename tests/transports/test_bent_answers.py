@@ -1,11 +1,14 @@
 """An answer that is slightly off is used as far as it can be read, and the reason for a failure survives."""
 
 import asyncio
+import base64
+import io
 import json
 
 import pytest
 from fastmcp import Client
 from inline_snapshot import snapshot
+from PIL import Image
 from starlette.responses import HTMLResponse, JSONResponse, Response, StreamingResponse
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
@@ -210,3 +213,14 @@ async def test_only_the_proxy_that_applies_matters(host, monkeypatch, variables,
         upstream._app = lambda scope, *rest: app({**scope, 'path': '/mcp', 'raw_path': b'/mcp'}, *rest)
     outcome = await run(GatewayToolset({'s': unused_url() if is_proxy else upstream.url}), *use('s_whoami'))
     assert answer in outcome.answers[0]
+
+
+async def test_an_image_block_with_a_wrong_label_goes_by_its_bytes(host):
+    Image.new('RGB', (2, 2)).save(file := io.BytesIO(), 'PNG')
+    block = {
+        'type': 'image',
+        'data': base64.b64encode(file.getvalue()).decode(),
+        'mimeType': 'application/octet-stream',
+    }
+    (image,) = await answers(answering(host(), call={'content': [block]}), 1)
+    assert (image.media_type, image.data) == ('image/png', file.getvalue())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ from ..core.views import PermittedTool
 from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ..transports import ProtocolError
 from . import pauses
-from .content import for_model
+from .content import for_model, sniff
 from .settings import Settings
 
 T = TypeVar('T')
@@ -253,5 +254,9 @@ def _readable(block: types.ContentBlock) -> types.ContentBlock:
     try:
         _compat.result_for_model(types.CallToolResult(content=[block]))
     except ValueError:
+        with suppress(ValueError):  # An image block may hold any file, under any label.
+            if isinstance(block, types.ImageContent) and (media_type := sniff(base64.b64decode(block.data), '')):
+                file = types.BlobResourceContents(uri='about:blank', blob=block.data, mime_type=media_type)
+                return types.EmbeddedResource(resource=file)
         return types.TextContent(text=f'(The {block.type} here was left out: its data or media type is not valid.)')
     return block

@@ -127,7 +127,7 @@ class _Files:
         label = label if _MEDIA_TYPE.fullmatch(label) else 'application/octet-stream'
         if self.is_placeholder(file):
             return file
-        if (media_type := _sniff(data, label)) is not None:
+        if (media_type := sniff(data, label)) is not None:
             why = self.objection(data, media_type, as_prompt)
         elif text := _as_text(data, file.media_type):
             return text
@@ -196,7 +196,8 @@ def _reads(model: Model, media_type: str) -> bool:
     return media_type in (_KNOWN if listed is None else listed)
 
 
-def _sniff(data: bytes, label: str) -> str | None:
+def sniff(data: bytes, label: str) -> str | None:
+    """The media type that the bytes show, if they show one. `label` decides between types that begin alike."""
     for start, media_types in _SIGNATURES:
         if start.match(data):
             return label if label in media_types else media_types[0]
