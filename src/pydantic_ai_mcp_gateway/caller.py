@@ -34,6 +34,8 @@ ChangeListener: TypeAlias = Callable[[types.ServerNotification], Awaitable[None]
 
 
 _NO_TRACER = NoOpTracer()
+_NO_DEPS = 'Its `ctx.deps` was `None`: pass `deps=`, or fix the function.'
+_FIX_IT = 'Fix the function; where a user has no such server, give the upstream a source that returns `None`.'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,11 +128,11 @@ class Caller:
             result: Any = function(self.context, *args)
             return await result if inspect.isawaitable(result) else result
         except Exception as exc:
+            lacks_deps = getattr(self.context, 'deps', True) is None
             # The exception's own text may quote a token, so only the cause carries it.
             raise error(
                 f'The `{option}` function for {upstream_label(upstream)} raised {type(exc).__name__}, '
-                'so nothing was sent. '
-                'Fix the function; where a user has no such server, give the upstream a source that returns `None`.'
+                f'so nothing was sent. {_NO_DEPS if lacks_deps else _FIX_IT}'
             ) from exc
 
 

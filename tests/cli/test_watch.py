@@ -18,7 +18,7 @@ async def test_a_changed_file_drops_no_call_and_no_unchanged_connection_and_a_br
 
     async def says(start):
         while not (line := await asyncio.to_thread(process.stderr.readline)).startswith(start):
-            assert line
+            assert line and 'Starting MCP server' not in line
         return line
 
     reloaded, slow = [], answering(host(era='session'), call=after_the_reload)

@@ -206,3 +206,16 @@ async def test_a_stdio_server_that_a_function_gives_is_each_users_own():
     async with GatewayToolset(lambda ctx: {'small': small_stdio()}) as gateway:
         counts = [(await run(gateway, *use('small_count'), user_id=user)).answers for user in ('ada', 'bo', 'ada')]
     assert counts == [[1], [1], [2]]
+
+
+async def test_a_tool_whose_fixed_arguments_are_under_the_wrong_name_is_withheld():
+    tools = {'office_send_invoice': ToolOverride(arguments={'customer': 'acme'})}
+    gateway = GatewayToolset({'office': Upstream(office(), tools=tools)})
+    with pytest.raises(NotFoundError):
+        await gateway.call('office_send_invoice', {'customer': 'other'})
+    assert "where 'send_invoice' belongs" in gateway.status()['office'].left_out['send_invoice']
+
+
+async def test_a_web_route_that_forgets_its_deps_is_told_so():
+    with pytest.raises(ConfigurationError, match='pass `deps=`'):
+        await GatewayToolset(lambda ctx: ctx.deps.servers).search('deals', user_id='ada')

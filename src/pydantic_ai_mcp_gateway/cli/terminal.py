@@ -5,6 +5,7 @@ from __future__ import annotations
 import getpass
 import json
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -17,6 +18,8 @@ from rich.table import Table
 from rich.text import Text
 
 from .._utils import printable
+
+_FASTMCP_LOGGING = 'FASTMCP_LOG_ENABLED'
 
 _spinner: ContextVar[Status] = ContextVar('spinner')
 
@@ -87,14 +90,20 @@ def paused() -> Generator[None]:
 def plain_logging() -> Generator[None]:
     """Send warnings to stderr as one line each, without a traceback."""
     handler, root, libraries = _Lines(logging.WARNING), logging.getLogger(), logging.getLogger('fastmcp')
-    saved = libraries.handlers
-    libraries.handlers = [handler]
+    saved = libraries.handlers, libraries.propagate
+    libraries.handlers, libraries.propagate = [handler], False
+    # FastMCP is imported later, and would then put its own handlers in place of this one.
+    quietened = 'fastmcp' not in sys.modules and _FASTMCP_LOGGING not in os.environ
+    if quietened:
+        os.environ[_FASTMCP_LOGGING] = 'false'
     root.addHandler(handler)
     try:
         yield
     finally:
         root.removeHandler(handler)
-        libraries.handlers = saved
+        libraries.handlers, libraries.propagate = saved
+        if quietened:
+            del os.environ[_FASTMCP_LOGGING]
 
 
 @contextmanager

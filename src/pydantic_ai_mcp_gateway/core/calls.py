@@ -98,13 +98,15 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
     for _ in range(_MAX_STARTS):
         found = await gateway.describe(caller, call.name)
         tool, arguments = found.tool, await final_arguments(found, call.arguments)
+        # What the application sets may be a secret, so a person and the log see only what the caller gave.
+        given = {name: value for name, value in arguments.items() if name not in tool.fixed}
         audit.caller, audit.upstream = caller, tool.upstream
+        audit.arguments = given if gateway.log_arguments else None
         if call.check is not None:
             call.check(found, arguments)
         if approved != (tool.sent, arguments) and await found.view.policy.needs_approval(caller, tool, arguments):
             approved = tool.sent, arguments
-            # What the application sets may be a secret, so the person sees what the caller gave.
-            after_the_wait = await call.approve(tool, tool.arguments(call.arguments))
+            after_the_wait = await call.approve(tool, given)
             audit.record('approval', 'granted')
             if after_the_wait is not None:
                 caller = after_the_wait

@@ -19,6 +19,7 @@ from ..upstream import Upstream
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _MAX_REVIEWS = 256
+_WRITES_HINT = " For every tool that is not read-only, write `approval='writes'`, without a list."
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Policy:
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
         self._rules = self._allow, self._deny, self._approval, self._always_load
-        self._globs = repr([rule.globs for rule in self._rules])
+        self._globs = repr(([rule.globs for rule in self._rules], [*self._overrides]))
         self._settled_globs: set[tuple[str, str]] = set()
 
     @property
@@ -131,6 +132,8 @@ class Policy:
             return 'it matches `deny`'
         if self._allow.globs is not None and not self._allow.names(tool):
             return 'it does not match `allow`'
+        if tool.name in self._overrides and tool.tool not in self._overrides and self._overrides[tool.name].arguments:
+            return f'`tools` fixes its arguments under the name {tool.name!r}, where {tool.tool!r} belongs'
         if self._lock is not None and (why := self._lock.objection(tool)) is not None:
             logger.warning('Withheld tool %r of upstream %r: %s.', tool.tool, self._name, why)
             return why
@@ -148,8 +151,9 @@ class Policy:
                     if not any(fnmatch.fnmatchcase(tool.tool, glob) for tool in listing.tools):
                         logger.warning(
                             "The `%s` pattern %r matches no tool of upstream %r. Patterns match the upstream's own "
-                            'names, without its prefix.',
+                            'names, without its prefix.%s',
                             rule.option,
                             glob,
                             self._name,
+                            _WRITES_HINT if rule is self._approval and glob.startswith('write') else '',
                         )
