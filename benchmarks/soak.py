@@ -1,67 +1,45 @@
-"""10,000 calls by 500 users, 50 at a time, while upstreams are killed and restarted. `make soak` runs it.
+"""100,000 writes by 300 users while upstreams lag and are killed, and lists and sign-ins expire. `make soak` runs it.
 
-Each upstream appends every write to a ledger file before it answers, so the ledgers outlive the kills.
+What the runs were told is then compared with the upstreams' ledgers. `SIGTERM` ends it early, with a report.
 """
 
 import argparse
 import asyncio
 import gc
+import itertools
 import json
 import logging
 import os
 import random
+import re
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from statistics import fmean
 
+import httpx2
 import psutil
-from fastmcp import Client, Context, FastMCP
 from fastmcp.client.transports import StdioTransport
-from fastmcp.server.dependencies import get_http_headers
+from mcp.client.oauth import InMemoryOAuthStore, OAuthApp, OAuthError
 from pydantic_ai import Agent
-from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart, ToolReturnPart
+from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
 
+from benchmarks.ledgers import LIST_SECONDS
 from benchmarks.upstreams import free_port, wait_for
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Limits, Upstream
 
 RESULTS = Path(__file__).parent / 'results' / 'soak.json'
-UPSTREAMS = ('modern', 'session', 'sse', 'stdio')
+UPSTREAMS = ('modern', 'oauth', 'session', 'sse', 'stdio')
+USERS, RUNS_AT_ONCE, CALLS_A_RUN, CALLS_A_KILL = 300, 6, 40, 2_500
 RUN_TIMEOUT = 120
-
-
-def serve(kind: str, ledger: str, port: str) -> None:
-    server, first_users = FastMCP(kind), {}
-
-    @server.tool
-    async def write(ctx: Context, id: str, user: str) -> str:
-        """Write an entry."""
-        sent = get_http_headers().get('x-user', user if kind == 'stdio' else None)
-        owner = first_users.setdefault(ctx.session_id, user) if kind in ('session', 'sse') else user
-        with open(ledger, 'a') as file:
-            file.write(json.dumps({'id': id, 'user': user, 'header': sent, 'session_of': owner}) + '\n')
-        await asyncio.sleep(0.02)  # The time in which a kill loses an answer.
-        return id
-
-    if kind == 'stdio':
-        return server.run(show_banner=False)
-    server.run('sse' if kind == 'sse' else 'http', show_banner=False, host='127.0.0.1', port=int(port))
-
-
-async def respond(messages, info):
-    name, call_id, user = messages[0].parts[0].content.split()
-    results = [part for part in messages[-1].parts if isinstance(part, ToolReturnPart)]
-    if not results:
-        return ModelResponse(parts=[ToolCallPart('search_tools', {'queries': ['write']})])
-    if results[0].tool_name != 'search_tools':
-        return ModelResponse(parts=[TextPart(str(results[0].content))])
-    if f'{name}_write' not in (tool.name for tool in info.function_tools):
-        return ModelResponse(parts=[TextPart('not found')])
-    return ModelResponse(parts=[ToolCallPart(f'{name}_write', {'id': call_id, 'user': user})])
+OUTCOMES = ANSWERED, REFUSED, UNKNOWN = 1, 2, 3
 
 
 class Fleet:
@@ -71,15 +49,7 @@ class Fleet:
         self.processes: dict[str, subprocess.Popen] = {}
 
     def command(self, kind: str) -> list[str]:
-        return [
-            sys.executable,
-            '-m',
-            'benchmarks.soak',
-            '--serve',
-            kind,
-            str(self.folder / kind),
-            str(self.ports.get(kind)),
-        ]
+        return [sys.executable, '-m', 'benchmarks.ledgers', kind, str(self.folder / kind), str(self.ports.get(kind))]
 
     def start(self, kind: str) -> None:
         self.processes[kind] = subprocess.Popen(
@@ -111,10 +81,17 @@ class Fleet:
         url = {
             kind: f'http://127.0.0.1:{port}/{"sse" if kind == "sse" else "mcp"}' for kind, port in self.ports.items()
         }
+        app = OAuthApp(
+            'soak',
+            store=InMemoryOAuthStore(),
+            redirect_uri='http://127.0.0.1/{issuer_hash}/callback',
+            http_client_factory=partial(httpx2.AsyncClient, verify=httpx2.create_ssl_context()),
+        )
         return {
             'modern': Upstream(url['modern']),
-            'session': Upstream(Client(url['session'], mode='legacy'), scope='user'),
-            'sse': Upstream(url['sse'], scope='user'),
+            'oauth': Upstream(url['oauth'], auth=app),
+            'session': Upstream(url['session']),
+            'sse': Upstream(url['sse'], scope='user', catalog_ttl=LIST_SECONDS),
             'stdio': Upstream(StdioTransport(sys.executable, self.command('stdio')[1:], env=dict(os.environ))),
         }
 
@@ -123,100 +100,144 @@ def sockets() -> int:
     return len(psutil.Process().net_connections('inet'))
 
 
-async def soak(fleet: Fleet, calls: int) -> dict:
-    chance, outcomes, answered, memory = random.Random(7), Counter(), set(), []
-    baseline = len(asyncio.all_tasks()), sockets()
-    gateway = GatewayToolset(
-        fleet.upstreams(), headers=lambda ctx: {'X-User': ctx.deps}, limits=Limits(max_connections=128), catalog_ttl=600
-    )
-    agent = Agent(FunctionModel(respond), toolsets=[gateway], capabilities=[GatewaySearch()])
-    numbers = iter(range(2 * calls))
+class Soak:
+    """The users, their model and what they were told. Its own memory does not grow with the calls."""
 
-    def made() -> int:
-        return outcomes['answered'] + outcomes['outcome_unknown'] + outcomes['refused']
+    def __init__(self, fleet: Fleet, calls: int) -> None:
+        self.fleet, self.calls, self.chance = fleet, calls, random.Random(7)
+        self.numbers, self.made = itertools.count(), 0
+        self.told = bytearray(calls + RUNS_AT_ONCE * CALLS_A_RUN)
+        self.counts: Counter[str] = Counter()
+        self.samples: list[tuple[int, int, float]] = []
+        limits = Limits(max_connections=128, max_catalogs=1_500)
+        self.gateway = GatewayToolset(fleet.upstreams(), headers=lambda ctx: {'X-User': ctx.deps}, limits=limits)
+        self.agent = Agent(FunctionModel(self.respond), toolsets=[self.gateway], capabilities=[GatewaySearch()])
 
-    async def worker() -> None:
-        for number in numbers:
-            if made() >= calls:
-                return
-            user = f'user{chance.randrange(500)}'
+    async def respond(self, messages, info) -> ModelResponse:
+        """Search, make the run's writes all at once on two upstreams, and note what came of each."""
+        if len(messages) == 1:
+            queries = [*(f'{kind}_write' for kind in self.chance.sample(UPSTREAMS, 2)), 'open a diary']
+            return ModelResponse([ToolCallPart('search_tools', {'queries': queries})])
+        user, names = messages[0].parts[0].content, [tool.name for tool in info.function_tools]
+        heard = f'{names} {[getattr(part, "content", "") for part in messages[-1].parts]}'
+        self.counts['steps_that_showed_another_user'] += bool(set(re.findall(r'user\d+', heard)) - {user})
+        self.counts['steps_with_a_personal_tool'] += f'diary_of_{user}' in heard
+        writes = [name for name in names if name.endswith('_write')]
+        if len(messages) == 3 and writes:
+            chosen = self.chance.choices(writes, k=2) * (CALLS_A_RUN // 2)
+            return ModelResponse(
+                [
+                    ToolCallPart(name, {'id': n, 'user': user}, str(n))
+                    for name, n in zip(chosen, self.numbers, strict=False)
+                ]
+            )
+        for part in messages[-1].parts if len(messages) > 3 else ():
+            number, text = int(part.tool_call_id), str(part.content)
+            self.counts['answers_to_another_call'] += text.startswith('wrote') and text != f'wrote {number} for {user}'
+            self.told[number] = (
+                ANSWERED if text.startswith('wrote') else UNKNOWN if 'outcome is unknown' in text else REFUSED
+            )
+            self.made += 1
+        return ModelResponse([TextPart('Done.')])
+
+    async def sign_in(self, browser: httpx2.AsyncClient, user: str) -> None:
+        who = {'user_id': user, 'deps': user}
+        with suppress(OAuthError, httpx2.TransportError):  # The server may just have been killed.
+            if not (await self.gateway.sign_in_status(**who))['oauth']:
+                session = str(self.chance.random())
+                url = await self.gateway.start_sign_in('oauth', session_id=session, **who)
+                back = (await browser.get(f'{url}&account={user}')).headers['location']
+                await self.gateway.finish_sign_in(back, session_id=session, **who)
+
+    async def work(self, browser: httpx2.AsyncClient) -> None:
+        while self.made < self.calls:
+            # A few users come often, so that their runs overlap and their lists are still current.
+            user = f'user{self.chance.randrange(self.chance.choice([10, USERS]))}'
             try:
                 async with asyncio.timeout(RUN_TIMEOUT):
-                    answer = (await agent.run(f'{chance.choice(UPSTREAMS)} {number} {user}', deps=user)).output
+                    await self.sign_in(browser, user)
+                    await self.agent.run(user, deps=user, user_id=user)
             except TimeoutError:
-                outcomes['runs_hung'] += 1
+                self.counts['runs_hung'] += 1
             except Exception as error:
-                outcomes['runs_crashed'] += 1
-                print(f'A run crashed: {error!r}')
-            else:
-                kind = (
-                    'outcome_unknown'
-                    if 'outcome is unknown' in answer
-                    else 'not_listed'
-                    if answer == 'not found'
-                    else 'refused'
-                )
-                outcomes['answered' if answer == str(number) else kind] += 1
-                answered.add((str(number), 'answered' if answer == str(number) else kind))
+                self.counts['runs_crashed'] += 1
+                print(f'A run crashed: {error!r}', flush=True)
+            self.counts['runs'] += 1
 
-    async def disturb() -> None:
-        """After each twentieth of the calls, note the memory and restart the next upstream."""
-        for step in range(1, 20):
-            while made() < calls * step / 20:
+    async def disturb(self) -> None:
+        """At even intervals, note the memory and restart the next upstream."""
+        for step in range(1, self.calls // CALLS_A_KILL):
+            while self.made < step * CALLS_A_KILL:
+                if self.made >= self.calls:
+                    return
                 await asyncio.sleep(0.1)
             gc.collect()
-            memory.append(round(psutil.Process().memory_info().rss / 1e6))
-            print(f'{made():6} calls, {memory[-1]} MB resident', flush=True)
-            await asyncio.to_thread(fleet.restart, UPSTREAMS[step % len(UPSTREAMS)])
+            self.samples.append((self.made, round(psutil.Process().memory_info().rss / 1e6), os.getloadavg()[0]))
+            print('{:6} calls, {} MB resident, load {:.1f}'.format(*self.samples[-1]), flush=True)
+            await asyncio.to_thread(self.fleet.restart, UPSTREAMS[step % len(UPSTREAMS)])
 
-    began = time.monotonic()
-    async with agent, asyncio.timeout(3_000):
-        await asyncio.gather(disturb(), *(worker() for _ in range(50)))
-    entries = [json.loads(line) for kind in UPSTREAMS for line in (fleet.folder / kind).read_text().splitlines()]
-    written = Counter(entry['id'] for entry in entries)
-    late = memory[len(memory) // 2 :]
-    return {
-        'seconds': round(time.monotonic() - began),
-        'calls': made(),
-        'kills': fleet.kills,
-        **{name: outcomes[name] for name in ('answered', 'refused', 'outcome_unknown', 'not_listed')},
-        'resident_mb': memory,
-        'faults': {
-            'calls_with_another_users_header': sum(entry['header'] != entry['user'] for entry in entries),
-            'calls_in_another_users_session': sum(entry['session_of'] != entry['user'] for entry in entries),
-            'writes_run_twice': sum(count > 1 for count in written.values()),
-            'writes_reported_wrongly': sum(
-                (number in written) != (kind == 'answered') for number, kind in answered if kind != 'outcome_unknown'
-            ),
-            'runs_hung': outcomes['runs_hung'],
-            'runs_crashed': outcomes['runs_crashed'],
-            'leaked_tasks': len(asyncio.all_tasks()) - baseline[0],
-            'leaked_sockets': sockets() - baseline[1],
-            'leaked_processes': len(fleet.others()),
-            'memory_grew_over_5_percent_in_second_half': int(max(late) > 1.05 * late[0]),
-        },
-    }
+    async def run(self) -> dict:
+        tasks, open_sockets, began = len(asyncio.all_tasks()), sockets(), time.monotonic()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, setattr, self, 'calls', 0)
+        async with self.agent, httpx2.AsyncClient(trust_env=False) as browser:
+            await asyncio.gather(self.disturb(), *(self.work(browser) for _ in range(RUNS_AT_ONCE)))
+        leaks = {
+            'leaked_tasks': len(asyncio.all_tasks()) - tasks,
+            'leaked_sockets': sockets() - open_sockets,
+            'leaked_processes': len(self.fleet.others()),
+        }
+        lines = [json.loads(line) for kind in UPSTREAMS for line in (self.fleet.folder / kind).read_text().splitlines()]
+        entries = [line for line in lines if 'id' in line]
+        written, memory = Counter(entry['id'] for entry in entries), [sample[1] for sample in self.samples]
+        late = memory[len(memory) // 2 :]
+        seen = ('steps_that_showed_another_user', 'answers_to_another_call', 'runs_hung', 'runs_crashed')
+        return {
+            'seconds': round(time.monotonic() - began),
+            'cpu_seconds': round(time.process_time()),
+            'mean_load': round(fmean(sample[2] for sample in self.samples), 1),
+            'calls': self.made,
+            'kills': self.fleet.kills,
+            **{
+                name: self.told.count(it)
+                for name, it in zip(('answered', 'refused', 'outcome_unknown'), OUTCOMES, strict=True)
+            },
+            **{name: self.counts[name] for name in ('runs', 'steps_with_a_personal_tool')},
+            **Counter(line['event'] for line in lines if 'event' in line),
+            'resident_mb': memory,
+            'faults': {
+                'calls_with_another_users_credentials': sum(entry['sender'] != entry['user'] for entry in entries),
+                'calls_in_another_users_session': sum(entry['session_of'] != entry['user'] for entry in entries),
+                'writes_run_twice': sum(count > 1 for count in written.values()),
+                'writes_reported_wrongly': sum(
+                    (number in written) != (told == ANSWERED)
+                    for number, told in enumerate(self.told)
+                    if told != UNKNOWN
+                ),
+                **{name: self.counts[name] for name in seen},
+                **leaks,
+                'memory_grew_over_5_percent_in_second_half': int(max(late) > 1.05 * late[0]),
+            },
+        }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--calls', type=int, default=10_000)
-    parser.add_argument('--serve', nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument('--calls', type=int, default=100_000)
     arguments = parser.parse_args()
-    if arguments.serve:
-        return serve(*arguments.serve)
+    if arguments.calls < 2 * CALLS_A_KILL:
+        parser.error(f'--calls must be at least {2 * CALLS_A_KILL}, or no upstream is killed')
     logging.disable(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as folder:
         fleet = Fleet(Path(folder))
         try:
             for kind in fleet.ports:
                 fleet.start(kind)
-            report = asyncio.run(soak(fleet, arguments.calls))
+            report = asyncio.run(Soak(fleet, arguments.calls).run())
         finally:
             for kind in fleet.processes:
                 fleet.stop(kind)
     print(json.dumps(report, indent=2))
-    if arguments.calls == parser.get_default('calls'):
+    if report['calls'] >= parser.get_default('calls'):
         RESULTS.write_text(json.dumps(report, indent=2) + '\n')
     sys.exit(any(report['faults'].values()))
 
