@@ -1,6 +1,5 @@
-"""What a run of search, call and answer costs with the gateway, at the floor, and in PydanticAI's own set-ups."""
+"""What a run of search, call and answer costs with the gateway, at the floor, and in other set-ups."""
 
-import asyncio
 import itertools
 import time
 from collections.abc import Awaitable, Callable
@@ -14,11 +13,11 @@ from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
 from pydantic_ai.toolsets import CombinedToolset
 
-from benchmarks.upstreams import QUERY, TOOL, urls
+from benchmarks.upstreams import QUERY, TOOL, counts, start, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 
 Run = Callable[[str], Awaitable[None]]
-_new_users = (f'new{n}' for n in itertools.count())
+new_users = (f'new{n}' for n in itertools.count())
 
 
 def script(*calls: tuple[str, dict]) -> FunctionModel:
@@ -46,11 +45,29 @@ def checked(agent: Agent, *, per_user: bool = True) -> Run:
     return run
 
 
-async def gateway(stack: AsyncExitStack, servers: dict[str, str], catalog: str = 'per_user') -> Run:
-    # No list expires while the slow set-ups take their turns. Revalidation costs what a new user's listing does.
-    upstreams = {name: Upstream(url, catalog=catalog) for name, url in servers.items()}
-    toolset = GatewayToolset(upstreams, headers=headers, catalog_ttl=3600)
+async def agent_with(stack: AsyncExitStack, toolset: GatewayToolset) -> Run:
     return checked(await stack.enter_async_context(Agent(MODEL, toolsets=[toolset], capabilities=[GatewaySearch()])))
+
+
+async def gateway(stack: AsyncExitStack, servers: dict[str, str], catalog: str = 'per_user', **options) -> Run:
+    upstreams = {name: Upstream(url, catalog=catalog) for name, url in servers.items()}
+    return await agent_with(stack, GatewayToolset(upstreams, **{'headers': headers, **options}))
+
+
+def per_user_toolsets(servers: dict[str, str], kept: dict[str, list] | None = None) -> Run:
+    """`MCPToolset(headers=func)` for each server, behind PydanticAI's own tool search."""
+    toolsets = [
+        MCPToolset(url, headers=headers, init_timeout=300, tools=kept and kept[url]).prefixed(name)
+        for name, url in servers.items()
+    ]
+    return checked(Agent(MODEL, toolsets=[CombinedToolset(toolsets).defer_loading()]))
+
+
+def through_proxy(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
+    """One such toolset, for a FastMCP server that mounts a proxy for each server."""
+    origin = stack.enter_context(start('proxy', *servers.values()))
+    toolset = MCPToolset(f'{origin}/mcp', headers=headers, init_timeout=300)
+    return checked(Agent(MODEL, toolsets=[toolset.defer_loading()]))
 
 
 async def floor(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
@@ -66,80 +83,48 @@ async def floor(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
     return checked(Agent(model, tools=[search_tools, call]), per_user=False)
 
 
-async def stock(stack: AsyncExitStack, servers: dict[str, str]) -> dict[str, Run]:
-    def each(make: Callable[[str], MCPToolset]):
-        return CombinedToolset([make(url).prefixed(name) for name, url in servers.items()]).defer_loading()
-
-    def agent(toolset):
-        return Agent(MODEL, toolsets=[toolset])
-
-    patient = {'init_timeout': 300}
-    kept = {url: await MCPToolset(url).list_tools() for url in servers.values()}
-    factory = agent(lambda ctx: each(lambda url: MCPToolset(url, headers=headers(ctx), **patient)))
-    shared = await stack.enter_async_context(agent(each(MCPToolset)))
-    return {
-        'toolset factory': checked(factory),
-        'MCPToolset(headers=func)': checked(agent(each(lambda url: MCPToolset(url, headers=headers, **patient)))),
-        'the same with tools=': checked(
-            agent(each(lambda url: MCPToolset(url, headers=headers, tools=kept[url], **patient)))
-        ),
-        'shared MCPToolsets, no user headers': checked(shared, per_user=False),
-    }
-
-
-async def single_runs(origin: str, rounds: int) -> dict:
+async def warm_runs(origin: str, rounds: int) -> dict:
     """The set-ups take turns run by run, so that a busy spell of the machine slows all alike."""
     small, large = urls(origin, 50), urls(origin, 500)
     async with AsyncExitStack() as stack:
-        per_user, theirs = await gateway(stack, small), await stock(stack, small)
-        # The run, whether each run is by a new user, and the runs in one round.
+        kept = {url: await MCPToolset(url).list_tools() for url in small.values()}
+        # The run, whether each run is by a new user, and the turns between two runs.
         cases: dict[str, tuple[Run, bool, int]] = {
-            'floor': (await floor(stack, small), False, 20),
-            'gateway, returning user': (per_user, False, 20),
-            'gateway, new user, shared catalogue': (await gateway(stack, small, 'shared'), True, 20),
-            'floor, 10,000 tools': (await floor(stack, large), False, 20),
-            'gateway, returning user, 10,000 tools': (await gateway(stack, large), False, 20),
-            'gateway, new user': (per_user, True, 2),
-            **{name: (run, True, 1) for name, run in theirs.items()},
+            'floor': (await floor(stack, small), False, 1),
+            'gateway': (await gateway(stack, small), False, 1),
+            'gateway, 10,000 tools': (await gateway(stack, large), False, 1),
+            'gateway, new user, shared catalogue': (await gateway(stack, small, 'shared'), True, 2),
+            'gateway, new user': (await gateway(stack, small), True, 10),
+            'MCPToolset(headers=func, tools=...)': (per_user_toolsets(small, kept), True, 40),
+            'MCPToolset(headers=func)': (per_user_toolsets(small), True, 40),
         }
         http = await stack.enter_async_context(httpx2.AsyncClient(base_url=origin))
-        times: dict[str, list[float]] = {name: [] for name in cases}
-        requests = dict.fromkeys(cases, 0)
+        samples: dict[str, list[dict]] = {name: [] for name in cases}
         for run, _, _ in cases.values():
             await run('returning')
-        for turn in range(rounds * 20):
-            for name, (run, is_new, repeats) in cases.items():
-                if turn % (20 // repeats) == 0:
-                    before = (await http.get('/requests')).json()
-                    user, began = next(_new_users) if is_new else 'returning', time.perf_counter()
-                    await run(user)
-                    times[name].append((time.perf_counter() - began) * 1000)
-                    requests[name] += (await http.get('/requests')).json() - before
-    return {
-        name: {'median_ms': median(spent), 'requests': requests[name] / len(spent)} for name, spent in times.items()
-    }
-
-
-async def concurrent_runs(origin: str, rounds: int) -> dict:
-    """Runs a second when 100 users each start a run at the same moment."""
-    servers, users = urls(origin, 50), [f'user{n}' for n in range(100)]
-
-    async def rate(run: Run) -> float:
-        began = time.perf_counter()
-        await asyncio.gather(*map(run, users))
-        return len(users) / (time.perf_counter() - began)
-
-    async with AsyncExitStack() as stack:
-        cases = {
-            'gateway, returning users': await gateway(stack, servers),
-            'gateway, shared catalogue': await gateway(stack, servers, 'shared'),
-            'the same with tools=': (await stock(stack, servers))['the same with tools='],
+        for turn in range(rounds * 40):
+            for name, (run, is_new, interval) in cases.items():
+                if turn % interval == 0:
+                    user = next(new_users) if is_new else 'returning'
+                    samples[name].append(await sample(http, run, user, quiet=0.05 if interval > 2 else 0))
+    figures = medians(samples)
+    for it in figures.values():
+        it |= {
+            'times_floor': it['ms'] / figures['floor']['ms'],
+            'cpu_times_floor': it['cpu_ms'] / figures['floor']['cpu_ms'],
         }
-        rates: dict[str, list[float]] = {name: [] for name in cases}
-        first = await rate(cases['gateway, returning users'])
-        await cases['gateway, shared catalogue']('first')
-        for _ in range(rounds):
-            for name, run in cases.items():
-                rates[name].append(await rate(run))
-    medians = {'gateway, new users': first, **{name: median(measured) for name, measured in rates.items()}}
-    return {name: {'runs_per_second': value} for name, value in medians.items()}
+    return figures
+
+
+async def sample(http: httpx2.AsyncClient, run: Run, user: str, quiet: float = 0) -> dict[str, float]:
+    """One run. With `quiet`, the counts include what it has left going on in the background."""
+    before = await counts(http)
+    began, cpu = time.perf_counter(), time.process_time()
+    await run(user)
+    spent = {'ms': (time.perf_counter() - began) * 1000, 'cpu_ms': (time.process_time() - cpu) * 1000}
+    after = await counts(http, quiet)
+    return spent | {name: after[name] - before[name] for name in ('requests', 'sessions_open')}
+
+
+def medians(samples: dict[str, list[dict]]) -> dict[str, dict]:
+    return {name: {unit: median(it[unit] for it in some) for unit in some[0]} for name, some in samples.items()}

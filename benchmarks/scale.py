@@ -1,14 +1,12 @@
-"""Memory for many users, indexing for many tools, and the size of the definitions that a model is sent."""
+"""Indexing for many tools, and the size of the definitions that a model is sent."""
 
 import asyncio
 import gc
 import json
 import sys
 import time
-from contextlib import AsyncExitStack
 from statistics import median
 
-import psutil
 from fastmcp import FastMCP
 from pydantic_ai import Agent, RunContext
 from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
@@ -21,12 +19,6 @@ from benchmarks.datasets import Dataset
 from benchmarks.upstreams import QUERY, SERVERS, WhoAsks, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.catalog import Listing
-from pydantic_ai_mcp_gateway.search import Index
-
-
-def _indexes() -> int:
-    gc.collect()
-    return sum(type(thing) is Index for thing in gc.get_objects())
 
 
 def _bytes_held(roots: list) -> int:
@@ -41,21 +33,6 @@ def _bytes_held(roots: list) -> int:
     return sum(sizes.values())
 
 
-async def idle_users(origin: str, users: int = 1_000) -> dict:
-    """Each user lists all 20 upstreams and makes a call. The first 50 fill shared caches, and are not counted."""
-    async with AsyncExitStack() as stack:
-        before, run = _indexes(), await runs.gateway(stack, urls(origin, 50))
-        for number in range(50):
-            await run(f'warm{number}')
-        gc.collect()
-        resident = psutil.Process().memory_info().rss
-        for number in range(users):
-            await run(f'idle{number}')
-        indexes = _indexes() - before
-        grown = psutil.Process().memory_info().rss - resident
-    return {'users': users, 'indexes_per_upstream': indexes / SERVERS, 'resident_kb_per_user': grown / users / 1000}
-
-
 async def indexing(origin: str) -> dict:
     """The first search of 5,000 and of 50,000 tools, which lists and indexes them, while another user's runs go on."""
 
@@ -66,37 +43,57 @@ async def indexing(origin: str) -> dict:
         await toolset.search(QUERY)
         assert sum(status.tool_count for status in toolset.status().values()) == size * SERVERS
 
-    figures = {}
-    for size in (250, 2_500):
-        gc.collect()
-        began = time.process_time()
-        await first_search(toolset := fresh(size), size)
-        seconds = time.process_time() - began
-        megabytes = _bytes_held([it for it in gc.get_objects() if type(it) is Listing]) / 1e6
-        del toolset
-        figures[f'{size * SERVERS} tools'] = {'cpu_seconds': seconds, 'megabytes': megabytes}
+    gc.collect()
+    began = time.process_time()
+    await first_search(toolset := fresh(250), 250)
+    figures = {'5,000 tools': {'cpu_seconds': time.process_time() - began, 'megabytes': _megabytes_listed()}}
 
     # The other runs' upstream is in this process, so that they wait for the gateway only, not for a busy server.
     local = FastMCP(tools=[WhoAsks(name=runs.TOOL, description=QUERY, parameters={'type': 'object'})])
     async with Agent(runs.MODEL, toolsets=[GatewayToolset({'s0': local})], capabilities=[GatewaySearch()]) as agent:
 
-        async def timed() -> float:
-            began = time.perf_counter()
+        async def timed() -> tuple[float, float]:
+            began, cpu = time.perf_counter(), time.thread_time()
             await runs.checked(agent, per_user=False)('other')
-            return (time.perf_counter() - began) * 1000
+            return (time.perf_counter() - began) * 1000, (time.thread_time() - cpu) * 1000
 
-        quiet, busy = [await timed() for _ in range(50)], []
-        searching = asyncio.create_task(first_search(fresh(2_500), 2_500))
+        async def longest_turn() -> float:
+            longest = 0.0
+            while not searching.done():
+                began = time.thread_time()
+                await asyncio.sleep(0)
+                longest = max(longest, time.thread_time() - began)
+            return longest * 1000
+
+        quiet, busy, toolset = [await timed() for _ in range(30)], [], fresh(2_500)
+        gc.collect()
+        searching = asyncio.create_task(first_search(toolset, 2_500))
+        watching = asyncio.create_task(longest_turn())
+        began = time.perf_counter()
         while not searching.done():
             busy.append(await timed())
         await searching
+    figures['50,000 tools'] = {'seconds': time.perf_counter() - began, 'megabytes': _megabytes_listed()}
     figures['other runs'] = {
-        'median_ms_before': median(quiet),
-        'median_ms_meanwhile': median(busy),
-        'longest_ms_meanwhile': max(busy),
         'finished_meanwhile': len(busy),
+        'median_ms_before': median(ms for ms, _ in quiet),
+        'median_ms_meanwhile': median(ms for ms, _ in busy),
+        'longest_ms': max(ms for ms, _ in busy),
+        'longest_cpu_ms': max(cpu for _, cpu in busy),
     }
+    figures['event loop'] = {'longest_turn_cpu_ms': await watching, 'full_collection_cpu_ms': _collection_ms()}
     return figures
+
+
+def _megabytes_listed() -> float:
+    gc.collect()
+    return _bytes_held([it for it in gc.get_objects() if type(it) is Listing]) / 1e6
+
+
+def _collection_ms() -> float:
+    began = time.thread_time()
+    gc.collect()
+    return (time.thread_time() - began) * 1000
 
 
 async def definitions_sent(dataset: Dataset) -> dict:

@@ -1,7 +1,8 @@
-"""What one call costs through the served gateway and through other proxies, against a direct call."""
+"""What one call costs through the served gateway and through other proxies, against a direct call; and `--help`."""
 
 import json
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -49,3 +50,17 @@ async def calls(origin: str, peer_python: str | None, rounds: int) -> dict:
                     if 'nobody' not in result.content[0].text:
                         raise SystemExit(f'{name} answered {result.content[0].text!r}.')
     return {name: {'median_ms': median(spent)} for name, spent in times.items()}
+
+
+def help_time(rounds: int) -> dict:
+    commands = {
+        '--help': ['-m', 'pydantic_ai_mcp_gateway', '--help'],
+        'importing the gateway': ['-c', 'from pydantic_ai_mcp_gateway import GatewayToolset, create_gateway'],
+    }
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    for _ in range(rounds):
+        for name, arguments in commands.items():
+            before = sum(os.times()[2:4])
+            subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+            times[name].append(sum(os.times()[2:4]) - before)
+    return {name: {'cpu_seconds': median(spent)} for name, spent in times.items()}

@@ -1,9 +1,10 @@
 """The servers that the speed benchmark talks to, each in a process of its own.
 
-python -m benchmarks.upstreams fleet PORT TOOLS...   20 FastMCP servers for each number of tools, at /TOOLS/N/mcp
-python -m benchmarks.upstreams proxy PORT URL        FastMCP's proxy for one of them
+python -m benchmarks.upstreams fleet PORT TOOLS...   20 FastMCP servers for each number of tools; `urls` addresses them
+python -m benchmarks.upstreams proxy PORT URL...     FastMCP's proxy for some of them
 """
 
+import asyncio
 import random
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 
+import httpx2
 import uvicorn
 from fastmcp import FastMCP
 from fastmcp.server import create_proxy
@@ -19,10 +21,12 @@ from fastmcp.server.dependencies import get_http_headers
 from fastmcp.tools import Tool
 from fastmcp.tools.base import ToolResult
 from starlette.applications import Starlette
+from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.routing import Mount, Route
 
 SERVERS = 20
+ERAS = ('stateless', 'sessions')
 QUERY, TOOL = 'refund a payment', 'refund_payment'
 
 _VERBS = ['list', 'get', 'create', 'update', 'delete', 'search', 'export', 'archive', 'approve', 'assign']
@@ -59,7 +63,7 @@ def tools(server: int, count: int) -> list[Tool]:
 
 def fleet(sizes: list[int]):
     apps = {f'/{size}/{n}': FastMCP(tools=tools(n, size)).http_app() for size in sizes for n in range(SERVERS)}
-    requests = 0
+    counts, sessions = {'requests': 0, 'unanswered': 0, 'sessions_opened': 0}, set()
 
     @asynccontextmanager
     async def lifespan(_):
@@ -68,15 +72,52 @@ def fleet(sizes: list[int]):
                 await stack.enter_async_context(app.lifespan(app))
             yield
 
-    routes = [Route('/requests', lambda _: JSONResponse(requests)), *(Mount(path, app) for path, app in apps.items())]
-    router = Starlette(routes=routes, lifespan=lifespan)
+    report = Route('/counts', lambda _: JSONResponse({**counts, 'sessions_open': len(sessions)}))
+    router = Starlette(routes=[report, *(Mount(path, app) for path, app in apps.items())], lifespan=lifespan)
+    refusal = JSONResponse({'jsonrpc': '2.0', 'id': None, 'error': {'code': -32000, 'message': 'No session.'}}, 400)
 
     async def counted(scope, receive, send):
-        nonlocal requests
-        requests += scope.get('path', '').endswith('/mcp')
-        await router(scope, receive, send)
+        if not scope.get('path', '').endswith('/mcp'):
+            return await router(scope, receive, send)
+        _, era, delay, path = scope['path'].split('/', 3)
+        asked, is_stream = Headers(scope=scope), scope['method'] == 'GET'
+
+        async def noting_sessions(message):
+            if 'mcp-session-id' not in asked and (new := Headers(raw=message.get('headers', [])).get('mcp-session-id')):
+                sessions.add(new)
+                counts['sessions_opened'] += 1
+            await send(message)
+
+        counts['requests'] += 1
+        counts['unanswered'] += not is_stream
+        if scope['method'] == 'DELETE':
+            sessions.discard(asked.get('mcp-session-id'))
+        try:
+            await asyncio.sleep(int(delay) / 1000)
+            app = refusal if era == 'sessions' and asked.get('mcp-protocol-version', '') >= '2026' else router
+            await app({**scope, 'path': f'/{path}'}, receive, noting_sessions)
+        finally:
+            counts['unanswered'] -= not is_stream
 
     return counted
+
+
+def proxy(addresses: list[str]):
+    if len(addresses) == 1:
+        return create_proxy(addresses[0]).http_app()
+    front = FastMCP()
+    for number, address in enumerate(addresses):
+        front.mount(create_proxy(address), namespace=f's{number}')
+    return front.http_app()
+
+
+async def counts(http: httpx2.AsyncClient, quiet: float = 0) -> dict[str, int]:
+    """The fleet's counts. With `quiet`, once it has had nothing to do for that long, so background work is in them."""
+    before, now = None, (await http.get('/counts')).json()
+    while quiet and (now != before or now['unanswered']):
+        await asyncio.sleep(quiet)
+        before, now = now, (await http.get('/counts')).json()
+    return now
 
 
 def free_port() -> int:
@@ -110,11 +151,12 @@ def start(kind: str, *arguments: object):
     return running([sys.executable, '-m', 'benchmarks.upstreams', kind, str(port), *map(str, arguments)], port)
 
 
-def urls(origin: str, size: int) -> dict[str, str]:
-    return {f's{n}': f'{origin}/{size}/{n}/mcp' for n in range(SERVERS)}
+def urls(origin: str, size: int, era: str = 'stateless', delay_ms: int = 0) -> dict[str, str]:
+    """With `sessions` the servers refuse protocol 2026-07-28, as older ones do. Each request waits `delay_ms`."""
+    return {f's{n}': f'{origin}/{era}/{delay_ms}/{size}/{n}/mcp' for n in range(SERVERS)}
 
 
 if __name__ == '__main__':
     role, listen_on, *rest = sys.argv[1:]
-    application = fleet(list(map(int, rest))) if role == 'fleet' else create_proxy(rest[0]).http_app()
+    application = fleet(list(map(int, rest))) if role == 'fleet' else proxy(rest)
     uvicorn.run(application, host='127.0.0.1', port=int(listen_on), log_level='error', timeout_graceful_shutdown=1)
