@@ -8,6 +8,7 @@ import threading
 import time
 import weakref
 from collections.abc import Collection
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from cachetools import LRUCache, TTLCache
@@ -98,17 +99,16 @@ class Catalog:
             return result
         if not (borrow and self._may_borrow(route)) or self._find(route) is not None:
             return await self.get(route)
-        if (result := self._borrowed(route)) is not None:
-            return result
-        # Of a crowd that comes to a server which nobody has listed, one goes ahead.
+        # Of a crowd that comes to a server which nobody has listed, one goes ahead, and one more after each wait.
         pool, key = self._connections.pool, ('first', *_borrowing_key(route))
-        is_first = key not in pool.flights
-        flight = pool.once(key, lambda: self.get(route))
-        if is_first:
-            return await asyncio.shield(flight)
-        with move_on_after(_WAIT_FOR_A_FIRST_LIST):
-            await asyncio.wait([flight])
-        return self.peek(route) or self._borrowed(route) or await self.get(route)
+        while (result := self.peek(route) or self._borrowed(route)) is None:
+            if (wait := pool.flights.get(key)) is None or wait.done():
+                own = pool.once(object(), lambda: self.get(route))
+                pool.once(key, partial(_ends_soon, own))
+                return await asyncio.shield(own)
+            if await asyncio.shield(wait) or self._connections.health.hung_lately(route):
+                return self.peek(route) or self._borrowed(route) or await self.get(route)
+        return result
 
     async def current(self, route: Route) -> ListResult:
         """The list by which a call is judged. Unlike a search, a call waits for one that is due."""
@@ -284,6 +284,12 @@ class Catalog:
 def _is_told_apart(route: Route) -> bool:
     """Whether users who share one list are different people to the server."""
     return route.upstream.catalog == 'shared' and bool(route.credentials.user)
+
+
+async def _ends_soon(task: asyncio.Task[Any]) -> bool:
+    with move_on_after(_WAIT_FOR_A_FIRST_LIST):
+        await asyncio.wait([task])
+    return task.done()
 
 
 def _borrowing_key(route: Route) -> Key:
