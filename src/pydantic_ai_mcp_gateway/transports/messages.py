@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 from mcp import types
+from pydantic_core import from_json
 
 _UNREADABLE = 'pydantic-ai-mcp-gateway/unreadable'
 _MAX_EXCERPT = 8_000
@@ -21,7 +22,8 @@ Message = types.JSONRPCMessage
 def read_exact(raw: bytes) -> Message | None:
     """The message, if nothing is wrong with it."""
     try:
-        return types.jsonrpc_message_adapter.validate_json(raw, by_name=False)
+        # `validate_json` takes five times as long, as it builds the payload anew for each kind of message.
+        return types.jsonrpc_message_adapter.validate_python(from_json(raw), by_name=False)
     except ValueError:
         return None
 
