@@ -92,7 +92,7 @@ class Entries:
         with self._lock:
             self._entries[route.router.presentation, key] = entry
         if self._store is not None and self.is_stored(route) and entry.owner is None and pages.incomplete is None:
-            stored = StoredList.of(pages.items, ttl=pages.ttl, instructions=entry.instructions)
+            stored = StoredList.of(list(pages.items), ttl=pages.ttl, instructions=entry.instructions)
             await self._store.save(digest(*key), stored)
 
     async def forget(self, route: Route, key: Key) -> None:

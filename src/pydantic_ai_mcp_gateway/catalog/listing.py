@@ -124,7 +124,8 @@ class Listing:
         left_out: dict[str, str] = {}
 
         def documents() -> Iterator[Document]:
-            for position, item in sorted(enumerate(items), key=lambda pair: _own_name(pair[1]) or ''):
+            for position in sorted(range(len(items)), key=lambda position: _own_name(items[position]) or ''):
+                item = items[position]
                 override = overrides.get(_own_name(item) or '')
                 try:
                     tool, usable = _read(upstream, item, names, limits, override and override.description)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import hashlib
 import logging
 import math
+import operator
 import time
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from fastmcp import Client
 from mcp import MCPError, types
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from .._utils import digest
 from ..connections import Connections, Request, observed
@@ -31,11 +33,24 @@ _ENVELOPE = {'resultType', 'ttlMs', 'cacheScope', 'nextCursor', '_meta'}
 _RETRY_INCOMPLETE = 10.0
 
 
+class _Packed(Sequence[Any]):
+    """Items kept as JSON. Parsed, the lists that wait to be indexed would multiply the garbage collector's pauses."""
+
+    def __init__(self) -> None:
+        self.encoded: list[bytes] = []
+
+    def __len__(self) -> int:
+        return len(self.encoded)
+
+    def __getitem__(self, position: Any) -> Any:
+        return from_json(self.encoded[operator.index(position)])
+
+
 @dataclass
 class Pages:
     """A whole list as it came, not yet validated."""
 
-    items: list[Any] = field(default_factory=list[Any])
+    items: Sequence[Any]
     digest: str = ''
     ttl: float | None = None
     """The shortest positive `ttlMs` of the pages, in seconds."""
@@ -49,7 +64,8 @@ class Pages:
 
 async def read_pages(connections: Connections, route: Route, method: str) -> Pages:
     """Read every page of one of the `LISTINGS`. A server without that kind of list has an empty one."""
-    limits, pages, content = connections.limits, Pages(public=True), hashlib.blake2b(digest_size=16)
+    packed = _Packed()
+    limits, pages, content = connections.limits, Pages(packed, public=True), hashlib.blake2b(digest_size=16)
     cursors: list[Any] = [None]
     size, deadline = 0, None
     with observed(route, method):
@@ -68,10 +84,10 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
                     pages.items, digest(content.hexdigest(), fault.reason), _RETRY_INCOMPLETE, False, fault.reason
                 )
             deadline = deadline or time.monotonic() + route.timeout
-            encoded = to_json(items)
+            packed.encoded += (each := list(map(to_json, items)))
+            encoded = b'[%s]' % b','.join(each)
             size += len(encoded)
             content.update(encoded)
-            pages.items += items
             pages.public &= page.get('cacheScope') == 'public'
             if isinstance(ttl := page.get('ttlMs'), int | float) and ttl > 0:
                 pages.ttl = min(min(ttl, 1e12) / 1000, pages.ttl or math.inf)
@@ -133,7 +149,8 @@ async def _read_page(connections: Connections, route: Route, method: str, cursor
                 no_such_url = isinstance(exchange.outcome, Refused) and exchange.outcome.answer is None
                 if error.code != types.METHOD_NOT_FOUND or no_such_url or cursor is not None:
                     raise
-        return exchange.page if exchange.page is not None else {LISTINGS[method]: []}
+        page, exchange.page = exchange.page, None  # The exchange may outlive its request, in a copied context.
+        return page if page is not None else {LISTINGS[method]: []}
 
     return await connections.request(
         route, Request(send=send, repeatable=True, is_listing=True, wants_changes=method != 'tools/list')
