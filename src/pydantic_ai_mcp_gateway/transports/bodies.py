@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 import re
+import weakref
 from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +17,12 @@ from .messages import decode, read_exact, read_leniently, unreadable
 
 _DRAIN_TIMEOUT = 0.05
 _BUFFER_TIMEOUT = 2.0
+_LARGE = 256 * 1024
+_LONGEST_REST = 0.5
 _EVENT_END = re.compile(rb'\n\r?\n|\r\r')
 _FIELD = re.compile(rb'(?:\xef\xbb\xbf)?(data|event|id|retry|): ?')
+
+_turns: weakref.WeakValueDictionary[int, asyncio.Lock] = weakref.WeakValueDictionary()
 
 
 @dataclass(kw_only=True)
@@ -26,6 +32,9 @@ class Watcher:
     on_excess: Callable[[], None]
     on_end: Callable[[], None]
     on_endpoint: Callable[[str], None]
+
+    while_queued: Callable[[], AbstractContextManager[None]]
+    """Spans a wait that is this process's doing, not the server's."""
 
 
 def as_events(response: httpx2.Response, limit: int, watcher: Watcher, *, is_reply: bool) -> httpx2.Response:
@@ -86,6 +95,7 @@ class _Events(httpx2.AsyncByteStream):
                 raise
             raise StopAsyncIteration from None
         if chunk is None:
+            await self._take_turn(len(self.pending) + len(self.stray))
             self.ended = True
             self.watcher.on_end()
             return self._event(bytes(self.pending)) + self._last_words()
@@ -98,12 +108,24 @@ class _Events(httpx2.AsyncByteStream):
                 break
             if end is None:
                 return bytes(events)
+            await self._take_turn(end.start())
             events += self._event(bytes(self.pending[: end.start()]))
             del self.pending[: end.end()]
             searched = 0
         self.ended = True
         self.watcher.on_excess()
         raise StopAsyncIteration
+
+    async def _take_turn(self, size: int) -> None:
+        """A message is parsed in one piece. So large ones go singly, and after each, other tasks get twice its time."""
+        if size < _LARGE:
+            return
+        loop = asyncio.get_running_loop()
+        turn = _turns.setdefault(id(loop), asyncio.Lock())
+        with self.watcher.while_queued():
+            await turn.acquire()
+        began = loop.time()
+        loop.call_soon(lambda: loop.call_later(min(2 * (loop.time() - began), _LONGEST_REST), turn.release))
 
     def _event(self, raw: bytes) -> bytes:
         if not _FIELD.match(raw.lstrip()) and b'\ndata:' not in raw:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncGenerator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from typing import Any
 from urllib.parse import unquote_plus, urljoin, urlsplit
 
@@ -188,7 +188,8 @@ class _ExchangeClient(httpx2.AsyncClient):
                 reason = f'asked for its messages at another origin ({where}), so none was sent; use that in its URL'
                 exchange.abort(UpstreamError(name, reason))
 
-        watcher = Watcher(on_excess=on_excess, on_end=on_end, on_endpoint=on_endpoint)
+        while_queued = nullcontext if exchange.deadline is None else exchange.deadline.paused
+        watcher = Watcher(on_excess=on_excess, on_end=on_end, on_endpoint=on_endpoint, while_queued=while_queued)
         if exchange.endpoint.kind == 'sse' and 'html' in response.headers.get('content-type', ''):
             exchange.abort(UpstreamError(name, 'answered with a web page, not an event stream; check its URL'))
         return as_events(response, self.max_bytes, watcher, is_reply=is_reply)
