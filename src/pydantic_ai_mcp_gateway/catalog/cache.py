@@ -194,7 +194,9 @@ class Catalog:
     def _ttl_of(self, route: Route) -> float:
         if not route.endpoint.toolset.cache_tools:
             return 0
-        return next(ttl for ttl in (route.upstream.catalog_ttl, self._ttl, _DEFAULT_TTL) if ttl is not None)
+        if (own := route.upstream.catalog_ttl) is not None:
+            return own
+        return _DEFAULT_TTL if self._ttl is None else self._ttl
 
     def _is_due(self, route: Route, entry: Entry) -> bool:
         ttl = self._ttl_of(route)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
 import unicodedata
@@ -48,6 +49,7 @@ class Names:
         return None
 
 
+@functools.lru_cache(maxsize=1024)  # Where a function gives the upstreams, each run asks again.
 def _stem(upstream: str) -> str:
     stem = _clean(upstream)
     return (stem if stem[:1].isalpha() else f'mcp_{stem}')[:24].rstrip('_')

@@ -98,6 +98,8 @@ class Health:
 
     def has_failed(self, route: Route) -> bool:
         """Whether the server was down when it was last tried."""
+        if not self._back_offs.currsize:
+            return False
         with self._lock:
             return route.health_key in self._back_offs
 
