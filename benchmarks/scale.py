@@ -57,21 +57,14 @@ async def indexing(origin: str) -> dict:
             await runs.checked(agent, per_user=False)('other')
             return (time.perf_counter() - began) * 1000, (time.thread_time() - cpu) * 1000
 
-        async def longest_turn() -> float:
-            longest = 0.0
-            while not searching.done():
-                began = time.thread_time()
-                await asyncio.sleep(0)
-                longest = max(longest, time.thread_time() - began)
-            return longest * 1000
-
         quiet, busy, toolset = [await timed() for _ in range(30)], [], fresh(2_500)
-        gc.collect()
+        collection_ms = _collection_ms()
         searching = asyncio.create_task(first_search(toolset, 2_500))
-        watching = asyncio.create_task(longest_turn())
+        watching = asyncio.create_task(_stalls(searching))
         began = time.perf_counter()
         while not searching.done():
             busy.append(await timed())
+            await asyncio.sleep(0.2)
         await searching
     figures['50,000 tools'] = {'seconds': time.perf_counter() - began, 'megabytes': _megabytes_listed()}
     figures['other runs'] = {
@@ -81,8 +74,28 @@ async def indexing(origin: str) -> dict:
         'longest_ms': max(ms for ms, _ in busy),
         'longest_cpu_ms': max(cpu for _, cpu in busy),
     }
-    figures['event loop'] = {'longest_turn_cpu_ms': await watching, 'full_collection_cpu_ms': _collection_ms()}
+    figures['event loop'] = await watching | {'full_collection_before_cpu_ms': collection_ms}
     return figures
+
+
+async def _stalls(until: asyncio.Task) -> dict[str, float]:
+    """The longest wait for a turn of the event loop, in its own CPU time, which other programs do not lengthen."""
+    longest = without = collecting = 0.0
+
+    def note(phase: str, _) -> None:
+        nonlocal collecting
+        collecting += time.thread_time() * (1 if phase == 'stop' else -1)
+
+    gc.callbacks.append(note)
+    while not until.done():
+        began, collecting = time.thread_time(), 0.0
+        await asyncio.sleep(0)
+        spent = time.thread_time() - began
+        longest, without = max(longest, spent), max(without, spent - collecting)
+        if spent < 0.0002:  # Nothing else is running.
+            time.sleep(0.001)
+    gc.callbacks.remove(note)
+    return {'longest_stall_cpu_ms': longest * 1000, 'less_garbage_collection_cpu_ms': without * 1000}
 
 
 def _megabytes_listed() -> float:

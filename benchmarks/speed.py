@@ -40,9 +40,9 @@ def measure(part: str, arguments: argparse.Namespace) -> dict | None:
     if part == 'help':
         return served.help_time(3)
     if part == 'durable':
-        from benchmarks import durable
+        from benchmarks import durable  # Only this part needs Temporal.
 
-        return durable.measure()
+        return {'Temporal history': asyncio.run(durable.measure())}
     part, _, era = part.partition('-')
     sizes = {'warm': (50, 500), 'indexing': (250, 2_500), 'tenants': (5,)}.get(part, (50,))
     with upstreams.start('fleet', *sizes) as origin:

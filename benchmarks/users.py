@@ -42,9 +42,9 @@ async def crowd(origin: str, era: str, users: int = 200) -> dict:
         async with AsyncExitStack() as stack:
             gateway = await runs.gateway(stack, servers)
             figures = {'gateway, new users': await at_once(gateway, users)}
-            figures['gateway, the same users again'] = await at_once(gateway, users)
+            figures['gateway, some of them again'] = await at_once(gateway, users // 4)
         # Two hundred of these would take minutes.
-        figures['MCPToolset(headers=func)'] = await at_once(runs.per_user_toolsets(servers), 5)
+        figures['MCPToolset(headers=func)'] = await at_once(runs.per_user_toolsets(servers), 3)
     for it in list(figures.values())[1:]:
         del it['kb_per_user']  # They reuse what the first crowd has freed.
     return figures
