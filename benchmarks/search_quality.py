@@ -34,7 +34,7 @@ from pydantic_ai import Agent, ModelResponse, TextPart, ToolCallPart, ToolDefini
 from pydantic_ai.models.function import FunctionModel
 from pydantic_ai.toolsets._tool_search import keywords_search
 
-from benchmarks.datasets import Dataset, Tool, load_all
+from benchmarks.datasets import Dataset, Tool, load, load_all
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset
 from pydantic_ai_mcp_gateway.search import NAMED, Document, Index, Ranker, shortlist
 from pydantic_ai_mcp_gateway.search.text import STOP_TERMS
@@ -247,12 +247,9 @@ def rounded(systems: dict[str, Figures]) -> dict[str, Figures]:
     return {name: {key: round(value, 2) for key, value in figures.items()} for name, figures in systems.items()}
 
 
-async def run(datasets: list[Dataset], *, local: bool, agent: bool) -> dict[str, Any]:
-    fallbacks = Fallbacks()
-    logger = logging.getLogger('pydantic_ai_mcp_gateway')
-    logger.addHandler(fallbacks)
-    logger.setLevel(logging.INFO)
-    embedders: dict[str, str | None] = {'gateway': None, **({'gateway + local': 'local'} if local else {})}
+async def run(
+    datasets: list[Dataset], embedders: dict[str, str | None], fallbacks: Fallbacks, *, agent: bool
+) -> dict[str, Any]:
     sets: dict[str, Any] = {}
     counted: list[dict[str, Figures]] = []
     for dataset in datasets:
@@ -271,8 +268,6 @@ async def run(datasets: list[Dataset], *, local: bool, agent: bool) -> dict[str,
             sets[dataset.name]['one search'] = await one_search(dataset, embedders, agent=agent)
         if dataset.name not in NOT_IN_MEAN:
             counted.append(figures)
-    if fallbacks.count:
-        raise SystemExit('The embedder failed during the measurement.')
     mean = {
         name: {f'recall@{k}': fmean(figures[name][f'recall@{k}'] for figures in counted) for k in CUTOFFS}
         for name in counted[0]
@@ -293,12 +288,26 @@ def main() -> None:
     parser.add_argument(
         '--no-agent', action='store_true', help='apply the rule for loading and naming without an agent'
     )
+    parser.add_argument('--one-search', action='store_true', help='measure only that, and keep the other figures')
     parser.add_argument('--output', type=Path, default=RESULTS, help='where the figures go')
     arguments = parser.parse_args()
     datasets = load_all(arguments.data)
     if all(dataset.name in NOT_IN_MEAN for dataset in datasets):
         parser.error(f'{arguments.data} holds no set that counts towards the mean')
-    results = asyncio.run(run(datasets, local=arguments.embedder, agent=not arguments.no_agent))
+    fallbacks = Fallbacks()
+    logger = logging.getLogger('pydantic_ai_mcp_gateway')
+    logger.addHandler(fallbacks)
+    logger.setLevel(logging.INFO)
+    embedders: dict[str, str | None] = {'gateway': None, **({'gateway + local': 'local'} if arguments.embedder else {})}
+    if arguments.one_search:
+        results, popular = json.loads(RESULTS.read_text()), load(arguments.data / 'popular')
+        results['sets']['popular']['one search'] = asyncio.run(
+            one_search(popular, embedders, agent=not arguments.no_agent)
+        )
+    else:
+        results = asyncio.run(run(datasets, embedders, fallbacks, agent=not arguments.no_agent))
+    if fallbacks.count:
+        raise SystemExit('The embedder failed during the measurement.')
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     arguments.output.write_text(json.dumps(results, indent=2) + '\n')
 
