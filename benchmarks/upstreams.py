@@ -107,7 +107,8 @@ def proxy(addresses: list[str]):
         return create_proxy(addresses[0]).http_app()
     front = FastMCP()
     for number, address in enumerate(addresses):
-        front.mount(create_proxy(address), namespace=f's{number}')
+        # By default it would speak its own client's protocol, which a server with sessions refuses.
+        front.mount(create_proxy(address, mode='legacy' if '/sessions/' in address else None), namespace=f's{number}')
     return front.http_app()
 
 
