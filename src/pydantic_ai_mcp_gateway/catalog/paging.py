@@ -118,7 +118,9 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
 
 def _items(method: str, page: dict[str, Any]) -> list[Any] | None:
     match page.get(LISTINGS[method]):
-        case [*items]:
+        case list():
+            items: list[Any] = page[LISTINGS[method]].copy()
+            page[LISTINGS[method]].clear()  # The SDK holds a connection's last message until the next one comes.
             return items
         case None if LISTINGS[method] in page or page.keys() <= _ENVELOPE:  # How Go and others write an empty list.
             return []
