@@ -143,10 +143,11 @@ async def definitions_sent(dataset: Dataset) -> dict:
             await agent.run(query.text)
     whole = size(tool.tool_def for tool in everything.values()) * steps
     count = len(dataset.queries)
-    return {
+    figures = {
         'tools': len(everything),
         'runs': count,
         'characters_per_run': sent / count,
         'characters_per_run_with_all': whole / count,
         'percent_less': 100 * (1 - sent / whole),
     }
+    return {dataset.name: figures}

@@ -38,7 +38,7 @@ from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Limits, Upstr
 RESULTS = Path(__file__).parent / 'results' / 'soak.json'
 UPSTREAMS = ('modern', 'oauth', 'session', 'sse', 'stdio')
 USERS, RUNS_AT_ONCE, CALLS_A_RUN, CALLS_A_KILL = 300, 6, 40, 2_500
-RUN_TIMEOUT = 120
+RUN_TIMEOUT = 900  # A busy machine can starve the process for minutes. `longest_run_seconds` shows shorter waits.
 OUTCOMES = ANSWERED, REFUSED, UNKNOWN = 1, 2, 3
 
 
@@ -106,7 +106,7 @@ class Soak:
     def __init__(self, fleet: Fleet, calls: int) -> None:
         self.fleet, self.calls, self.chance = fleet, calls, random.Random(7)
         self.numbers, self.made = itertools.count(), 0
-        self.told = bytearray(calls + RUNS_AT_ONCE * CALLS_A_RUN)
+        self.told = bytearray(2 * calls)
         self.counts: Counter[str] = Counter()
         self.samples: list[tuple[int, int, float]] = []
         limits = Limits(max_connections=128, max_catalogs=1_500)
@@ -153,6 +153,7 @@ class Soak:
         while self.made < self.calls:
             # A few users come often, so that their runs overlap and their lists are still current.
             user = f'user{self.chance.randrange(self.chance.choice([10, USERS]))}'
+            began = time.monotonic()
             try:
                 async with asyncio.timeout(RUN_TIMEOUT):
                     await self.sign_in(browser, user)
@@ -163,6 +164,9 @@ class Soak:
                 self.counts['runs_crashed'] += 1
                 print(f'A run crashed: {error!r}', flush=True)
             self.counts['runs'] += 1
+            self.counts['longest_run_seconds'] = max(
+                self.counts['longest_run_seconds'], round(time.monotonic() - began)
+            )
 
     async def disturb(self) -> None:
         """At even intervals, note the memory and restart the next upstream."""
@@ -173,7 +177,12 @@ class Soak:
                 await asyncio.sleep(0.1)
             gc.collect()
             self.samples.append((self.made, round(psutil.Process().memory_info().rss / 1e6), os.getloadavg()[0]))
-            print('{:6} calls, {} MB resident, load {:.1f}'.format(*self.samples[-1]), flush=True)
+            print(
+                '{:6} calls, {} MB resident, load {:.1f}'.format(*self.samples[-1]),
+                f'longest run {self.counts["longest_run_seconds"]} s',
+                sep=', ',
+                flush=True,
+            )
             await asyncio.to_thread(self.fleet.restart, UPSTREAMS[step % len(UPSTREAMS)])
 
     async def run(self) -> dict:
@@ -201,7 +210,7 @@ class Soak:
                 name: self.told.count(it)
                 for name, it in zip(('answered', 'refused', 'outcome_unknown'), OUTCOMES, strict=True)
             },
-            **{name: self.counts[name] for name in ('runs', 'steps_with_a_personal_tool')},
+            **{name: self.counts[name] for name in ('runs', 'longest_run_seconds', 'steps_with_a_personal_tool')},
             **Counter(line['event'] for line in lines if 'event' in line),
             'resident_mb': memory,
             'faults': {
@@ -211,8 +220,9 @@ class Soak:
                 'writes_reported_wrongly': sum(
                     (number in written) != (told == ANSWERED)
                     for number, told in enumerate(self.told)
-                    if told != UNKNOWN
+                    if told in (ANSWERED, REFUSED)
                 ),
+                'writes_never_reported': sum(not self.told[number] for number in written),
                 **{name: self.counts[name] for name in seen},
                 **leaks,
                 'memory_grew_over_5_percent_in_second_half': int(max(late) > 1.05 * late[0]),
