@@ -141,7 +141,7 @@ async def test_no_process_is_left_nor_any_child_of_it(log, tmp_path, quirks, end
                 await run(gateway, *use('small_count'))
             if ending != 'close':
                 await eventually(lambda: not set(first) & set(processes(log)))
-    await eventually(lambda: not processes(log), seconds=1)  # SIGKILL has been sent; the kernel needs a moment.
+    await eventually(lambda: not processes(log))  # SIGKILL has been sent; the kernel needs a moment.
     assert events(log, 'child') != []
 
 

@@ -20,6 +20,7 @@ from pydantic_ai.toolsets import AbstractToolset
 
 from ...errors import ConfigurationError
 from ...limits import check_number
+from ...search import Ranker
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses
 from .toolset import SearchToolset
@@ -53,6 +54,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
 
     _loads_few: bool = field(init=False, repr=False)
     _finder: Finder = field(init=False, repr=False, compare=False)
+    _ranker: Ranker = field(init=False, repr=False, compare=False)
 
     def __init__(
         self,

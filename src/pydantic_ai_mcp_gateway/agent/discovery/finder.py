@@ -14,7 +14,7 @@ from cachetools import LRUCache
 from pydantic_ai import Embedder, RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearchFunc
 from pydantic_ai.toolsets import AbstractToolset
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
 from ..._utils import gather
 from ...caller import Caller
@@ -132,7 +132,7 @@ class Finder:
                 if hit.segment == len(views):
                     match = Match(others[hit.position].name, hit, others[hit.position].description or '')
                 elif (tool := await permitted(views[hit.segment], hit)) is not None:
-                    match = Match(tool.name, hit, from_json(tool.usable)['description'], views[hit.segment])
+                    match = Match(tool.name, hit, view=views[hit.segment])
                 else:
                     continue
                 if not page.add(match):

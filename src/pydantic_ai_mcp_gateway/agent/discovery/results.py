@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pydantic_ai import RunContext, ToolReturn
+from pydantic_core import from_json
 
 from ...core.views import ToolView
 from ...errors import SignInRequiredError, UpstreamError
@@ -26,7 +27,7 @@ class Match(NamedTuple):
     description: str = ''
 
     view: ToolView | None = None
-    """Where it was ranked in its gateway's own index."""
+    """Where it was ranked in its gateway's own index, which then has its description."""
 
     @property
     def is_own(self) -> bool:
@@ -78,7 +79,7 @@ class Page:
             already_loaded=[
                 match.name for match in self._best() if match.name not in names and not self._is_new(match)
             ],
-            named={match.name: _gist(match.description) for match in rest[:NAMED] if self.loads_few and not is_lookup},
+            named={match.name: _gist(match) for match in rest[:NAMED] if self.loads_few and not is_lookup},
             more=bool(rest) and not self.loads_few,
             weak=self.loads_few and bool(chosen) and self.weak,
             ended=self.given_before is not None and bool(chosen) and not self._new,
@@ -181,5 +182,7 @@ def page_of_names(upstream: str, names: Sequence[str], repeats: int) -> tuple[st
     return f'Tools {start + 1} to {end} of the {len(names)} of {upstream}: {", ".join(page)}. {sequel}', page
 
 
-def _gist(description: str) -> str:
+def _gist(match: Match) -> str:
+    tool = match.view and match.view.listing.tools[match.hit.position]
+    description: str = from_json(tool.usable)['description'] if tool else match.description
     return ' '.join(description[: 4 * _GIST_CHARS].split()[:_GIST_WORDS]).partition('. ')[0][:_GIST_CHARS]

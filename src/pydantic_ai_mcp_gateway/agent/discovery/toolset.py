@@ -33,6 +33,11 @@ _PARAMETER_DESCRIPTION = 'One short query for each thing that you need to do, su
 
 def _queries_in(arguments: dict[str, Any]) -> list[str]:
     """A search has one parameter, so any one key with text in it is the queries."""
+    match arguments:
+        case {'queries': [str(only)]} if only.strip():
+            return [only]
+        case _:
+            pass
     texts = [name for name, value in arguments.items() if isinstance(value, str | list) and name != 'arguments']
     key = next((key for key in ('queries', 'query') if arguments.get(key)), texts[0] if len(texts) == 1 else None)
     queries = repair_arguments(_SCHEMA, arguments if key is None else {'queries': arguments[key]}).get('queries')
