@@ -14,11 +14,13 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from pydantic_ai.models import ModelRequestParameters, infer_model
 
 from pydantic_ai_mcp_gateway import create_gateway
 from tests import manual_messages
@@ -100,7 +102,7 @@ def test_example_runs(name, examples, capsys):
 def test_page_runs_and_prints_what_it_shows(page, examples, cli, capsys, thread_loop):  # noqa: F811
     from setting import FIND_AND_LIST_DEALS, crm, scripted, serve
 
-    text, script = page.read_text().replace("'openai:gpt-5'", 'model'), FIND_AND_LIST_DEALS
+    text, script = page.read_text().replace("'openai:gpt-6.1-sol'", 'model'), FIND_AND_LIST_DEALS
     with ExitStack() as stack:
         url = stack.enter_context(serve(crm()))
         write_config(Path(), crm={'url': url, 'headers': {'X-User-Id': 'ada'}})
@@ -123,6 +125,17 @@ def test_page_runs_and_prints_what_it_shows(page, examples, cli, capsys, thread_
                     assert printed == following.text
                 else:
                     assert set(printed.splitlines()) == ({'ada has 3 open deals'} if 'Agent' in block.text else set())
+
+
+def test_no_model_that_the_manual_names_draws_a_warning(monkeypatch):
+    monkeypatch.setenv('OPENAI_API_KEY', 'never-sent')
+    texts = (path.read_text() for pattern in ('README.md', 'docs/*.md', 'examples/*.py') for path in ROOT.glob(pattern))
+    names = {name for text in texts for name in re.findall(r'openai:gpt-[\w.-]*\w', text)}
+    assert names
+    for name in names:
+        with warnings.catch_warnings(record=True, action='always', category=UserWarning) as caught:
+            infer_model(name).prepare_request(None, ModelRequestParameters())
+        assert [str(warning.message) for warning in caught] == []
 
 
 def steady(text):

@@ -239,7 +239,7 @@ async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
     code = re.search(r'^```py\n(.*?)^```', (ROOT / 'docs/durable.md').read_text(), re.MULTILINE | re.DOTALL)[1]
     with setting.serve(setting.crm()) as url:
         code = code.replace('https://crm.example.com/mcp', url)
-        code = code.replace("'openai:gpt-5'", 'setting.scripted(*setting.FIND_AND_LIST_DEALS)')
+        code = code.replace("'openai:gpt-6.1-sol'", 'setting.scripted(*setting.FIND_AND_LIST_DEALS)')
         code = code.replace('imports_passed_through():', 'imports_passed_through():\n    import setting')
         (tmp_path / 'durable_guide.py').write_text(code)
         assert 'ada has 3 open deals' in await importlib.import_module('durable_guide').ask(temporal.client)

@@ -12,7 +12,7 @@ async def test_the_application_of_the_guide_connects_chats_and_disconnects(moder
     monkeypatch.setenv('REDIS_URL', 'redis://127.0.0.1:1')
     monkeypatch.setenv('OAUTH_KEY', 'k' * 32)
     code = '\n'.join(BLOCK.findall((ROOT / 'docs/sign-in.md').read_text()))
-    code = re.sub(r'https://\w+\.example\.com/mcp', modern_crm.url, code).replace("'openai:gpt-5'", 'model')
+    code = re.sub(r'https://\w+\.example\.com/mcp', modern_crm.url, code).replace("'openai:gpt-6.1-sol'", 'model')
     (tmp_path / 'page.py').write_text(code)
     model = Script(*use('crm_list_open_deals'), [], *use('crm_delete_deal', deal='D-7'))
     page = runpy.run_path(str(tmp_path / 'page.py'), {'model': model})
