@@ -1,100 +1,31 @@
-"""Runs on a real Temporal server. Workers keep no cache, so each step replays the whole workflow before it."""
+"""Durable runs on a real Temporal server."""
 
 import importlib
 import json
 import re
 import subprocess
 import sys
-import uuid
-from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 from inline_snapshot import snapshot
-from pydantic_ai import Agent, DeferredToolRequests, Embedder, FunctionToolset, Tool
-from pydantic_ai.durable_exec.temporal import PydanticAIPlugin, TemporalDurability
+from pydantic_ai import Embedder, FunctionToolset, Tool
 from pydantic_ai.toolsets import DynamicToolset
-from temporalio import activity, workflow
-from temporalio.testing import WorkflowEnvironment
-from temporalio.worker import Worker
+from temporalio import activity
 
 from benchmarks import durable as benchmark
 from benchmarks import upstreams
-from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.agent.selection import StepReport, StepRequest
 from tests.search.tools import Topics
 from tests.support import temporal_app
 from tests.support.hosting import answering, text, unused_url
-from tests.support.model import Outcome, call, eventually, search
-from tests.support.replayable import replayable
+from tests.support.model import call, eventually, search
 from tests.support.servers import with_tools
+from tests.support.temporal import Recorded
 
 ROOT = Path(__file__).parents[2]
 SHOP = {f'item{n}': f'Get item {n} from the shelf.' for n in range(100)} | {'refund': 'Give money back.'}
-JOBS = {}
-
-
-@pytest.fixture
-async def temporal():
-    options = {'test_server_existing_path': str(benchmark.TEST_SERVER), 'plugins': [PydanticAIPlugin()]}
-    async with await WorkflowEnvironment.start_time_skipping(**options) as environment:
-        with environment.auto_time_skipping_disabled():
-            yield environment
-
-
-@workflow.defn(sandboxed=False, failure_exception_types=[Exception])
-class Job:
-    @workflow.run
-    async def run(self) -> None:
-        await JOBS[workflow.info().task_queue]()
-
-
-@dataclass
-class Recorded(Outcome):
-    events: list = None
-
-    @property
-    def stored(self):
-        return b''.join(event.SerializeToString() for event in self.events)
-
-    @property
-    def steps(self):
-        names = (event.activity_task_scheduled_event_attributes.activity_type.name for event in self.events)
-        return [name.rpartition('__')[2] for name in names if name]
-
-
-@pytest.fixture
-def durably(temporal):
-    """Runs the steps in a workflow. Calls that need approval get it."""
-
-    async def run(toolsets, *steps, **options):
-        outcome, queue = Recorded(None), uuid.uuid4().hex
-        agent = Agent(
-            replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
-            name='test',
-            toolsets=toolsets,
-            output_type=[str, DeferredToolRequests],
-            capabilities=[GatewaySearch(**options), TemporalDurability()],
-        )
-
-        async def job():
-            outcome.result = await agent.run('Go.')
-            if isinstance(asked := outcome.result.output, DeferredToolRequests):
-                answers = asked.build_results(approve_all=True, metadata=asked.metadata)
-                outcome.result = await agent.run(message_history=outcome.history, deferred_tool_results=answers)
-
-        JOBS[queue] = job
-        activities = TemporalDurability.from_agent(agent).temporal_activities
-        async with Worker(
-            temporal.client, task_queue=queue, workflows=[Job], activities=activities, max_cached_workflows=0
-        ):
-            handle = await temporal.client.start_workflow(Job.run, id=queue, task_queue=queue)
-            await handle.result()
-        del JOBS[queue]
-        outcome.events = (await handle.fetch_history()).events
-        return outcome
-
-    return run
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+from tests.support.temporal import durably, temporal  # noqa: F401
