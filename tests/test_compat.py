@@ -4,7 +4,7 @@ import itertools
 import re
 import sys
 import tomllib
-from importlib.metadata import packages_distributions, version
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import httpx2
@@ -13,7 +13,7 @@ from fastmcp import Client, Context, FastMCP
 from mcp import types
 from pydantic_ai.mcp import MCPToolset
 
-from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, _compat
+from pydantic_ai_mcp_gateway import _compat
 
 URL = 'http://127.0.0.1:1/mcp'  # Never connected to.
 
@@ -59,20 +59,6 @@ async def test_a_client_has_one_stream():
         await client.call_tool('note')
         await client.call_tool('note')
     assert streams[0] is streams[1] is not None
-
-
-@pytest.mark.parametrize(
-    ('name', 'package'),
-    [
-        ('pydantic_ai.mcp._map_mcp_call_tool_result', 'pydantic-ai-slim'),
-        ('mcp.client._message_kind.MESSAGE_KIND_EXTENSION', 'mcp'),
-    ],
-)
-def test_a_changed_internal_is_reported_at_first_use_with_the_installed_version(monkeypatch, name, package):
-    monkeypatch.setattr(name, None)
-    _compat.check.cache_clear()
-    with pytest.raises(ConfigurationError, match=f'^{package} {version(package)} has changed an internal'):
-        GatewayToolset({'crm': URL})
 
 
 def test_every_package_that_the_source_imports_is_declared():

@@ -1,23 +1,26 @@
-"""Every private name of a dependency that this package relies on. `check` makes sure of them before first use."""
+"""Everything that this package relies on in a dependency and that the dependency does not promise to keep.
+
+The names are grouped by the feature that needs them, and a group is checked when that feature is first used. So a
+release that changes one name costs only that feature, and the message names the package and its installed version.
+A feature that has a safe substitute logs a warning and uses that. Any other raises `ConfigurationError`.
+"""
 # pyright: reportPrivateUsage=false
 
 from __future__ import annotations
 
 import copy
 import functools
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
-from types import SimpleNamespace
 from typing import Any, cast
 
 import httpx2
 from fastmcp import Client, Context
 from mcp import types
 from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, OAuthStore, UserAuth
-from mcp.server.connection import NotifyOnlyOutbound
-from mcp.server.session import ServerSession
 from mcp.shared.dispatcher import ProgressFnT
 from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.mcp import MCPToolset
@@ -25,10 +28,82 @@ from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
 
 from .errors import ConfigurationError
 
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
 MESSAGE_KIND = 'mcp.message_kind'
 """The request extension in which the SDK says what a POST carries."""
 
+_READS_EVERY_TOOL = 'Each search now reads the whole catalogue, which is slower.'
 _DEFAULT_INIT_TIMEOUT = 5
+_URL = 'http://127.0.0.1/mcp'  # For the objects that the checks build. Nothing connects to it.
+
+
+def _changed(package: str, feature: str) -> ConfigurationError:
+    return ConfigurationError(
+        f'{package} {version(package)} has changed an internal that pydantic-ai-mcp-gateway needs for {feature}. '
+        f'Upgrade pydantic-ai-mcp-gateway, or install an earlier {package}.'
+    )
+
+
+@functools.cache
+def _warn(package: str, feature: str, instead: str) -> None:
+    """Say, once, that a feature is off and what happens instead."""
+    logger.warning('%s %s', _changed(package, feature), instead)
+
+
+def _check(package: str, feature: str) -> Callable[[Callable[[], object]], Callable[[], None]]:
+    """Turn a probe into a check, which raises `ConfigurationError` if the probe raises or returns something false.
+
+    A check that has passed is not run again.
+    """
+
+    def decorate(probe: Callable[[], object]) -> Callable[[], None]:
+        @functools.cache
+        def check() -> None:
+            try:
+                passed = probe()
+            except Exception as exc:
+                raise _changed(package, feature) from exc
+            if not passed:
+                raise _changed(package, feature)
+
+        return check
+
+    return decorate
+
+
+# Every upstream is described by an `MCPToolset` and reached through a copy of its FastMCP client.
+
+
+def check_upstreams() -> None:
+    """Check the names without which no upstream can be used."""
+    _check_clients()  # First, so that PydanticAI is not blamed for a change in FastMCP.
+    _check_toolsets()
+
+
+@_check('fastmcp', 'every upstream')
+def _check_clients() -> object:
+    client = Client(_URL, init_timeout=7)
+    return (
+        'logging_callback' in session_options(client)
+        and callable(progress_handler(client))
+        and client._init_timeout == 7
+    )
+
+
+@_check('pydantic-ai-slim', 'every upstream')
+def _check_toolsets() -> object:
+    tools = [types.Tool(name='one', input_schema={'type': 'object'})]
+    plain, full = MCPToolset[Any](_URL), MCPToolset[Any](_URL, tools=tools, headers=lambda _: {})
+    return (
+        kept_tools(full) == tools
+        and has_credential_functions(full)
+        and not has_credential_functions(plain)
+        and chosen_init_timeout(plain) is None
+        and has_log_handler(plain) is False
+        and not has_message_handler(plain)
+        and own_http_client(plain) is None
+    )
 
 
 def session_options(client: Client[Any]) -> dict[str, Any]:
@@ -41,11 +116,6 @@ def untimed_copy(client: Client[Any]) -> Client[Any]:
     twin = client.new()
     twin._init_timeout = None
     return twin
-
-
-def allow_closing(client: Client[Any], seconds: float) -> None:
-    """Set how long the client waits for its transport to close before it cancels that."""
-    client._disconnect_timeout = seconds
 
 
 def progress_handler(client: Client[Any]) -> ProgressFnT:
@@ -86,37 +156,96 @@ def own_http_client(toolset: MCPToolset[Any]) -> object | None:
     return toolset._client_options['http_client'] if toolset._client_options else None
 
 
+# Upstreams over HTTP.
+
+
+@_check('mcp', 'upstreams over HTTP')
+def check_http() -> object:
+    """Check that the SDK labels its requests with `MESSAGE_KIND`."""
+    return import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
+
+
+def allow_closing(client: Client[Any], seconds: float) -> None:
+    """Set how long the client waits for its transport to close before it cancels that."""
+    if not hasattr(client, '_disconnect_timeout'):
+        _warn('fastmcp', 'closing many HTTP sessions at once', 'Some of their sockets may stay open.')
+    client._disconnect_timeout = seconds
+
+
+# OAuth. Each function checks first, because an auth object may come from an application's function at any time.
+
+
+@_check('mcp', 'OAuth')
+def check_oauth() -> object:
+    """Check the names through which a user's sign-in is read."""
+    app = OAuthApp('check', store=(store := InMemoryOAuthStore()))
+    config = replace(app._config, http_client_factory=httpx2.AsyncClient)
+    user = app.auth(_URL, user_id='check')
+    state = import_module('mcp.client.oauth._token_state').TokenState
+    return (
+        user._config.locks is config.locks
+        and user._config.store is store
+        and user._handler is None
+        and callable(user._load)
+        and {'tokens', 'authorization_id'} <= set(state.model_fields)
+    )
+
+
 def oauth_app(auth: UserAuth) -> object:
     """One object for all the auth objects that one `OAuthApp` has made."""
+    check_oauth()
     return auth._config.locks
 
 
 def has_authorization_handler(auth: UserAuth) -> bool:
     """Whether its `OAuthApp` can have the user sign in during a request."""
+    check_oauth()
     return auth._handler is not None
 
 
 async def authorization_id(auth: UserAuth) -> str:
     """Names the user's sign-in, or is empty without one. Unlike the tokens, it outlasts a refresh."""
+    check_oauth()
     state = await auth._load()
     return '' if state.tokens is None else state.authorization_id or 'imported'
 
 
 def oauth_store(auth: UserAuth) -> OAuthStore:
     """The store of its `OAuthApp`."""
+    check_oauth()
     return auth._config.store
 
 
 def with_http_client(app: OAuthApp, factory: Callable[[], httpx2.AsyncClient]) -> OAuthApp:
     """The same app, with the same store and locks, making its own requests through these clients."""
+    check_oauth()
     twin = copy.copy(app)
     twin._config = replace(app._config, http_client_factory=factory)
     return twin
 
 
+# The SDK's `BearerAuth`.
+
+
+@_check('mcp', "the SDK's `BearerAuth`")
+def _check_bearer_auth() -> object:
+    return BearerAuth('token')._token == 'token'
+
+
 def plain_token(auth: BearerAuth) -> str | None:
     """The token, unless a function supplies it."""
+    _check_bearer_auth()
     return auth._token if isinstance(auth._token, str) else None
+
+
+# Agent runs.
+
+
+@_check('pydantic-ai-slim', 'agent runs')
+def check_agent_runs() -> object:
+    """Check how results are put to a model. A run does this as it starts: after a call, it would be too late."""
+    result = types.CallToolResult(content=[types.TextContent(text='words')])
+    return result_for_model(result) == error_for_model('one', result) == 'words'
 
 
 def result_for_model(result: types.CallToolResult) -> Any:
@@ -129,60 +258,26 @@ def error_for_model(name: str, result: types.CallToolResult) -> str:
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
 
 
-def current_toolset(toolset: DynamicToolset[Any]) -> AbstractToolset[Any] | None:
-    """What the factory returned for this step. `apply` reaches only leaves, and so hides the wrappers between."""
-    return toolset._toolset
+# Serving.
 
 
 def client_stream(ctx: Context) -> object | None:
     """One object for all the requests of a stdio or in-process client, whose `ctx.session_id` is new each time."""
-    outbound = ctx.session._connection.outbound
-    return outbound if isinstance(outbound, NotifyOnlyOutbound) else None
+    try:
+        outbound = ctx.session._connection.outbound
+        kind = import_module('mcp.server.connection').NotifyOnlyOutbound
+    except (AttributeError, ImportError) as exc:
+        raise _changed('mcp', 'serving over stdio or in-process') from exc
+    return outbound if isinstance(outbound, kind) else None
 
 
-@functools.cache
-def check() -> None:
-    """Refuse to start on a version of a dependency in which one of these names has gone or changed its meaning."""
-    url, tools = 'http://127.0.0.1/mcp', [types.Tool(name='one', input_schema={'type': 'object'})]
-    plain, full = MCPToolset[Any](url), MCPToolset[Any](url, init_timeout=7, tools=tools, headers=lambda _: {})
-    result = types.CallToolResult(content=[types.TextContent(text='words')])
-    app = OAuthApp('check', store=(store := InMemoryOAuthStore()))
-    user = app.auth(url, user_id='check')
-    link: Any = SimpleNamespace(protocol_version='2025-11-25')
-    probes: dict[str, Callable[[], object]] = {
-        'fastmcp': lambda: (
-            'logging_callback' in session_options(plain.client)
-            and callable(progress_handler(plain.client))
-            and plain.client._disconnect_timeout > 0
-            and full.client._init_timeout == 7
-        ),
-        'mcp': lambda: (
-            oauth_app(user) is oauth_app(with_http_client(app, httpx2.AsyncClient).auth(url, user_id='check'))
-            and oauth_store(user) is store
-            and callable(user._load)
-            and 'authorization_id' in import_module('mcp.client.oauth._token_state').TokenState.model_fields
-            and not has_authorization_handler(user)
-            and plain_token(BearerAuth('token')) == 'token'
-            and import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
-            and ServerSession(link, link)._connection is link
-        ),
-        'pydantic-ai-slim': lambda: (
-            (kept_tools(full), has_credential_functions(full), chosen_init_timeout(plain)) == (tools, True, None)
-            and (has_log_handler(plain), own_http_client(plain), has_credential_functions(plain))
-            == (False, None, False)
-            and not has_message_handler(plain)
-            and result_for_model(result) == error_for_model('one', result) == 'words'
-            and current_toolset(DynamicToolset[Any](lambda _: None)) is None
-        ),
-    }
-    for package, probe in probes.items():
-        cause = None
-        try:
-            if probe():
-                continue
-        except Exception as exc:
-            cause = exc
-        raise ConfigurationError(
-            f'{package} {version(package)} has changed an internal that pydantic-ai-mcp-gateway relies on. '
-            f'Upgrade pydantic-ai-mcp-gateway, or install an earlier {package}.'
-        ) from cause
+# `GatewaySearch`.
+
+
+def current_toolset(toolset: DynamicToolset[Any]) -> AbstractToolset[Any] | None:
+    """What the factory returned for this step. `apply` reaches only leaves, and so hides the wrappers between."""
+    try:
+        return toolset._toolset
+    except AttributeError:
+        _warn('pydantic-ai-slim', "searching a toolset factory's gateway by its index", _READS_EVERY_TOOL)
+        return None

@@ -11,6 +11,7 @@ from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from pydantic_core import SchemaValidator, core_schema
 
+from .. import _compat
 from .._utils import gather
 from ..caller import Caller
 from ..catalog import CatalogTool
@@ -45,6 +46,7 @@ class GatewayRun(AbstractToolset[Any]):
     """What `GatewayToolset.for_run` returns. It holds the connections open until its run ends."""
 
     def __init__(self, gateway: Gateway, settings: Settings, run_id: str | None) -> None:
+        _compat.check_agent_runs()
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
         self._leases: list[handover.Lease] = []
         self._memo: dict[str, Any] = {}

@@ -36,7 +36,6 @@ class Gateway:
         keep_results: bool = False,
         log_arguments: bool = False,
     ) -> None:
-        _compat.check()
         if catalog_ttl is not None:
             check_number('catalog_ttl', catalog_ttl, zero=True)
         if not isinstance(cast(object, limits), Limits | None):

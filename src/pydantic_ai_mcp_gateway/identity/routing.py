@@ -47,6 +47,9 @@ class Router:
         self, name: str, upstream: Upstream, rivals: Sequence[str] = (), endpoints: EndpointCache | None = None
     ) -> None:
         """`rivals` are the longer names that start with this one. `endpoints` is given where a function made it."""
+        _compat.check_upstreams()
+        if isinstance(upstream.auth, OAuthApp):
+            _compat.check_oauth()  # At start-up, and not when the first user comes.
         self.name, self.upstream, self.rivals = name, upstream, tuple(rivals)
         self._endpoints = endpoints
         source: Any = upstream.source
@@ -205,6 +208,8 @@ class Router:
 
         is_cached = self._endpoints is not None and isinstance(cast(object, source), str | PurePath | FastMCP)
         endpoint = self._endpoints.get((self.name, source, public), read) if self._endpoints and is_cached else read()
+        if endpoint.is_http:
+            _compat.check_http()
         if not endpoint.is_http and (self.upstream.headers or self.upstream.auth is not None):
             raise self._not_http('`headers` and `auth`', endpoint)
         if endpoint.kind != 'stdio' and self.upstream.env:
