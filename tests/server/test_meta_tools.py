@@ -173,7 +173,8 @@ async def test_a_result_comes_back_as_it_came(upstream, mode, name, arguments):
     )
 
 
-async def test_structured_content_that_is_no_object_and_nulls_in_arguments_survive(host):
+@pytest.mark.parametrize(('mode', 'expected'), [('auto', [{'a': None}]), ('legacy', {'result': [{'a': None}]})])
+async def test_structured_content_that_is_no_object_and_nulls_in_arguments_survive(host, mode, expected):
     async def echo(seen):
         return (
             seen.answer({'content': [], 'structuredContent': [seen.params['arguments']]})
@@ -183,8 +184,8 @@ async def test_structured_content_that_is_no_object_and_nulls_in_arguments_survi
 
     upstream = host()
     upstream.intercept = echo
-    async with Client(create_gateway({'office': upstream.url})) as connected:
-        assert await ask(connected, 'execute_tool', tool_name='office_count', arguments={'a': None}) == [{'a': None}]
+    async with Client(create_gateway({'office': upstream.url}), mode=mode) as connected:
+        assert await ask(connected, 'execute_tool', tool_name='office_count', arguments={'a': None}) == expected
 
 
 async def test_errors_carry_a_code_a_message_and_what_helps_next(host):

@@ -55,6 +55,15 @@ class _MetaTool(Tool):
             return _failure(error)
 
 
+class _RelayedResult(ToolResult):
+    """An upstream's result on its way to the client. FastMCP's versions differ in what `ToolResult` sends of one."""
+
+    def to_mcp_result(self) -> types.CallToolResult:
+        return types.CallToolResult(
+            content=self.content, structured_content=self.structured_content, is_error=self.is_error, _meta=self.meta
+        )
+
+
 @dataclass(kw_only=True)
 class MetaTools:
     """`discover_tools`, `get_tool_schema` and `execute_tool` over one gateway."""
@@ -192,9 +201,8 @@ class MetaTools:
         for block in result.content:
             if isinstance(block, types.ResourceLink):
                 self.on_link(await client_key(caller), sent[-1].upstream, block.uri)
-        return _relayed(
-            await cut_result(result, self.max_result_chars, self.gateway.kept and partial(self._keep, caller))
-        )
+        cut = await cut_result(result, self.max_result_chars, self.gateway.kept and partial(self._keep, caller))
+        return _relayed(cut, to_modern_client=channel.asks_by_result)
 
     async def _keep(self, caller: Caller, text: str) -> str:
         assert self.gateway.kept is not None
@@ -257,9 +265,13 @@ def _failure(error: GatewayError, **help: Any) -> ToolResult:
     return _answer({'code': error.code, 'message': message, **help}, is_error=True)
 
 
-def _relayed(result: types.CallToolResult) -> ToolResult:
+def _relayed(result: types.CallToolResult, *, to_modern_client: bool) -> ToolResult:
     meta = {key: value for key, value in (result.meta or {}).items() if key != types.SERVER_INFO_META_KEY}
-    bare = types.CallToolResult(content=result.content, is_error=result.is_error, _meta=meta or None)
-    relayed = ToolResult.from_mcp_result(bare)
-    relayed.structured_content = result.structured_content  # The constructor takes only an object, and copies it.
-    return relayed
+    structured = result.structured_content
+    if not (to_modern_client or isinstance(structured, dict | None)):
+        # Before MCP 2026-07-28 it must be an object. This is how FastMCP wraps any other value.
+        structured, meta = {'result': structured}, {**meta, 'fastmcp': {'wrap_result': True}}
+    # The constructor would take only an object, and would copy it.
+    return _RelayedResult.model_construct(
+        content=result.content, structured_content=structured, meta=meta or None, is_error=result.is_error
+    )
