@@ -9,13 +9,17 @@ PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
 export PYDANTIC_AI_NO_VERSION_CHECK := 1
 export FASTMCP_CHECK_FOR_UPDATES := off
 
-.PHONY: demo test test-prefect coverage lint format docs bench soak node
+.PHONY: demo test test-lowest test-prefect coverage lint format docs bench soak node
 
 demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
 	@$(BIN)/python examples/demo.py $(MODEL)
 
 test: $(VENV)/.test node
 	$(BIN)/python -m $(if $(COVERAGE),coverage run -m) $(PYTEST)
+
+# The same tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/.package node
+	$(VENV)-lowest/bin/python -m $(PYTEST)
 
 # Prefect's requirements conflict with the pinned versions, so its test has an environment of its own.
 test-prefect: $(VENV)/.test $(VENV)-prefect/.package
@@ -72,6 +76,12 @@ $(VENV)/.models: $(VENV)/.package
 $(VENV)-peer/.package:
 	$(PYTHON) -m venv $(VENV)-peer
 	$(VENV)-peer/bin/python -m pip install --quiet fastmcp-gateway==0.35.0
+	touch $@
+
+$(VENV)-lowest/.package: pyproject.toml $(VENV)/.test
+	$(PYTHON) -m venv --clear $(@D)
+	$(BIN)/uv pip compile --quiet --python $(@D) --all-extras --resolution lowest-direct pyproject.toml >$(@D)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(@D) --requirement $(@D)/lowest.txt --editable . --group test
 	touch $@
 
 $(VENV)-prefect/.package: pyproject.toml constraints.txt
