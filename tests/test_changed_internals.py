@@ -13,6 +13,7 @@ from inline_snapshot import snapshot
 from mcp.client.oauth import BearerAuth, UserAuth
 from mcp.server.session import ServerSession
 from pydantic_ai import DeferredToolRequests
+from pydantic_ai.durable_exec import BaseDurabilityCapability
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import DynamicToolset
 
@@ -166,6 +167,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case('mcp', ServerSession, '_connection', refused=['served_in_process']),
         case(PYDANTIC_AI, MCPToolset, '_kept_tools', refused=EVERY_FEATURE),
         case(PYDANTIC_AI, pydantic_ai.mcp, '_map_mcp_call_tool_result', refused=AGENT_RUNS),
+        case(PYDANTIC_AI, BaseDurabilityCapability, 'get_durable_operation_backend', refused=['durable_write']),
         case(PYDANTIC_AI, DynamicToolset, '_toolset', warned=['factory']),
     ],
 )

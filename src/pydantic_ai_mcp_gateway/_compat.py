@@ -15,7 +15,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import httpx2
 from fastmcp import Client, Context
@@ -27,6 +27,9 @@ from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
 
 from .errors import ConfigurationError
+
+if TYPE_CHECKING:
+    from pydantic_ai.durable_exec import BaseDurabilityCapability
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -256,6 +259,21 @@ def result_for_model(result: types.CallToolResult) -> Any:
 def error_for_model(name: str, result: types.CallToolResult) -> str:
     """What `MCPToolset` would tell the model of this failed result."""
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
+
+
+# Durable runs.
+
+
+def execution_attempt(engine: BaseDurabilityCapability[Any]) -> int:
+    """Which attempt at the current step this is.
+
+    These names are public, but meant for the authors of engines. If one goes, a step must fail with an error that
+    its engine does not retry for ever.
+    """
+    try:
+        return engine.get_durable_operation_backend().execution_attempt()
+    except (AttributeError, TypeError) as exc:
+        raise _changed('pydantic-ai-slim', 'writes in durable runs') from exc
 
 
 # Serving.

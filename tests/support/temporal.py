@@ -33,6 +33,18 @@ class Job:
         await JOBS[workflow.info().task_queue]()
 
 
+async def in_workflow(temporal, job, activities):
+    """Run an async function as a workflow, and return the events of its history."""
+    JOBS[queue := uuid.uuid4().hex] = job
+    async with Worker(
+        temporal.client, task_queue=queue, workflows=[Job], activities=activities, max_cached_workflows=0
+    ):
+        handle = await temporal.client.start_workflow(Job.run, id=queue, task_queue=queue)
+        await handle.result()
+    del JOBS[queue]
+    return (await handle.fetch_history()).events
+
+
 @dataclass
 class Recorded(Outcome):
     events: list = None
@@ -52,7 +64,7 @@ def durably(temporal):
     """Runs the steps in a workflow. Calls that need approval get it."""
 
     async def run(toolsets, *steps, **options):
-        outcome, queue = Recorded(None), uuid.uuid4().hex
+        outcome = Recorded(None)
         agent = Agent(
             replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
             name='test',
@@ -67,15 +79,7 @@ def durably(temporal):
                 answers = asked.build_results(approve_all=True, metadata=asked.metadata)
                 outcome.result = await agent.run(message_history=outcome.history, deferred_tool_results=answers)
 
-        JOBS[queue] = job
-        activities = TemporalDurability.from_agent(agent).temporal_activities
-        async with Worker(
-            temporal.client, task_queue=queue, workflows=[Job], activities=activities, max_cached_workflows=0
-        ):
-            handle = await temporal.client.start_workflow(Job.run, id=queue, task_queue=queue)
-            await handle.result()
-        del JOBS[queue]
-        outcome.events = (await handle.fetch_history()).events
+        outcome.events = await in_workflow(temporal, job, TemporalDurability.from_agent(agent).temporal_activities)
         return outcome
 
     return run

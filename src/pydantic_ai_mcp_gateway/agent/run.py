@@ -7,14 +7,12 @@ from itertools import islice
 from typing import Any, Self
 
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
-from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
 from .._utils import gather
 from ..caller import Caller
-from ..catalog import CatalogTool
 from ..core.gateway import Gateway
 from ..core.kept import READ_RESULT
 from ..core.searching import Matches, SearchLists, near_names, permitted, rank_lazily
@@ -24,6 +22,7 @@ from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from ..search import Hit, Index, Ranker, shortlist
 from . import definitions, handover
 from .calls import ToolCall
+from .retries import RetryAwareCall
 from .selection import (
     Outage,
     StepReport,
@@ -31,7 +30,6 @@ from .selection import (
     StepSearch,
     ToolSelection,
     UpstreamWords,
-    capabilities_of,
     ranker_of,
 )
 from .settings import Settings
@@ -53,7 +51,6 @@ class GatewayRun(AbstractToolset[Any]):
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
         self._report: StepReport | None = None
-        self._in_steps = False
 
     @property
     def id(self) -> str | None:
@@ -178,7 +175,6 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def get_tool_for_tool_def(self, tool_def: ToolDefinition, ctx: RunContext[Any]) -> ToolsetTool[Any]:
         """Rebuild a tool inside a durable unit, with no listing. `call_tool` checks it against policy anyway."""
-        self._in_steps = True
         return self._tool(ctx, tool_def)
 
     async def call_tool(
@@ -186,8 +182,9 @@ class GatewayRun(AbstractToolset[Any]):
     ) -> Any:
         """Call the tool as this run's user."""
         self._find_root(ctx)
-        is_retry = (self._in_steps or ctx.tool_manager is None) and _attempt(ctx) > 1
-        call = (_RetriedCall if is_retry else ToolCall)(self.gateway, self._settings, self.caller(ctx), ctx)
+        # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
+        kind = RetryAwareCall if self._root is None else ToolCall
+        call = kind(self.gateway, self._settings, self.caller(ctx), ctx)
         if self._settings.follow_links and name == definitions.READ_RESOURCE:
             return await call.read_resource(tool_args)
         if self.gateway.kept is not None and name == READ_RESULT:
@@ -252,25 +249,6 @@ class GatewayRun(AbstractToolset[Any]):
         """The wrapped `MCPToolset`'s own setting, or else the gateway's."""
         own = None if view is None else getattr(view.route.endpoint.toolset, name)
         return getattr(self._settings, name) if own is None else own
-
-
-class _RetriedCall(ToolCall):
-    """A call in a step that its engine has begun before. Nothing says how far that got, so no write is sent again."""
-
-    def _before_send(self, tool: CatalogTool) -> None:
-        if not tool.repeatable:
-            raise ToolFailed(
-                f'The call of {tool.name} was interrupted. '
-                'The outcome is unknown: the call may have run, so check before you repeat it.'
-            )
-
-
-def _attempt(ctx: RunContext[Any]) -> int:
-    """Which attempt at the current durable step this is. Asking by name spares other runs the engines' imports."""
-    for capability in capabilities_of(ctx):
-        if (backend := getattr(capability, 'get_durable_operation_backend', None)) is not None:
-            return backend().execution_attempt()
-    return 1
 
 
 async def _search(lists: SearchLists, search: StepSearch, ranker: Ranker, report: StepReport) -> list[PermittedTool]:

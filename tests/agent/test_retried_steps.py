@@ -1,0 +1,68 @@
+"""An engine that retries a step repeats no write, however the gateway came to be in that step."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from pydantic_ai import Agent
+from pydantic_ai.durable_exec import DurableRunContext
+from pydantic_ai.durable_exec.temporal import TemporalAgent
+from pydantic_ai.toolsets import DynamicToolset
+
+from pydantic_ai_mcp_gateway import ConfigurationError, GatewaySearch, GatewayToolset
+from tests.support.model import Outcome, context, use
+from tests.support.replayable import fail_after_first_call, replayable
+from tests.support.servers import office
+from tests.support.temporal import in_workflow
+
+INTERRUPTED = 'The call of office_send_invoice was interrupted. The outcome is unknown'
+
+
+def failing_once(server):
+    return GatewayToolset({'office': server}, id='gateway', process_tool_call=fail_after_first_call())
+
+
+@pytest.mark.parametrize('from_factory', [False, True])
+async def test_temporal_repeats_no_write(durably, from_factory):
+    gateway = failing_once(server := office())
+    toolset = DynamicToolset(lambda ctx: gateway.renamed({}), id='factory') if from_factory else gateway
+    (answer,) = (await durably([toolset], *use('office_send_invoice', customer='a'))).answers
+    assert answer.startswith(INTERRUPTED)
+    assert len(server.writes) == 1
+
+
+async def test_a_read_is_repeated(durably):
+    assert (await durably([failing_once(office())], *use('office_repeat', text='a'))).answers == ['a']
+
+
+@pytest.mark.filterwarnings('ignore::pydantic_ai.PydanticAIDeprecationWarning')
+async def test_the_deprecated_temporal_wrapper_repeats_no_write(temporal):
+    server, outcome = office(), Outcome(None)
+    model = replayable(*use('office_send_invoice', customer='a'))
+    agent = TemporalAgent(Agent(model, name='test', toolsets=[failing_once(server)], capabilities=[GatewaySearch()]))
+
+    async def job():
+        outcome.result = await agent.run('Go.')
+
+    await in_workflow(temporal, job, agent.temporal_activities)
+    assert len(server.writes) == 1
+    assert outcome.answers[0].startswith(INTERRUPTED)
+
+
+def test_dbos_repeats_no_write_of_a_gateway_that_a_factory_has_wrapped(host, tmp_path):
+    upstream = host()
+    command = [sys.executable, '-m', 'tests.support.retried_app', upstream.url, tmp_path / 'dbos.sqlite']
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2], timeout=200)
+    assert len(upstream.server.writes) == 1, done.stderr
+    assert done.stdout.startswith(INTERRUPTED), done.stderr
+
+
+async def test_in_a_step_of_an_unknown_engine_only_reads_are_sent():
+    gateway = GatewayToolset({'office': (server := office())})
+    carried = DurableRunContext.serialize_run_context(context())
+    ctx = DurableRunContext(None, **carried, tracer=context().tracer)
+    assert await gateway.call_tool('office_repeat', {'text': 'a'}, ctx, None) == 'a'
+    with pytest.raises(ConfigurationError, match='cannot tell whether this durable step has been tried before'):
+        await gateway.call_tool('office_send_invoice', {'customer': 'a'}, ctx, None)
+    assert server.writes == []
