@@ -12,10 +12,12 @@ from fastmcp import Client
 from inline_snapshot import snapshot
 from mcp.client.oauth import BearerAuth, UserAuth
 from mcp.server.session import ServerSession
-from pydantic_ai import DeferredToolRequests
+from pydantic_ai import DeferredToolRequests, FunctionToolset
 from pydantic_ai.durable_exec import BaseDurabilityCapability
+from pydantic_ai.durable_exec._toolset import DurableDynamicToolset
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import DynamicToolset
+from pydantic_ai.toolsets._capability_owned import CapabilityOwnedToolset
 
 from pydantic_ai_mcp_gateway import (
     ConfigurationError,
@@ -169,6 +171,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case(PYDANTIC_AI, pydantic_ai.mcp, '_map_mcp_call_tool_result', refused=AGENT_RUNS),
         case(PYDANTIC_AI, BaseDurabilityCapability, 'get_durable_operation_backend', refused=['durable_write']),
         case(PYDANTIC_AI, DynamicToolset, '_toolset', warned=['factory']),
+        case(PYDANTIC_AI, CapabilityOwnedToolset, 'capability', warned=['capability']),
     ],
 )
 async def test_a_missing_name_costs_only_its_features(affected, monkeypatch, package, owner, name, expected):
@@ -192,3 +195,12 @@ async def test_oauth_that_a_function_returns_is_refused_before_anything_is_sent(
     with pytest.raises(ConfigurationError, match='needs for OAuth'):
         await gateway.call(TOOL, {'customer': 'a'}, user_id='ada')
     assert upstream.seen == []
+
+
+async def test_an_engine_wrapper_that_is_not_recognised_costs_only_small_steps(affected, monkeypatch):
+    def visit_and_replace(self, visitor):
+        visitor(FunctionToolset())
+        return self
+
+    monkeypatch.setattr(DurableDynamicToolset, 'visit_and_replace', visit_and_replace)
+    assert await affected(PYDANTIC_AI) == dict.fromkeys(DURABLE, 'warned')

@@ -23,8 +23,9 @@ from mcp import types
 from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, OAuthStore, UserAuth
 from mcp.shared.dispatcher import ProgressFnT
 from pydantic_ai import mcp as pydantic_ai_mcp
+from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Toolset
 from pydantic_ai.mcp import MCPToolset
-from pydantic_ai.toolsets import AbstractToolset, DynamicToolset
+from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, WrapperToolset
 
 from .errors import ConfigurationError
 
@@ -299,3 +300,43 @@ def current_toolset(toolset: DynamicToolset[Any]) -> AbstractToolset[Any] | None
     except AttributeError:
         _warn('pydantic-ai-slim', "searching a toolset factory's gateway by its index", _READS_EVERY_TOOL)
         return None
+
+
+def owning_capability(wrapper: WrapperToolset[Any]) -> AbstractCapability[Any] | None:
+    """The capability whose toolset this is, if it is the wrapper in which PydanticAI puts such a toolset."""
+    try:
+        return cast(Any, wrapper).capability if type(wrapper) is _capability_wrapper() else None
+    except (AttributeError, ValueError):
+        _warn('pydantic-ai-slim', "searching a capability's gateway by its index", _READS_EVERY_TOOL)
+        return None
+
+
+@functools.cache
+def _capability_wrapper() -> type[object]:
+    """The class is private, so it is taken from an instance."""
+    combined: Any = CombinedCapability[Any]([Toolset[Any](FunctionToolset[Any]())]).get_toolset()
+    (wrapper,) = combined.toolsets
+    return type(cast(object, wrapper))
+
+
+def is_engine_wrapper(wrapper: WrapperToolset[Any]) -> bool:
+    """Whether a durable engine has put it around a `DynamicToolset`, to run that in steps.
+
+    The class is private. It is the one wrapper that hides its toolset from `visit_and_replace`, so that it is never
+    wrapped twice.
+    """
+    if not isinstance(wrapper.wrapped, DynamicToolset):
+        return False
+    visited: list[AbstractToolset[Any]] = []
+
+    def note(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
+        visited.append(toolset)
+        return toolset
+
+    wrapper.visit_and_replace(note)
+    return not visited
+
+
+def warn_of_unknown_engine_wrapper() -> None:
+    """For a gateway in workflow code that is in no wrapper which `is_engine_wrapper` knows."""
+    _warn('pydantic-ai-slim', 'searching inside a durable step', 'Each step now records the whole catalogue.')

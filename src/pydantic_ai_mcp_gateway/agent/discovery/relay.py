@@ -15,7 +15,6 @@ from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.toolsets import (
     AbstractToolset,
     CombinedToolset,
-    DynamicToolset,
     IncludeReturnSchemasToolset,
     PrefixedToolset,
     PreparedToolset,
@@ -25,6 +24,7 @@ from pydantic_ai.toolsets import (
     WrapperToolset,
 )
 
+from ... import _compat
 from ...search import Document, Hit
 from ..selection import STEP, StepReport, StepRequest, ToolSelection
 from ..toolset import GatewayToolset
@@ -124,12 +124,14 @@ def with_relays(toolset: AbstractToolset[Any]) -> tuple[AbstractToolset[Any], li
     relays: list[Relay] = []
 
     def visit(node: AbstractToolset[Any], layers: Sequence[_Layer] | None) -> AbstractToolset[Any]:
+        if isinstance(node, GatewayToolset):
+            _compat.warn_of_unknown_engine_wrapper()
         if not isinstance(node, CombinedToolset | WrapperToolset):
             return node
         before, twin = len(relays), copy.copy(node)
         if isinstance(twin, CombinedToolset):
             twin.toolsets = [visit(it, layers if type(twin) is CombinedToolset else None) for it in twin.toolsets]
-        elif isinstance(node, WrapperToolset) and _runs_in_steps(node):
+        elif isinstance(node, WrapperToolset) and _compat.is_engine_wrapper(node):
             # Any other factory may put wrappers of its own around a gateway, inside the step.
             relays.append(Relay(node, layers if isinstance(node.wrapped, GatewayToolset) else None))
             return relays[-1]
@@ -140,11 +142,6 @@ def with_relays(toolset: AbstractToolset[Any]) -> tuple[AbstractToolset[Any], li
         return twin if len(relays) > before else node
 
     return visit(toolset, ()), relays
-
-
-def _runs_in_steps(wrapper: WrapperToolset[Any]) -> bool:
-    is_engines = type(wrapper).__module__.startswith('pydantic_ai.durable_exec.')
-    return is_engines and isinstance(wrapper.wrapped, DynamicToolset)
 
 
 def _beneath(wrapper: WrapperToolset[Any], layers: Sequence[_Layer] | None) -> Sequence[_Layer] | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from pydantic_ai.capabilities import AbstractCapability, ToolSearch
+from pydantic_ai.capabilities import ToolSearch
 from pydantic_ai.toolsets import (
     AbstractToolset,
     CombinedToolset,
@@ -55,10 +55,7 @@ def _walk(toolset: AbstractToolset[Any] | None) -> list[GatewayRun]:
 
 def leaves_tools_as_they_are(wrapper: WrapperToolset[Any]) -> bool:
     """Whether each tool gets past this wrapper with the same name and words, or not at all."""
-    owner = getattr(wrapper, 'capability', None)  # PydanticAI wraps the toolset of a capability to label it.
-    owned = (
-        isinstance(owner, AbstractCapability)
-        and type(wrapper).__module__.startswith('pydantic_ai.')
-        and not owner.defer_loading
-    )
-    return owned or type(wrapper).get_tools is WrapperToolset[Any].get_tools or type(wrapper) is FilteredToolset
+    if type(wrapper).get_tools is WrapperToolset[Any].get_tools or type(wrapper) is FilteredToolset:
+        return True
+    owner = _compat.owning_capability(wrapper)  # PydanticAI wraps the toolset of a capability to label it.
+    return owner is not None and not owner.defer_loading
