@@ -16,6 +16,7 @@ from pydantic_ai import DeferredToolRequests, FunctionToolset
 from pydantic_ai.durable_exec import BaseDurabilityCapability
 from pydantic_ai.durable_exec._toolset import DurableDynamicToolset
 from pydantic_ai.mcp import MCPToolset
+from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import DynamicToolset
 from pydantic_ai.toolsets._capability_owned import CapabilityOwnedToolset
 
@@ -172,6 +173,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case(PYDANTIC_AI, BaseDurabilityCapability, 'get_durable_operation_backend', refused=['durable_write']),
         case(PYDANTIC_AI, DynamicToolset, '_toolset', warned=['factory']),
         case(PYDANTIC_AI, CapabilityOwnedToolset, 'capability', warned=['capability']),
+        case(PYDANTIC_AI, ToolManager, 'tools', refused=['guess']),
     ],
 )
 async def test_a_missing_name_costs_only_its_features(affected, monkeypatch, package, owner, name, expected):

@@ -11,7 +11,8 @@ from __future__ import annotations
 import copy
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
@@ -25,7 +26,8 @@ from mcp.shared.dispatcher import ProgressFnT
 from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Toolset
 from pydantic_ai.mcp import MCPToolset
-from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, WrapperToolset
+from pydantic_ai.tool_manager import ToolManager
+from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
 from .errors import ConfigurationError
 
@@ -340,3 +342,11 @@ def is_engine_wrapper(wrapper: WrapperToolset[Any]) -> bool:
 def warn_of_unknown_engine_wrapper() -> None:
     """For a gateway in workflow code that is in no wrapper which `is_engine_wrapper` knows."""
     _warn('pydantic-ai-slim', 'searching inside a durable step', 'Each step now records the whole catalogue.')
+
+
+def add_tools_to_step(manager: ToolManager[Any], tools: Mapping[str, ToolsetTool[Any]]) -> None:
+    """Let the current step dispatch calls of these tools too. PydanticAI has no hook for that, so its cache changes."""
+    with suppress(AttributeError, TypeError):
+        cast(Any, manager).tools.update(tools)
+    if any(manager.get_tool_def(name) != tool.tool_def for name, tool in tools.items()):
+        _warn('pydantic-ai-slim', 'calls of tools that no search has loaded', 'PydanticAI now refuses such a call.')

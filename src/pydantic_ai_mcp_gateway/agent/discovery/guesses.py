@@ -16,6 +16,7 @@ from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
 from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
 
+from ... import _compat
 from ...caller import Caller
 from ...core.audit import Audit
 from ...core.searching import closest
@@ -56,11 +57,12 @@ class _MissingTool(ToolsetTool[Any]):
 
 async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelResponse:
     """Add a tool to this step for each call that would otherwise find none."""
-    if (manager := ctx.tool_manager) is None or (tools := manager.tools) is None:
+    if (manager := ctx.tool_manager) is None or not response.tool_calls:
         return response
+    tools = ctx.tools
 
     def is_guess(part: ToolCallPart) -> bool:
-        return part.tool_name not in tools or not ctx.is_tool_available(tools[part.tool_name].tool_def)
+        return part.tool_name not in tools or not ctx.is_tool_available(tools[part.tool_name])
 
     if not any(map(is_guess, response.tool_calls)):
         return response
@@ -76,7 +78,7 @@ async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelR
     offered = await manager.toolset.get_tools(
         replace(ctx, messages=[*ctx.messages, response], tool_call_metadata=_Guessed(names))
     )
-    tools.update((name, offered[name]) for name in names if name in offered)
+    _compat.add_tools_to_step(manager, {name: offered[name] for name in names if name in offered})
     return response
 
 
