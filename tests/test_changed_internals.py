@@ -1,6 +1,7 @@
 """When a dependency changes a private name, only the features that need it are lost, and the user is told why."""
 
 import traceback
+from dataclasses import replace
 from importlib.metadata import version
 
 import mcp.client._message_kind
@@ -206,3 +207,15 @@ async def test_an_engine_wrapper_that_is_not_recognised_costs_only_small_steps(a
 
     monkeypatch.setattr(DurableDynamicToolset, 'visit_and_replace', visit_and_replace)
     assert await affected(PYDANTIC_AI) == dict.fromkeys(DURABLE, 'warned')
+
+
+@pytest.mark.parametrize('copy', [list, tuple])
+async def test_without_the_runs_own_history_nothing_pauses_for_a_sign_in(affected, monkeypatch, copy):
+    build = ToolManager._build_tool_context
+
+    def with_a_copy(*args, **options):
+        ctx = build(*args, **options)
+        return replace(ctx, messages=copy(ctx.messages))
+
+    monkeypatch.setattr(ToolManager, '_build_tool_context', with_a_copy)
+    assert await affected(PYDANTIC_AI) == {'pause': 'refused'}

@@ -23,6 +23,7 @@ from fastmcp import Client, Context
 from mcp import types
 from mcp.client.oauth import BearerAuth, InMemoryOAuthStore, OAuthApp, OAuthStore, UserAuth
 from mcp.shared.dispatcher import ProgressFnT
+from pydantic_ai import RunContext
 from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Toolset
 from pydantic_ai.mcp import MCPToolset
@@ -262,6 +263,17 @@ def result_for_model(result: types.CallToolResult) -> Any:
 def error_for_model(name: str, result: types.CallToolResult) -> str:
     """What `MCPToolset` would tell the model of this failed result."""
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
+
+
+def can_change_history(ctx: RunContext[Any]) -> bool:
+    """Whether a tool's `ctx.messages` is the run's own list, so that a change to it stays in the history."""
+    step = None if ctx.tool_manager is None else ctx.tool_manager.ctx
+    if step is None or ctx.in_durable_context:
+        return True  # A durable step never could, and there the application hands a pause's metadata back.
+    if ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list):
+        return True
+    _warn('pydantic-ai-slim', "`on_sign_in='pause'`", 'The model is now told of a sign-in, and the run does not pause.')
+    return False
 
 
 # Durable runs.

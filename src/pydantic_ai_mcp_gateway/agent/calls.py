@@ -180,6 +180,10 @@ class ToolCall:
             )
         raise self._paused('approval', {'tool': tool.name, 'arguments': arguments})
 
+    def _may_pause_for_sign_in(self) -> bool:
+        # Without a note in the history, hooks and wrappers would take the resume for their own approval.
+        return self.settings.on_sign_in == 'pause' and self._written is None and _compat.can_change_history(self.ctx)
+
     def _paused(self, reason: pauses.Reason, metadata: dict[str, Any]) -> ApprovalRequired:
         if self.settings.on_sign_in == 'pause':
             pauses.note(self.ctx, reason)
@@ -228,7 +232,7 @@ class ToolCall:
         try:
             yield
         except (UpstreamError, NotFoundError, NotApprovedError) as error:
-            if isinstance(error, SignInRequiredError) and self.settings.on_sign_in == 'pause' and self._written is None:
+            if isinstance(error, SignInRequiredError) and self._may_pause_for_sign_in():
                 raise self._paused('sign_in', {'sign_in': error.upstream}) from error
             if behavior == 'error':
                 raise

@@ -13,6 +13,8 @@ from typing import Any, Literal
 from pydantic_ai import ModelResponse, RunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
+from .. import _compat
+
 Reason = Literal['approval', 'sign_in']
 
 _KEY = 'mcp_gateway_pauses'
@@ -20,7 +22,7 @@ _KEY = 'mcp_gateway_pauses'
 
 def note(ctx: RunContext[Any], reason: Reason) -> None:
     """Write it down. The response is replaced, not changed, so the history that the run began with stays as it was."""
-    if (position := _position(ctx)) is not None:
+    if (position := _position(ctx)) is not None and _compat.can_change_history(ctx):
         response = ctx.messages[position]
         pauses = {'version': 1, 'calls': {**_reasons(response.metadata), ctx.tool_call_id: reason}}
         ctx.messages[position] = replace(response, metadata={**(response.metadata or {}), _KEY: pauses})
