@@ -13,6 +13,7 @@ from fastmcp import Client
 from inline_snapshot import snapshot
 from mcp.client.oauth import BearerAuth, UserAuth
 from mcp.server.session import ServerSession
+from mcp.shared._context_streams import ContextReceiveStream
 from pydantic_ai import DeferredToolRequests, FunctionToolset
 from pydantic_ai.durable_exec import BaseDurabilityCapability
 from pydantic_ai.durable_exec._toolset import DurableDynamicToolset
@@ -165,6 +166,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case('fastmcp', Client, '_session_kwargs', refused=EVERY_FEATURE),
         case('fastmcp', Client, '_disconnect_timeout', warned=OVER_HTTP),
         case('mcp', mcp.client._message_kind, 'MESSAGE_KIND_EXTENSION', refused=OVER_HTTP),
+        case('mcp', ContextReceiveStream, 'last_context', refused=OVER_HTTP),
         case('mcp', UserAuth, '_handler', refused=['oauth', 'pause']),
         case('mcp', mcp.client.oauth._token_state, 'TokenState', refused=['oauth', 'pause']),
         case('mcp', BearerAuth, '_token', refused=['bearer_auth']),

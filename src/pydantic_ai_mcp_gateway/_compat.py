@@ -172,6 +172,12 @@ def check_http() -> object:
     return import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
 
 
+def check_http_stream(stream: object) -> None:
+    """Check that a read stream says whose request each message answers, and so whose secrets it may quote."""
+    if not hasattr(stream, 'last_context'):
+        raise _changed('mcp', 'upstreams over HTTP')
+
+
 def allow_closing(client: Client[Any], seconds: float) -> None:
     """Set how long the client waits for its transport to close before it cancels that."""
     if not hasattr(client, '_disconnect_timeout'):

@@ -18,6 +18,7 @@ from mcp import ClientSession, ConnectionClosedError, MCPDeprecationWarning, MCP
 from mcp.client import MCPMessage, SendNext
 from opentelemetry import context as otel_context
 
+from .. import _compat
 from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
@@ -46,6 +47,8 @@ class _Redacted:
     """A read stream whose error messages hold no credential. The SDK copies them into its spans."""
 
     def __init__(self, stream: Any, own: Exchange) -> None:
+        if own.endpoint.is_http:
+            _compat.check_http_stream(stream)
         self._stream, self._own = stream, own
         self.aclose = stream.aclose
 
