@@ -105,7 +105,7 @@ class _Files:
     """Judges the files of one result, which share the room in a request."""
 
     def __init__(self, model: AbstractModel | None) -> None:
-        self.models = _candidates(model)
+        self.models = candidate_models(model)
         self.limits = list(map(_limits, self.models)) or [_BEDROCK]  # No provider takes less.
         self.kept: list[int] = []
 
@@ -172,12 +172,12 @@ class _Files:
         return None
 
 
-def _candidates(model: AbstractModel | None) -> list[Model]:
+def candidate_models(model: AbstractModel | None) -> list[Model]:
     """The models that may be sent the result; none if that is unknown."""
     if isinstance(model, WrapperModel):
-        return _candidates(model.wrapped)
+        return candidate_models(model.wrapped)
     if isinstance(model, FallbackModel):
-        return [candidate for one in model.models for candidate in _candidates(one)]
+        return [candidate for one in model.models for candidate in candidate_models(one)]
     return [cast(Model, model)] if isinstance(model, Model) else []
 
 

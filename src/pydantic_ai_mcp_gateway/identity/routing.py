@@ -56,7 +56,7 @@ class Router:
         self.is_dynamic = isinstance(source, DynamicToolset) or callable(source)
         self.endpoint = None if self.is_dynamic else self._read(source)
         functions: Any = (
-            getattr(upstream.source, 'toolset_func', upstream.source),
+            cast(Any, source).toolset_func if isinstance(source, DynamicToolset) else source,
             upstream.headers,
             upstream.auth,
             upstream.env,

@@ -12,6 +12,7 @@ from pydantic_core import from_json
 from ...core.views import ToolView
 from ...errors import SignInRequiredError, UpstreamError
 from ...search import NAMED, Hit, shortlist
+from ..content import candidate_models
 
 NAMES_IN_A_PAGE = 50
 _GIST_WORDS, _GIST_CHARS = 8, 64
@@ -136,8 +137,7 @@ class SearchResult:
         if not (message := '\n'.join(filter(None, lines))):
             return result
         result['message'] = message
-        models = getattr(ctx.model, 'models', [ctx.model])
-        if names and any(getattr(model, 'tool_deferral_mode', None) == 'standalone' for model in models):
+        if names and any(model.tool_deferral_mode == 'standalone' for model in candidate_models(ctx.model)):
             # Anthropic is sent the found tools as references, and nothing else of the result.
             return ToolReturn(result, content=f'Note on the tool search: {message}')
         return result
