@@ -166,7 +166,8 @@ def case(package, owner, name, *, refused=(), warned=()):
         case('fastmcp', Client, '_session_kwargs', refused=EVERY_FEATURE),
         case('fastmcp', Client, '_disconnect_timeout', warned=OVER_HTTP),
         case('mcp', mcp.client._message_kind, 'MESSAGE_KIND_EXTENSION', refused=OVER_HTTP),
-        case('mcp', ContextReceiveStream, 'last_context', refused=OVER_HTTP),
+        # A user who has not signed in is asked to, although the server cannot be listed.
+        case('mcp', ContextReceiveStream, 'last_context', refused=['http', 'bearer_auth', 'oauth'], warned=['pause']),
         case('mcp', UserAuth, '_handler', refused=['oauth', 'pause']),
         case('mcp', mcp.client.oauth._token_state, 'TokenState', refused=['oauth', 'pause']),
         case('mcp', BearerAuth, '_token', refused=['bearer_auth']),

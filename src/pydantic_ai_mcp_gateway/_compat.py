@@ -278,7 +278,8 @@ def can_change_history(ctx: RunContext[Any]) -> bool:
         return True  # A durable step never could, and there the application hands a pause's metadata back.
     if ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list):
         return True
-    _warn('pydantic-ai-slim', "`on_sign_in='pause'`", 'The model is now told of a sign-in, and the run does not pause.')
+    instead = 'The model is now told of a sign-in instead. A wrapper that copies `ctx.messages` causes this too.'
+    _warn('pydantic-ai-slim', "`on_sign_in='pause'`", instead)
     return False
 
 
