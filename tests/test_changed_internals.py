@@ -7,6 +7,7 @@ from importlib.metadata import version
 import mcp.client._message_kind
 import mcp.client.oauth._token_state
 import mcp.server.connection
+import pydantic_ai._agent_graph
 import pydantic_ai.mcp
 import pytest
 from fastmcp import Client
@@ -213,12 +214,17 @@ async def test_an_engine_wrapper_that_is_not_recognised_costs_only_small_steps(a
 
 
 @pytest.mark.parametrize('copy', [list, tuple])
-async def test_without_the_runs_own_history_nothing_pauses_for_a_sign_in(affected, monkeypatch, copy):
-    build = ToolManager._build_tool_context
+@pytest.mark.parametrize(
+    ('owner', 'builder'),
+    [(ToolManager, '_build_tool_context'), (pydantic_ai._agent_graph, 'build_run_context')],
+    ids=['for each call', 'for each step'],
+)
+async def test_with_a_copy_of_the_history_nothing_pauses_for_a_sign_in(affected, monkeypatch, owner, builder, copy):
+    build = getattr(owner, builder)
 
     def with_a_copy(*args, **options):
         ctx = build(*args, **options)
         return replace(ctx, messages=copy(ctx.messages))
 
-    monkeypatch.setattr(ToolManager, '_build_tool_context', with_a_copy)
+    monkeypatch.setattr(owner, builder, with_a_copy)
     assert await affected(PYDANTIC_AI) == {'pause': 'refused'}

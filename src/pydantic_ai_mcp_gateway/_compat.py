@@ -276,7 +276,10 @@ def can_change_history(ctx: RunContext[Any]) -> bool:
     step = None if ctx.tool_manager is None else ctx.tool_manager.ctx
     if step is None or ctx.in_durable_context:
         return True  # A durable step never could, and there the application hands a pause's metadata back.
-    if ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list):
+    is_the_steps = ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list)
+    # A step's context is made before the model answers, so a copy lacks that answer. Step 0 resumes earlier calls.
+    is_up_to_date = ctx.run_step == 0 or any(message.kind == 'response' for message in ctx.messages[-1:])
+    if is_the_steps and is_up_to_date:
         return True
     instead = 'The model is now told of a sign-in instead. A wrapper that copies `ctx.messages` causes this too.'
     _warn('pydantic-ai-slim', "`on_sign_in='pause'`", instead)
