@@ -29,6 +29,7 @@ from pydantic_ai_mcp_gateway import (
     GatewayToolset,
     MCPGateway,
     Upstream,
+    UpstreamError,
     _compat,
     create_gateway,
 )
@@ -143,6 +144,7 @@ def affected(host, durably, caplog):  # noqa: F811
             try:
                 works = await getattr(features, name)()
             except Exception as exc:
+                assert not isinstance(exc, UpstreamError), f'{name} blamed its upstream.'
                 error = ''.join(traceback.format_exception(exc))
             if blame in error + caplog.text:
                 states[name] = 'warned' if works else 'refused'
@@ -167,8 +169,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case('fastmcp', Client, '_session_kwargs', refused=EVERY_FEATURE),
         case('fastmcp', Client, '_disconnect_timeout', warned=OVER_HTTP),
         case('mcp', mcp.client._message_kind, 'MESSAGE_KIND_EXTENSION', refused=OVER_HTTP),
-        # A user who has not signed in is asked to, although the server cannot be listed.
-        case('mcp', ContextReceiveStream, 'last_context', refused=['http', 'bearer_auth', 'oauth'], warned=['pause']),
+        case('mcp', ContextReceiveStream, 'last_context', refused=OVER_HTTP),
         case('mcp', UserAuth, '_handler', refused=['oauth', 'pause']),
         case('mcp', mcp.client.oauth._token_state, 'TokenState', refused=['oauth', 'pause']),
         case('mcp', BearerAuth, '_token', refused=['bearer_auth']),

@@ -172,10 +172,9 @@ def check_http() -> object:
     return import_module('mcp.client._message_kind').MESSAGE_KIND_EXTENSION == MESSAGE_KIND
 
 
-def check_http_stream(stream: object) -> None:
-    """Check that a read stream says whose request each message answers, and so whose secrets it may quote."""
-    if not hasattr(stream, 'last_context'):
-        raise _changed('mcp', 'upstreams over HTTP')
+def refusal_of_http_stream(stream: object) -> ConfigurationError | None:
+    """The error for a read stream that does not say whose request a message answers, and so whose secrets to redact."""
+    return None if hasattr(stream, 'last_context') else _changed('mcp', 'upstreams over HTTP')
 
 
 def allow_closing(client: Client[Any], seconds: float) -> None:

@@ -22,7 +22,7 @@ from .. import _compat
 from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
-from .outcomes import Answered, Sent, Unreadable
+from .outcomes import Answered, NotSent, Sent, Unreadable
 from .repairs import repair_result
 
 LISTINGS = {
@@ -47,8 +47,9 @@ class _Redacted:
     """A read stream whose error messages hold no credential. The SDK copies them into its spans."""
 
     def __init__(self, stream: Any, own: Exchange) -> None:
-        if own.endpoint.is_http:
-            _compat.check_http_stream(stream)
+        if own.endpoint.is_http and (refusal := _compat.refusal_of_http_stream(stream)) is not None:
+            own.outcome = NotSent(refusal)  # So that it is raised as itself, and not reported as an outage.
+            raise refusal
         self._stream, self._own = stream, own
         self.aclose = stream.aclose
 
