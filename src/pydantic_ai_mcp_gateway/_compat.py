@@ -295,9 +295,23 @@ def execution_attempt(engine: BaseDurabilityCapability[Any]) -> int:
     its engine does not retry for ever.
     """
     try:
-        return engine.get_durable_operation_backend().execution_attempt()
+        backend = engine.get_durable_operation_backend()
+        base = import_module('pydantic_ai.durable_exec').DurableOperationBackend
+        if type(backend).execution_attempt is base.execution_attempt:  # The base class always says 1.
+            _warn_of_uncounted_attempts(engine.engine_name)
+        return backend.execution_attempt()
     except (AttributeError, TypeError) as exc:
         raise _changed('pydantic-ai-slim', 'writes in durable runs') from exc
+
+
+@functools.cache
+def _warn_of_uncounted_attempts(engine: str) -> None:
+    logger.warning(
+        'With pydantic-ai-slim %s, %s does not say whether a step is a retry, so a retried step sends its write again. '
+        "Turn retries off for the gateway's steps.",
+        version('pydantic-ai-slim'),
+        engine,
+    )
 
 
 # Serving.
