@@ -11,7 +11,7 @@ from pydantic_ai_mcp_gateway import GATEWAY_INSTRUCTIONS, Upstream, create_gatew
 from tests.catalog.test_lock import FIXTURE, LOCKED
 from tests.catalog.test_what_servers_send import listing, tool
 from tests.support.clients import ask, client, execute, failure_code
-from tests.support.hosting import unused_url
+from tests.support.hosting import answering, unused_url
 from tests.support.model import agent_with, call, run, user_header
 from tests.support.servers import canned, office, small_stdio, with_tools
 
@@ -373,3 +373,10 @@ async def test_an_agent_with_per_user_headers_discovers_and_runs_a_tool(upstream
 async def test_an_agent_uses_the_gateway_in_process(host):
     toolset = MCPToolset(create_gateway({'office': host(era='session').url}))
     assert (await run(toolset, *[call('execute_tool', tool_name='office_count')] * 2)).answers == [1, 2]
+
+
+async def test_wrapping_structured_content_for_an_older_client_keeps_the_upstreams_meta(host):
+    upstream = answering(host(), call={'content': [], 'structuredContent': [1], '_meta': {'fastmcp': {'tag': 'a'}}})
+    async with Client(create_gateway({'office': upstream.url}), mode='legacy') as connected:
+        result = await connected.call_tool_mcp('execute_tool', {'tool_name': 'office_count'})
+    assert result.meta['fastmcp'] == {'tag': 'a', 'wrap_result': True}

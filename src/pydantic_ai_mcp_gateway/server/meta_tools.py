@@ -19,6 +19,7 @@ from pydantic_ai.mcp import MCPToolset
 
 from ..caller import Caller
 from ..catalog import CatalogTool
+from ..catalog.keywords import as_dict
 from ..core import kept
 from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
@@ -270,7 +271,8 @@ def _relayed(result: types.CallToolResult, *, to_modern_client: bool) -> ToolRes
     structured = result.structured_content
     if not (to_modern_client or isinstance(structured, dict | None)):
         # Before MCP 2026-07-28 it must be an object. This is how FastMCP wraps any other value.
-        structured, meta = {'result': structured}, {**meta, 'fastmcp': {'wrap_result': True}}
+        structured = {'result': structured}
+        meta['fastmcp'] = {**as_dict(meta.get('fastmcp')), 'wrap_result': True}
     # The constructor would take only an object, and would copy it.
     return _RelayedResult.model_construct(
         content=result.content, structured_content=structured, meta=meta or None, is_error=result.is_error
