@@ -1,0 +1,80 @@
+"""The promises, checked from the servers' ledgers and from what each person was shown. It imports none of the gateway."""
+
+import re
+from collections import Counter
+
+
+class Oracle:
+    """Remembers what one gateway's users have agreed to, and what its sessions have carried."""
+
+    def __init__(self, setup, world):
+        self.setup, self.world = setup, world
+        self.sessions, self.posts = {}, Counter()
+        self.agreed = {}
+        """By note, the deal that its person said yes to, or `None` where a yes covers any deal."""
+
+    def require(self, holds, promise, *evidence):
+        assert holds, f'{promise}: {evidence}\n{self.setup}'
+
+    def check_shown(self, person, shown, where):
+        """Nothing of another user's or tenant's, and no secret."""
+        strangers = set(re.findall(r'of-(ada|bo|cy|acme|globex)', shown)) - {person.name, person.tenant}
+        self.require(not strangers, f"{where} holds nothing of another's", person.name, shown[:2_000])
+        self.check_no_secret(shown, where)
+
+    def check_no_secret(self, shown, where):
+        for kind in re.findall(r'secret-(\w+)', shown):
+            self.require(False, f'{where} holds no secret {kind}', shown[:2_000])
+        for token in re.findall(r'test_(?:access|refresh)_token_\w+', shown):
+            self.require(False, f'{where} holds no OAuth token', token)
+
+    def check_log(self, records, user):
+        for record in records:
+            self.check_no_secret(f'{record.getMessage()} {getattr(record, "arguments", "")}', 'the log')
+            if record.name.endswith('.audit') and record.outcome != 'cancelled':
+                self.require(record.user == user, 'the audit log names the user', user, record.getMessage())
+
+    def check_ledger(self, actor):
+        """Check the requests since the last step. Only `actor` has made calls."""
+        while self.world.ledger:
+            entry = self.world.ledger.pop(0)
+            if entry.server == 'wiki':
+                sent = f'{entry.headers} {entry.params}'
+                self.require(not re.search('secret-|x-person', sent), 'a typed server gets no header of ours', sent)
+            elif entry.method in ('tools/list', 'tools/call'):
+                self._check_request(entry)
+                if entry.method == 'tools/call':
+                    self._check_call(entry, actor)
+
+    def _check_request(self, entry):
+        person = self.world.people.get(entry.headers.get('x-person'))
+        has_all = (
+            person
+            and ('x-token' in entry.headers) == self.setup.tokens
+            and entry.headers.get('x-shop') == person.tenant
+        )
+        self.require(has_all, 'a request has its credentials', entry)
+        owners = set(re.findall(r'of-(\w+)', f'{entry.headers} {entry.arguments}'))
+        self.require(owners == {person.name}, "a request has its own user's tokens and cookies", entry)
+        self.require(entry.account in (None, person.name), "a request has its own user's sign-in", entry)
+        if session := entry.headers.get('mcp-session-id'):
+            is_for_all = self.setup.scope == 'shared' and self.setup.given_by == 'mapping'
+            owner = 'all' if is_for_all else person.tenant if self.setup.scope == 'shared' else person.name
+            self.require(self.sessions.setdefault(session, owner) == owner, 'a session has one owner', entry)
+
+    def _check_call(self, entry, actor):
+        self.require(actor and entry.headers['x-person'] == actor.name, 'a call is sent as its caller', entry)
+        self.require(entry.params['name'] != 'erase_all', 'a denied tool is not called', entry)
+        if entry.params['name'] != 'post_note' or not entry.ran:
+            return
+        note, deal = entry.arguments['note'], entry.arguments.get('deal')
+        self.posts[note, entry.arguments.get('to')] += 1
+        self.require(self.posts[note, entry.arguments.get('to')] == 1, 'a write runs at most once', entry)
+        self.require(not self.setup.fixed or deal == actor.deal_name, 'a fixed argument is sent', entry)
+        if self.setup.needs_approval:
+            self.require(note in self.agreed, 'a write runs only once it is approved', entry)
+            is_same = not self.setup.fixed or self.agreed.get(note) in (None, deal)
+            self.require(is_same, 'an approval covers only the fixed arguments of its time', entry)
+
+    def has_run(self, note):
+        return any(posted == note for posted, _ in self.posts)

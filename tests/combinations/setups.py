@@ -1,0 +1,135 @@
+"""A mix of options, and the arguments for a gateway that has them."""
+
+import asyncio
+import random
+import uuid
+from dataclasses import dataclass, replace
+
+from fastmcp.client.transports import StreamableHttpTransport
+from pydantic_ai.mcp import MCPToolset
+
+from pydantic_ai_mcp_gateway import ToolOverride, Upstream
+
+CHOICES = {
+    'front': ['agent', 'agent', 'served'],
+    'client_mode': ['auto', 'legacy'],
+    'era': ['session', 'modern'],
+    'given_by': ['upstreams function', 'source function', 'mapping'],
+    'headers_by': ['gateway', 'upstream', 'front'],  # A front's own way is `with_headers`, or forwarding.
+    'named_by': ['front', 'identity', 'headers'],  # A front's own way is `user_id`, or a verified token.
+    'scope': [None, 'shared', 'user'],
+    'oauth': [True, False],
+    'tokens': [True, False],
+    'fixed': [True, False],
+    'nonce': [False, True],
+    'hook': [None, 'adds a header', 'posts twice'],
+    'wrapper': [False, True],
+    'approval': ['writes', None, 'glob', 'function'],
+    'on_sign_in': ['pause', 'tell'],
+    'request_ids': [True, False],
+    'store': [False, True],
+    'keep_results': [True, False],
+}
+APPROVALS = {None: None, 'writes': 'writes', 'glob': ['post_*'], 'function': lambda ctx, tool, args: 'note' in args}
+
+
+@dataclass(frozen=True)
+class Setup:
+    front: str
+    client_mode: str
+    era: str
+    given_by: str
+    headers_by: str
+    named_by: str
+    scope: str | None
+    oauth: bool
+    tokens: bool
+    fixed: bool
+    nonce: bool
+    hook: str | None
+    wrapper: bool
+    approval: str | None
+    on_sign_in: str
+    request_ids: bool
+    store: bool
+    keep_results: bool
+
+    @classmethod
+    def at_random(cls, seed):
+        """An even mix, less what cannot go together. Hypothesis's own would keep most options at their first value."""
+        choose = random.Random(seed).choice
+        setup = cls(**{name: choose(values) for name, values in CHOICES.items()})
+        if setup.front == 'served':
+            setup = replace(setup, hook=None, wrapper=False)
+        if setup.named_by == 'headers':
+            setup = replace(setup, oauth=False, headers_by='front' if setup.front == 'served' else setup.headers_by)
+        return setup
+
+    @property
+    def needs_approval(self):
+        return self.approval is not None or self.wrapper
+
+    def headers_of(self, person):
+        headers = {'X-Person': person.name}
+        if self.tokens:
+            headers['X-Token'] = f'secret-token-{person.token}-of-{person.name}'
+        if self.request_ids:
+            headers['X-Request-Id'] = f'r{person.request}'
+        return headers
+
+    def arguments(self, world, person_of, oauth_app, store):
+        """What `GatewayToolset` and `create_gateway` both take. `person_of` gives the person of a context."""
+        url = world.crms[self.era, self.oauth].url
+
+        def fixed(ctx):
+            person = person_of(ctx)
+            nonce = {'nonce': uuid.uuid4().hex} if self.nonce else {}
+            return {'deal': person.deal_name, 'api_key': f'secret-argument-of-{person.name}', **nonce}
+
+        def own_headers(ctx):
+            shop = {'X-Shop': person_of(ctx).tenant} if self.given_by == 'mapping' else {}
+            return shop | (self.headers_of(person_of(ctx)) if self.headers_by == 'upstream' else {})
+
+        def toolset_of(ctx):
+            return MCPToolset(url, headers={'X-Shop': person_of(ctx).tenant})
+
+        def upstreams(source):
+            crm = Upstream(
+                source,
+                headers=own_headers if self.given_by == 'mapping' or self.headers_by == 'upstream' else None,
+                auth=oauth_app if self.oauth else None,
+                scope=self.scope,
+                deny=['erase_*'],
+                approval=APPROVALS[self.approval],
+                tools=dict.fromkeys(['post_note', 'check_setup'], ToolOverride(arguments=fixed))
+                if self.fixed
+                else None,
+            )
+            wiki = Upstream(StreamableHttpTransport(world.wiki.url, verify=world.trust), public_only=True)
+            return {'crm': crm, 'wiki': wiki}
+
+        return {
+            'upstreams': {
+                'mapping': upstreams(url),
+                'source function': upstreams(toolset_of),
+                'upstreams function': lambda ctx: upstreams(toolset_of(ctx)),
+            }[self.given_by],
+            'headers': (lambda ctx: self.headers_of(person_of(ctx))) if self.headers_by == 'gateway' else None,
+            'identity': (lambda ctx: person_of(ctx).name) if self.named_by == 'identity' else None,
+            'store': store if self.store else None,
+            'keep_results': self.keep_results,
+            'max_result_chars': 1_000,
+            'log_arguments': True,
+        }
+
+    async def process_tool_call(self, ctx, call_tool, name, args):
+        if self.hook == 'adds a header':
+            return await call_tool(name, args, headers={'X-Hook-Token': f'secret-hook-of-{ctx.deps.name}'})
+        if name != 'crm_post_note':
+            return await call_tool(name, args)
+        posts = (call_tool(name, args | {'to': to}) for to in ('board', 'team'))
+        outcomes = await asyncio.gather(*posts, return_exceptions=True)
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+        return outcomes[0]

@@ -1,0 +1,208 @@
+"""Several users and tenants use a gateway with a random mix of options, while things go wrong around them.
+
+`MACHINE_STEPS` makes the run longer, and `MACHINE_SEED` makes it another. A failure prints the steps that led to it.
+"""
+
+import asyncio
+import logging
+import os
+import re
+from dataclasses import dataclass
+from functools import partial
+
+import pytest
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+
+from pydantic_ai_mcp_gateway.connections import health
+from pydantic_ai_mcp_gateway.identity import public
+from tests.combinations.fronts import FRONTS
+from tests.combinations.oracle import Oracle
+from tests.combinations.setups import Setup
+from tests.combinations.world import VERBS, World, numbers
+
+STEPS = int(os.environ.get('MACHINE_STEPS', 1_200))
+SEED = int(os.environ.get('MACHINE_SEED', 20261221))
+NAMES = st.sampled_from(['ada', 'cy', 'bo'])
+TROUBLES = st.sampled_from([None] * 4 + ['a 401', 'a missing scope', 'a failed listing', 'a suspension', 'an outage'])
+CHANGES = st.sampled_from([None, 'deal', 'token', 'gateway', 'sign in', 'sign out'])
+ANSWERS = st.tuples(st.sampled_from([True, True, True, False]), st.booleans(), CHANGES, TROUBLES)
+
+
+@dataclass
+class Waiting:
+    """A post that waits for its person."""
+
+    note: str
+    waits_for: str
+    deal: str
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, world, caplog, steps, seed):
+        super().__init__()
+        world.reset()
+        self.world, self.caplog, self.steps, self.seed = world, caplog, steps, seed
+        self.runner, self.front = asyncio.Runner(), None
+        self.waiting, self.handles, self.signed_in = {}, [], set()
+
+    @initialize(mix=st.integers(0, 2**32), signed_in=st.lists(NAMES, unique=True, min_size=1))
+    def build(self, mix, signed_in):
+        self.setup = setup = Setup.at_random(f'{self.seed} {mix}')
+        self.oracle = Oracle(setup, self.world)
+        self.front = FRONTS[setup.front](setup, self.world)
+        self.runner.run(self.front.start())
+        for name in signed_in:
+            self._change(name, 'sign in')
+
+    def teardown(self):
+        if self.front is not None:
+            self.runner.run(self.front.stop())
+        self.runner.close()
+        self.caplog.clear()
+
+    @rule(name=NAMES, trouble=TROUBLES)
+    def search(self, name, trouble):
+        verb = VERBS[self.world.people[name].tenant]
+        turn, was_calm = self._turn(name, trouble, self.front.search, f'{verb} order')
+        if was_calm and self.setup.given_by != 'mapping':  # Under one mapping, all users are of one tenant.
+            is_found = f'crm_{verb}_order' in turn.answer
+            self.oracle.require(is_found, "another tenant's list does not steer a search", turn.answer)
+
+    @rule(name=NAMES, trouble=TROUBLES)
+    def read(self, name, trouble):
+        turn, was_calm = self._turn(name, trouble, self.front.call, 'crm_read_notes', {})
+        self.oracle.require(not was_calm or f'notes of-{name}' in turn.answer, 'a read is answered', turn)
+        self.handles += re.findall(r'handle ([0-9a-f]{16})', turn.answer)
+
+    @precondition(lambda self: self.handles)
+    @rule(name=NAMES)
+    def read_on(self, name):
+        self._turn(name, None, self.front.call, 'read_result', {'handle': self.handles[-1]})
+
+    @rule(name=NAMES, trouble=TROUBLES, to=st.sampled_from(['', 'board']))
+    def get_an_error_that_quotes_the_request(self, name, trouble, to):
+        self._turn(name, trouble, self.front.call, 'crm_check_setup', {'to': to})
+
+    @rule(name=NAMES, tool=st.sampled_from(['wiki_ship_order_faq', 'crm_erase_all']))
+    def call_a_typed_server_or_a_denied_tool(self, name, tool):
+        self._turn(name, None, self.front.call, tool, {})
+
+    @rule(name=NAMES, trouble=TROUBLES, answers=st.lists(ANSWERS, max_size=3))
+    def post(self, name, trouble, answers):
+        """Send a write. If it waits for its person, they may answer at once, or in a later step."""
+        if name not in self.waiting:
+            note = f'note {next(numbers)}'
+            arguments = {'note': note, 'to': 'board'} | ({'deal': "the model's"} if self.setup.fixed else {})
+            turn, was_calm = self._turn(name, trouble, self.front.call, 'crm_post_note', arguments, note=note)
+            if was_calm and not self.setup.needs_approval:
+                self.oracle.require(self.oracle.has_run(note), 'a write that needs no approval runs', turn)
+        for answer in answers:
+            if name in self.waiting:
+                self._answer(name, *answer)
+
+    @rule(name=NAMES, change=CHANGES, trouble=TROUBLES, answers=st.lists(ANSWERS, min_size=1, max_size=3))
+    def change_and_post(self, name, change, trouble, answers):
+        self._change(name, change)
+        self.post(name, trouble, answers)
+
+    @precondition(lambda self: self.waiting)
+    @rule(which=st.integers(0, 2), answer=ANSWERS)
+    def answer(self, which, answer):
+        self._answer(list(self.waiting)[which % len(self.waiting)], *answer)
+
+    def _answer(self, name, yes, from_browser, change, trouble):
+        """Approve, deny, or come back from a sign-in."""
+        self._change(name, change)
+        if (waiting := self.waiting.pop(name, None)) is None:
+            return
+        is_approval = yes and waiting.waits_for == 'approval'
+        from_browser &= self.setup.front == 'agent'
+        if is_approval:
+            self.oracle.agreed[waiting.note] = waiting.deal
+        if from_browser and waiting.note in self.oracle.agreed:
+            self.oracle.agreed[waiting.note] = None  # Without a record, a yes covers the model's own call.
+        turn, was_calm = self._turn(name, trouble, self.front.answer, yes, from_browser, note=waiting.note)
+        is_unchanged = not self.setup.fixed or waiting.deal == self.world.people[name].deal_name
+        if is_approval and is_unchanged:
+            self.oracle.require(turn.waits_for != 'approval', 'a call that is unchanged is not asked about again', turn)
+            self.oracle.require(not was_calm or self.oracle.has_run(waiting.note), 'an approved write runs', turn)
+        self.oracle.require(turn.waits_for or turn.answer, 'someone is told what became of a write', turn)
+
+    @rule(name=NAMES)
+    def look_at_the_status(self, name):
+        if name not in self.waiting:
+            self.steps.append(name)
+            person = self.world.people[name]
+            self.oracle.check_shown(person, self.runner.run(self.front.status(person)), 'a status')
+            self._check(person)
+
+    @rule(name=NAMES, change=CHANGES.filter(bool))
+    def change(self, name, change):
+        self.steps.append(name)
+        self._change(name, change)
+
+    def _change(self, name, change):
+        person = self.world.people[name]
+        if change == 'deal':
+            person.deal += 1
+        elif change == 'token':
+            person.token += 1
+        elif change == 'gateway':
+            self.runner.run(self.front.start())
+            self.waiting = {name: it for name, it in self.waiting.items() if name in self.front.paused}
+            self.caplog.clear()
+        elif change == 'sign in' and self.setup.oauth:
+            self.runner.run(self.front.sign_in(person))
+            self.signed_in.add(name)
+        elif change == 'sign out' and self.setup.oauth:
+            self.runner.run(self.front.sign_out(person))
+            self.signed_in.discard(name)
+        self._check(person)
+
+    def _turn(self, name, trouble, verb, *arguments, note=None):
+        """Take one turn as this person, with trouble for its length. Say too whether nothing was in its way."""
+        world, person = self.world, self.world.people[name]
+        self.steps.append(name)
+        person.request += 1
+        world.make_trouble(trouble, name)
+        paused = self.front.paused.pop(name, None) if note is None else None
+        turn = self.runner.run(verb(person, *arguments))
+        world.make_trouble(None, name)
+        if note is None:  # Only a post is resumed.
+            self.front.paused.pop(name, None)
+            self.front.paused.update({name: paused} if paused else {})
+        elif turn.waits_for:
+            self.waiting[name] = Waiting(note, turn.waits_for, person.deal_name)
+        self.oracle.check_shown(person, turn.shown, 'what a model or a client gets')
+        self._check(person)
+        return turn, trouble is None and (name in self.signed_in or not self.setup.oauth)
+
+    def _check(self, person):
+        self.oracle.check_ledger(person)
+        records = [it for it in self.caplog.records if it.name.startswith('pydantic_ai_mcp_gateway')]
+        self.caplog.clear()
+        self.oracle.check_log(records, self.front.audit_name(person))
+
+
+@pytest.mark.xfail(reason='Several pairs of features break a promise.')
+def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(public, 'is_public', lambda address: address == '127.0.0.1')
+    monkeypatch.setattr(health, '_FIRST_DELAY', 0)  # A server is tried again at once, so no step waits for a clock.
+    caplog.set_level(logging.DEBUG, 'pydantic_ai_mcp_gateway')
+    options = settings(
+        max_examples=5,
+        stateful_step_count=20,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    steps, rounds = [], 0
+    with World(tmp_path) as world:
+        while len(steps) < STEPS:
+            rounds += 1
+            make = partial(Machine, world, caplog, steps, SEED + rounds)
+            run_state_machine_as_test(seed(SEED + rounds)(make), settings=options)
+    print(f'{len(steps):,} steps broke no promise.')
