@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import asyncio
 import inspect
 import re
-import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
@@ -18,6 +16,7 @@ from opentelemetry.trace import NoOpTracer, Tracer
 from starlette.datastructures import Headers as RequestHeaders
 
 from .errors import ConfigurationError
+from .state import OperationState, RunState
 
 T = TypeVar('T')
 ContextT = TypeVar('ContextT')
@@ -97,14 +96,8 @@ class Caller:
     tracer: Tracer = field(default=_NO_TRACER, repr=False)
     trace_content: bool = False
 
-    run_memo: dict[str, Any] = field(default_factory=dict[str, Any], repr=False)
-    """What is resolved once for the whole run."""
-
-    memo: dict[Any, Any] = field(default_factory=dict[Any, Any], init=False, repr=False)
-    """What is resolved once for this operation, however many upstreams it touches."""
-
-    began: float = field(default_factory=time.monotonic, init=False, repr=False)
-    memo_lock: asyncio.Lock = field(default_factory=asyncio.Lock, init=False, repr=False)
+    run: RunState = field(default_factory=RunState, repr=False)
+    operation: OperationState = field(default_factory=OperationState, init=False, repr=False)
 
     def afresh(self) -> Caller:
         """The same caller for a new operation, whose headers and tools are resolved again."""

@@ -18,6 +18,7 @@ from pydantic_ai.toolsets import AbstractToolset
 
 from ..connections import Pool
 from ..core.gateway import Gateway
+from ..state import RunState
 
 _SECONDS_TO_CLAIM = 1.0
 
@@ -29,11 +30,11 @@ class Lease:
     gateway: Gateway
     pool: Pool
     run_id: str | None
-    run_memo: dict[str, Any]
+    state: RunState
 
     async def release(self) -> None:
         """Give the hold up."""
-        self.gateway.catalog.close_unused(self.run_memo)
+        self.gateway.catalog.close_unused(self.state)
         await self.gateway.connections.release(self.pool)
 
 
@@ -54,17 +55,17 @@ async def acquire(gateway: Gateway, run_id: str | None) -> Lease:
         (it for it in parked if it.lease.run_id == run_id and it.lease.gateway.fixed_names == gateway.fixed_names), None
     )
     if earlier is None:
-        return Lease(gateway, gateway.connections.hold(), run_id, {})
+        return Lease(gateway, gateway.connections.hold(), run_id, RunState())
     before = earlier.lease
-    run_memo = before.run_memo if before.gateway.source is gateway.source else {}
-    run_memo['listed'] = before.run_memo.pop('listed', {})
-    before.run_memo = {}
+    is_same = before.gateway.source is gateway.source
+    state = before.state if is_same else RunState(listings=before.state.listings)
+    before.state = RunState()
     if not gateway.connections.is_held:
         # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
         gateway = copy.copy(gateway)
         gateway.connections, gateway.catalog = before.gateway.connections, before.gateway.catalog
         gateway.kept = gateway.kept and (before.gateway.kept or gateway.kept)
-    lease = Lease(gateway, gateway.connections.hold(), run_id, run_memo)
+    lease = Lease(gateway, gateway.connections.hold(), run_id, state)
     await _release(parked, earlier)
     return lease
 

@@ -20,6 +20,7 @@ from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ToolViews
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from ..search import Hit, Index, Ranker, shortlist
+from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
 from .retries import RetryAwareCall
@@ -47,7 +48,7 @@ class GatewayRun(AbstractToolset[Any]):
         _compat.check_agent_runs()
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
         self._leases: list[handover.Lease] = []
-        self._memo: dict[str, Any] = {}
+        self._state = RunState()
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
         self._report: StepReport | None = None
@@ -64,7 +65,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def __aenter__(self) -> Self:
         lease = await handover.acquire(self.gateway, self._run_id)
-        self.gateway, self._memo = lease.gateway, lease.run_memo
+        self.gateway, self._state = lease.gateway, lease.state
         self._leases.append(lease)
         return self
 
@@ -78,13 +79,13 @@ class GatewayRun(AbstractToolset[Any]):
 
     def caller(self, ctx: RunContext[Any]) -> Caller:
         """Who is asking."""
-        return self._settings.caller(ctx, self._memo)
+        return self._settings.caller(ctx, self._state)
 
     async def get_instructions(self, ctx: RunContext[Any]) -> list[InstructionPart]:
         """List the upstreams, then add the instructions of those whose `MCPToolset` asks for that."""
         self._find_root(ctx)
         report, self._report = self._report, None
-        if 'instructions' not in self._memo:
+        if self._state.instructions is None:
             caller = self.caller(ctx)
             every = await self.gateway.source.of(caller)
             endpoints = {name: await router.locate(caller) for name, router in every.routers.items()}
@@ -92,8 +93,8 @@ class GatewayRun(AbstractToolset[Any]):
             speaking = [name for name, found in endpoints.items() if found and found.toolset.include_instructions]
             views = (await self.gateway.list_tools(caller, speaking)).views
             texts = filter(None, await gather([self.gateway.instructions(view) for view in views]))
-            self._memo['instructions'] = [definitions.instructions(own), *texts] if own else []
-        parts = [InstructionPart(content=text) for text in self._memo['instructions']]
+            self._state.instructions = [definitions.instructions(own), *texts] if own else []
+        parts = [InstructionPart(content=text) for text in self._state.instructions]
         return parts if report is None else [*parts, report.as_instruction()]
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
@@ -206,13 +207,13 @@ class GatewayRun(AbstractToolset[Any]):
             self._root = ctx.tool_manager.toolset
 
     async def _check_required(self, caller: Caller, own: UpstreamSet) -> None:
-        if 'required' not in self._memo and caller.context.run_step <= 1:
+        if not self._state.has_checked_required and caller.context.run_step <= 1:
             required = [name for name, upstream in own.upstreams.items() if upstream.required]
             for outage in (await self.gateway.list_tools(caller, required, fresh=True)).outages:
                 if not (isinstance(outage, SignInRequiredError) and own.routers[outage.upstream].has_oauth_app):
                     outage.add_note('The run has stopped because this upstream is `required`.')
                     raise outage
-            self._memo['required'] = True
+            self._state.has_checked_required = True
 
     async def _discovered(
         self, ctx: RunContext[Any], own: UpstreamSet, name: str, listed: ToolViews

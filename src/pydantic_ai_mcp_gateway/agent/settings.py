@@ -13,6 +13,7 @@ from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
 from ..identity import check_caller_options
 from ..limits import check_number
+from ..state import RunState
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -42,7 +43,7 @@ class Settings:
         if self.max_result_chars is not None:
             check_number('max_result_chars', self.max_result_chars, whole=True)
 
-    def caller(self, ctx: RunContext[Any] | None, run_memo: dict[str, Any] | None = None) -> Caller:
+    def caller(self, ctx: RunContext[Any] | None, run: RunState | None = None) -> Caller:
         """Who is asking, as the core sees it."""
         if ctx is None:
             return Caller(headers=self.headers, identity=self.identity)
@@ -56,7 +57,7 @@ class Settings:
             identity=self.identity,
             tracer=ctx.tracer,
             trace_content=ctx.trace_include_content,
-            run_memo={} if run_memo is None else run_memo,
+            run=run or RunState(),
         )
 
     def caller_outside_a_run(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> Caller:

@@ -381,4 +381,4 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             finally:
                 if ctx is None and caller.conversation_id is not None:
                     self._gateway.connections.pool.close_conversation(caller.conversation_id)
-                self._gateway.catalog.close_unused(caller.run_memo)
+                self._gateway.catalog.close_unused(caller.run)

@@ -21,6 +21,7 @@ from .._utils import digest
 from ..connections import Connections, Request
 from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
 from ..identity import Route
+from ..state import RunState
 from ..transports import Exchange, move_on_after
 from .entries import Entries, Entry, Key, own_key, shared_key
 from .listing import Listing
@@ -118,7 +119,7 @@ class Catalog:
         # A process that started after the list was read may be another program.
         since = self._connections.pool.connected_since(route) if route.endpoint.kind == 'stdio' else 0
         is_of_another = route.endpoint.kind == 'stdio' and (entry.stored or since is None or since > entry.read_at)
-        is_stale = entry.read_at < route.caller.began and self._is_due(route, entry)
+        is_stale = entry.read_at < route.caller.operation.began and self._is_due(route, entry)
         return await self.get(route, fresh=True) if is_of_another or is_stale else result
 
     async def get(self, route: Route, *, fresh: bool = False) -> ListResult:
@@ -136,7 +137,7 @@ class Catalog:
                 return _result(entry, outage)
             is_own = key == own or (route.router.presentation, key) not in pool.flights
             flight = pool.once((route.router.presentation, key), lambda: self._list(route))
-            route.caller.run_memo.setdefault('listed', {})[route.session_key] = route.name, flight
+            route.caller.run.listings[route.session_key] = route.name, flight
             started = self._flight_starts.setdefault(flight, time.monotonic())
             if (patience := None if fresh else self._patience(route, entry)) is not None:
                 patience = max(0, started + patience - time.monotonic())
@@ -155,9 +156,10 @@ class Catalog:
                 raise error
         raise AssertionError('The last flight is always the own one.')  # pragma: no cover
 
-    def close_unused(self, run_memo: dict[str, Any], keep: Collection[str] = ()) -> None:
+    def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
         """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
-        for key, (name, flight) in run_memo.pop('listed', {}).items():
+        listings, run.listings = run.listings, {}
+        for key, (name, flight) in listings.items():
             if name not in keep:
                 flight.add_done_callback(lambda _, key=key, pool=self._connections.pool: pool.close_if_unused(key))  # pyright: ignore[reportUnknownLambdaType, reportUnknownMemberType]
 

@@ -43,7 +43,11 @@ class Audit:
         if not logger.isEnabledFor(logging.INFO):
             return
         caller, seconds = self.caller, round(time.monotonic() - self.began, 4)
-        user = caller.memo.get('identity_name') or getattr(caller.context, 'user_id', None)
+        user = (
+            getattr(caller.context, 'user_id', None)
+            if caller.operation.identity is None
+            else str(caller.operation.identity)
+        )
         fields: dict[str, object] = {
             'event': event,
             'user': user,

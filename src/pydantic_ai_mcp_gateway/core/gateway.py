@@ -94,7 +94,7 @@ class Gateway:
 
     async def describe(self, caller: Caller, name: str) -> PermittedTool:
         """The tool of this name as its upstream has it now. No other upstream is asked."""
-        if (known := caller.memo.get(('tool', name))) is not None:
+        if (known := caller.operation.tools.get(name)) is not None:
             return known
         own = await self.source.of(caller)
         owners = own.names.owners(name)
@@ -103,7 +103,7 @@ class Gateway:
         for view in listed.views:
             is_doubtful = listed.outages and view.policy.reads_definitions
             if not is_doubtful and (tool := await view.get(view.listing.by_name.get(name))):
-                return caller.memo.setdefault(('tool', name), PermittedTool(view, tool))
+                return caller.operation.tools.setdefault(name, PermittedTool(view, tool))
         raise listed.outages[0] if listed.outages else NotFoundError(f'There is no tool named {name[:100]!r}.')
 
     async def instructions(self, view: ToolView) -> str | None:

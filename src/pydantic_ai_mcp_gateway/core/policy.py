@@ -112,14 +112,15 @@ class Policy:
         given = override.arguments if (override := self._overrides.get(tool.tool)) else None
         if not callable(given):
             return given or {}
-        if (key := ('arguments', tool.name)) not in caller.memo:
+        known = caller.operation.fixed_arguments
+        if tool.name not in known:
             fixed: object = await caller.evaluate(cast(Any, given), option='arguments', upstream=self._name)
             if not isinstance(fixed, Mapping):
                 raise ConfigurationError(
                     f'The `arguments` function for {tool.name} returned {type(fixed).__name__}. Return a mapping.'
                 )
-            caller.memo[key] = fixed
-        return cast(Mapping[str, Any], caller.memo[key])
+            known[tool.name] = cast(Mapping[str, Any], fixed)
+        return known[tool.name]
 
     async def needs_approval(self, caller: Caller, tool: CatalogTool, arguments: dict[str, Any]) -> bool:
         """Whether a person must agree to this call."""

@@ -58,12 +58,13 @@ class UpstreamSource:
 
     async def of(self, caller: Caller) -> UpstreamSet:
         """The function is asked once for each run or request, and a reload does not reach one that has begun."""
-        if self.fixed is not None:
-            return caller.run_memo.setdefault('upstreams', self.fixed)
-        if 'upstreams' not in caller.run_memo:
+        run = caller.run
+        if run.upstreams is None:
+            run.upstreams = self.fixed
+        if run.upstreams is None:
             assert self._function is not None
             given: object = await caller.evaluate(self._function, option='upstreams', upstream=None)
             made = UpstreamSet({} if given is None else given, self._lock, self._reviews, self._endpoints)
             self.check(made)
-            caller.run_memo.setdefault('upstreams', made)
-        return caller.run_memo['upstreams']
+            run.upstreams = run.upstreams or made  # Another task of the run may have been quicker.
+        return run.upstreams

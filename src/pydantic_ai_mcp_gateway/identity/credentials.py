@@ -154,7 +154,7 @@ def _check_mapping(given: object, where: str) -> Mapping[str, str | None]:
 
 async def identity_of(caller: Caller, upstream: str | None) -> str | None:
     """A digest of what the `identity` function says, if there is one."""
-    if caller.identity is not None and 'identity' not in caller.memo:
+    if caller.identity is not None and caller.operation.identity is None:
         identity: object = await caller.evaluate(
             caller.identity, option='identity', upstream=upstream, error=CredentialsError
         )
@@ -164,15 +164,16 @@ async def identity_of(caller: Caller, upstream: str | None) -> str | None:
                 f'`identity` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
                 'Return a string that names the user.'
             )
-        caller.memo['identity'], caller.memo['identity_name'] = digest('identity', identity), str(identity)
-    return caller.memo.get('identity')
+        caller.operation.identity = identity
+    return None if caller.operation.identity is None else digest('identity', caller.operation.identity)
 
 
 async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, str | None]:
     """The caller's headers for every upstream. Their functions are asked once for each operation."""
-    if 'headers' not in caller.memo:
-        async with caller.memo_lock:
-            if 'headers' not in caller.memo:
+    operation = caller.operation
+    if operation.headers is None:
+        async with operation.lock:
+            if operation.headers is None:
                 headers: dict[str, str | None] = {}
                 for layer in caller.headers:
                     if callable(layer):
@@ -180,8 +181,8 @@ async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, 
                             layer, option='headers', upstream=upstream, error=CredentialsError
                         )
                     headers.update(check_headers(layer, 'headers', upstream))
-                caller.memo['headers'] = headers
-    return caller.memo['headers']
+                operation.headers = headers
+    return operation.headers
 
 
 def is_single_user(auth: object) -> bool:

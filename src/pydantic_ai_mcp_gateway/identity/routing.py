@@ -117,13 +117,12 @@ class Router:
             return self.endpoint
         source: Any = self.upstream.source
         is_toolset = isinstance(source, DynamicToolset)
-        memo = caller.run_memo if is_toolset and not source.per_run_step else caller.memo
-        key = f'source:{self.name}'
-        if key not in memo:
+        known = (caller.run if is_toolset and not source.per_run_step else caller.operation).endpoints
+        if self.name not in known:
             factory = cast(Any, source).toolset_func if is_toolset else source
             made: Any = await caller.evaluate(factory, option='source', upstream=self.name)
-            memo[key] = None if made is None else self._read(made)
-        return memo[key]
+            known[self.name] = None if made is None else self._read(made)
+        return known[self.name]
 
     async def route(self, caller: Caller, call_headers: Headers | None = None) -> Route | None:
         """Resolve what this caller's next request carries, or return `None` where it has no such server."""
@@ -272,15 +271,12 @@ class Router:
 
 
 def _digests(caller: Caller, credentials: Credentials, auth: object, is_http: bool) -> tuple[str, str]:
-    """Of the user with all headers, and of the credentials alone. Most of a caller's upstreams get the same ones."""
-    key = repr(auth), is_http, *credentials.headers.items(), None, *credentials.env.items()
-    if (known := caller.memo.get(key)) is None:
-        auth_and_env = auth, sorted(credentials.env.items())
-        known = caller.memo[key] = (
-            digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env),
-            digest(credentials.secret_headers() if is_http else (), auth_and_env),
-        )
-    return known
+    """Of the user with all headers, and of the credentials alone."""
+    auth_and_env = auth, sorted(credentials.env.items())
+    return (
+        digest(caller.user_id, sorted(credentials.headers.items()), auth_and_env),
+        digest(credentials.secret_headers() if is_http else (), auth_and_env),
+    )
 
 
 def _for_session(standing: Credentials, call: Credentials) -> Credentials:

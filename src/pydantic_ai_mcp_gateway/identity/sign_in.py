@@ -22,7 +22,7 @@ _MAX_SCOPES = 100
 
 async def user_auth(app: OAuthApp, caller: Caller, upstream: str, endpoint: Endpoint) -> UserAuth:
     """The auth that sends this caller's token."""
-    name = caller.memo['identity_name'] if await identity_of(caller, upstream) else caller.user_name
+    name = str(caller.operation.identity) if await identity_of(caller, upstream) else caller.user_name
     if not name:
         remedy = 'Give the gateway an `auth` whose tokens have a subject' if caller.remote else 'Pass `user_id=`'
         raise CredentialsError(

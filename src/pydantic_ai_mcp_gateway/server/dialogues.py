@@ -14,6 +14,7 @@ from ..caller import Caller
 from ..catalog import CatalogTool
 from ..core.gateway import Gateway
 from ..errors import NotApprovedError
+from ..state import RunState
 from .inbound import has_expired
 from .questions import Channel
 
@@ -40,7 +41,7 @@ async def approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]
         raise NotApprovedError(
             f'The access token expired during the approval, so {tool.name} has not run. Call it again.'
         )
-    channel.caller = replace(channel.caller, run_memo={})
+    channel.caller = replace(channel.caller, run=RunState())
     return channel.caller
 
 

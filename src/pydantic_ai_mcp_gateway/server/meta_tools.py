@@ -130,7 +130,7 @@ class MetaTools:
             try:
                 yield keep
             finally:
-                self.gateway.catalog.close_unused(caller.run_memo, keep)
+                self.gateway.catalog.close_unused(caller.run, keep)
 
     async def _discover(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         given, caller = parse(Discover, arguments), self.callers.of(ctx)

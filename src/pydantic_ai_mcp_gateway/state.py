@@ -1,0 +1,49 @@
+"""What a run and an operation remember, so that the application's functions are not asked again and again."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # The layers above fill these objects in. Only the names of their types are needed here.
+    from .core.upstreams import UpstreamSet
+    from .core.views import PermittedTool
+    from .identity import Endpoint
+
+
+@dataclass(slots=True, repr=False)
+class RunState:
+    """Lasts for one agent run, or for one request to the served gateway."""
+
+    upstreams: UpstreamSet | None = None
+    endpoints: dict[str, Endpoint | None] = field(default_factory=lambda: {})
+    """By upstream, what a `DynamicToolset` that is asked once for each run has returned."""
+
+    listings: dict[tuple[str, ...], tuple[str, asyncio.Task[Any]]] = field(default_factory=lambda: {})
+    """By session key, the upstream and the latest listing that the run has asked for."""
+
+    instructions: list[str] | None = None
+    has_checked_required: bool = False
+
+
+@dataclass(slots=True, repr=False)
+class OperationState:
+    """Lasts for one search, listing or call, however many upstreams that touches."""
+
+    began: float = field(default_factory=time.monotonic)
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    """Held while a function is asked whose answer all the upstreams need."""
+
+    identity: str | int | None = None
+    headers: Mapping[str, str | None] | None = None
+    """The gateway-wide headers."""
+
+    endpoints: dict[str, Endpoint | None] = field(default_factory=lambda: {})
+    """By upstream, what its `source` function has returned."""
+
+    tools: dict[str, PermittedTool] = field(default_factory=lambda: {})
+    fixed_arguments: dict[str, Mapping[str, Any]] = field(default_factory=lambda: {})
+    """By tool, what the function of its `ToolOverride` has returned."""
