@@ -59,8 +59,13 @@ class Caller:
     """What the application's functions receive: a `RunContext` or an `InboundRequest`."""
 
     user_id: str | None = None
-    user_name: str | None = None
-    """Whose OAuth tokens to use, unless `identity` says."""
+    """A run's `user_id`, or the name that `browser_user` gives. With what follows, it makes the `Principal`."""
+
+    access_token: AccessToken | None = field(default=None, repr=False)
+    """A verified token that says who the user is."""
+
+    forwarded: Mapping[str, str] = field(default_factory=dict[str, str], repr=False)
+    """The inbound headers that go on to the upstreams."""
 
     conversation_id: str | None = None
     run_id: str | None = None
@@ -75,7 +80,7 @@ class Caller:
     """The caller is a client of the served gateway."""
 
     headers: Sequence[Headers | FromContext[Any, Headers]] = field(default=(), repr=False)
-    """Headers for every HTTP upstream. Later layers override earlier ones."""
+    """Headers for every HTTP upstream. Later layers override earlier ones, and all override `forwarded`."""
 
     meta: Mapping[str, Any] = field(default_factory=dict[str, Any], repr=False)
     """What a client has put in its request's `_meta`, less the protocol's own keys."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # The layers above fill these objects in. Only the names of their types are needed here.
     from .core.upstreams import UpstreamSet
     from .core.views import PermittedTool
-    from .identity import Endpoint
+    from .identity import Endpoint, Principal
 
 
 @dataclass(slots=True, repr=False)
@@ -37,7 +37,7 @@ class OperationState:
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     """Held while a function is asked whose answer all the upstreams need."""
 
-    identity: str | int | None = None
+    principal: Principal | None = None
     headers: Mapping[str, str | None] | None = None
     """The gateway-wide headers."""
 

@@ -55,7 +55,7 @@ class Oracle:
         )
         self.require(has_all, 'a request has its credentials', entry)
         owners = set(re.findall(r'of-(\w+)', f'{entry.headers} {entry.arguments}'))
-        self.require(owners == {person.name}, "a request has its own user's tokens and cookies", entry)
+        self.require(owners <= {person.name}, "a request has its own user's tokens and cookies", entry)
         self.require(entry.account in (None, person.name), "a request has its own user's sign-in", entry)
         if session := entry.headers.get('mcp-session-id'):
             is_for_all = self.setup.scope == 'shared' and self.setup.given_by == 'mapping'

@@ -83,7 +83,7 @@ async def test_an_auth_object_that_looks_its_user_up_shares_no_list(host, auth, 
 async def test_a_known_user_is_the_same_in_every_conversation(auth, caller):
     router = Router('office', Upstream(URL, auth=auth))
     first, second = [await router.route(Caller(context=context(), conversation_id=it, **caller)) for it in 'ab']
-    assert first.credentials.user == second.credentials.user
+    assert first.keys.user == second.keys.user
 
 
 async def test_per_user_oauth_is_told_apart_by_app_server_user_and_account():
@@ -96,7 +96,7 @@ async def test_per_user_oauth_is_told_apart_by_app_server_user_and_account():
         app.auth(URL + '2', user_id='ada'),
         oauth_app().auth(URL, user_id='ada'),
     ]
-    keys = [(await route_with(auth)).session_key for auth in auths]
+    keys = [(await route_with(auth)).keys.session for auth in auths]
     assert (keys[0] == keys[1], len(set(keys))) == (True, 5)
 
 

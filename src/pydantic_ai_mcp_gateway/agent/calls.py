@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable, Generator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +25,7 @@ from ..core.kept import READ_RESULT, KeptResults
 from ..core.results import cut_value
 from ..core.views import PermittedTool
 from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
+from ..identity import Layer
 from ..transports import ProtocolError
 from . import pauses
 from .content import for_model, sniff
@@ -83,7 +84,8 @@ class ToolCall:
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
             self.caller = self.caller.afresh()  # The hook may have renewed a token.
-            return await self._through_own_hook(await self._describe(name), args, metadata, headers)
+            added = Layer(origin='gateway hook', headers=headers or {}, meta=metadata or {})
+            return await self._through_own_hook(await self._describe(name), args, added)
 
         return await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
 
@@ -136,35 +138,21 @@ class ToolCall:
         with self._reported(self.settings.tool_error_behavior, retry=False), Audit(self.caller, name).failures():
             return await self.gateway.describe(self.caller, name)
 
-    async def _through_own_hook(
-        self,
-        found: PermittedTool,
-        args: dict[str, Any],
-        outer_metadata: dict[str, Any] | None = None,
-        outer_headers: Headers | None = None,
-    ) -> Any:
+    async def _through_own_hook(self, found: PermittedTool, args: dict[str, Any], *outer: Layer) -> Any:
         """The wrapped `MCPToolset`'s hook runs inside the gateway's, and sees the upstream's own names."""
         toolset, tool = found.view.route.endpoint.toolset, found.tool
         own = toolset.tool_error_behavior
         behavior = self.settings.tool_error_behavior if own == 'retry' else own
         if toolset.process_tool_call is None:
-            return await self._call(tool.name, args, outer_metadata, outer_headers, behavior)
+            return await self._call(tool.name, args, outer, behavior)
 
         async def by_own_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            metadata, headers = (
-                {**(outer_metadata or {}), **(metadata or {})},
-                {**(outer_headers or {}), **(headers or {})},
-            )
             self.caller = self.caller.afresh()
-            return await self._call(
-                (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name),
-                args,
-                metadata or None,
-                headers,
-                behavior,
-            )
+            name = (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name)
+            added = Layer(origin='upstream hook', headers=headers or {}, meta=metadata or {})
+            return await self._call(name, args, [*outer, added], behavior)
 
         return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), by_own_name, tool.tool, args)
 
@@ -196,22 +184,8 @@ class ToolCall:
                 raise self._pause
             self._written = tool.name
 
-    async def _call(
-        self,
-        name: str,
-        args: dict[str, Any],
-        metadata: dict[str, Any] | None,
-        headers: Headers | None,
-        behavior: Behavior,
-    ) -> Any:
-        call = Call(
-            name=name,
-            arguments=args,
-            metadata=metadata,
-            headers=headers,
-            approve=self._approve,
-            before_send=self._before_send,
-        )
+    async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
+        call = Call(name=name, arguments=args, hooks=hooks, approve=self._approve, before_send=self._before_send)
         with self._reported(behavior, retry=True):
             written = self._written
             try:

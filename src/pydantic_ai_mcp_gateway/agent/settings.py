@@ -50,7 +50,6 @@ class Settings:
         return Caller(
             context=ctx,
             user_id=ctx.user_id,
-            user_name=ctx.user_id,
             conversation_id=ctx.conversation_id or ctx.run_id,
             run_id=ctx.run_id,
             headers=self.headers,

@@ -20,10 +20,10 @@ from .. import _compat
 from .._utils import digest
 from ..connections import Connections, Request
 from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
-from ..identity import Route
+from ..identity import Key, Route
 from ..state import RunState
 from ..transports import Exchange, move_on_after
-from .entries import Entries, Entry, Key, own_key, shared_key
+from .entries import Entries, Entry
 from .listing import Listing
 from .names import Names
 from .paging import Pages, read_pages
@@ -61,23 +61,30 @@ class Catalog:
         self._listings: weakref.WeakValueDictionary[Key, Listing] = weakref.WeakValueDictionary()
         self._flight_starts: weakref.WeakKeyDictionary[asyncio.Task[Any], float] = weakref.WeakKeyDictionary()
         self._latest: LRUCache[Key, Listing] = LRUCache(size)
+        self._latest_overall: dict[str, Listing] = {}
         self._to_borrow: LRUCache[Key, ListResult] = LRUCache(size)
         self._signed_out = TTLCache[Key, SignInRequiredError](size, _DEFAULT_TTL)
         """A sign-in changes the user's key, so these never outlast one."""
 
         self.invalidate = connections.on_tools_changed = self._entries.invalidate
 
-    def latest(self, status_key: Key) -> Listing | None:
-        """The list that was last read from an upstream, by whichever user."""
+    def latest(self, upstream: str) -> Listing | None:
+        """The list that was last read from a fixed upstream, by whichever user."""
         with self._lock:
-            return self._latest.get(status_key)
+            return self._latest_overall.get(upstream)
+
+    def latest_for(self, route: Route) -> Listing | None:
+        """The list that was last read for this caller, or for one whom the server cannot tell from them."""
+        entry = self._find(route)
+        with self._lock:
+            return self._latest.get(route.keys.status) or (entry and entry.listing)
 
     def peek(self, route: Route) -> ListResult | None:
         """The caller's current list, or the reason why there is none, if that is known without waiting."""
         entry, outage = self._find(route), self._connections.health.outage(route)
         if outage is None and route.credentials.account is not None:
             with self._lock:
-                outage = copy.copy(self._signed_out.get(own_key(route)))
+                outage = copy.copy(self._signed_out.get(route.keys.own_list))
         if outage is not None or (entry is not None and not self._is_due(route, entry)):
             return _result(entry, outage)
         return None
@@ -131,13 +138,13 @@ class Catalog:
         entry, session_key = self._find(route), self._session_key(route)
         shared = route.upstream.catalog == 'shared' or (entry is not None and entry.shared)
         # Whoever asks first reads a shared list for all. If that fails, it may be only their failure.
-        own = session_key or own_key(route)
-        for key in (shared_key(route), own) if shared and not session_key else (own,):
+        own = session_key or route.keys.own_list
+        for key in (route.keys.shared_list, own) if shared and not session_key else (own,):
             if (outage := health.outage(route)) is not None:
                 return _result(entry, outage)
-            is_own = key == own or (route.router.presentation, key) not in pool.flights
-            flight = pool.once((route.router.presentation, key), lambda: self._list(route))
-            route.caller.run.listings[route.session_key] = route.name, flight
+            is_own = key == own or (route.presentation, key) not in pool.flights
+            flight = pool.once((route.presentation, key), lambda: self._list(route))
+            route.caller.run.listings[route.keys.session] = route.name, flight
             started = self._flight_starts.setdefault(flight, time.monotonic())
             if (patience := None if fresh else self._patience(route, entry)) is not None:
                 patience = max(0, started + patience - time.monotonic())
@@ -146,7 +153,7 @@ class Catalog:
                 hung = UpstreamTimeoutError(route.name, 'is not answering') if health.hung_lately(route) else None
                 return _result(entry, hung)
             error = flight.exception()
-            if error is None and flight.result().owner not in (None, route.credentials.owner):
+            if error is None and flight.result().owner not in (None, route.keys.session):
                 return await self.get(route, fresh=fresh)  # The other caller's session changed while it was listing.
             if error is None and (is_own or flight.result().shared):
                 return _result(flight.result(), None)
@@ -188,7 +195,7 @@ class Catalog:
     def _session_key(self, route: Route) -> Key | None:
         """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
         session = self._connections.pool.changed_session(route)
-        return None if session is None else (*own_key(route), session)
+        return None if session is None else (*route.keys.own_list, session)
 
     def _find(self, route: Route) -> Entry | None:
         return self._entries.find(route, self._session_key(route))
@@ -211,7 +218,7 @@ class Catalog:
 
     async def _load(self, route: Route) -> None:
         if self._entries.is_stored(route) and self._find(route) is None and self._session_key(route) is None:
-            key = 'load', route.router.presentation, own_key(route)
+            key = 'load', route.presentation, route.keys.own_list
             await asyncio.shield(self._connections.pool.once(key, lambda: self._entries.load(route, self._listing)))
 
     async def _list(self, route: Route) -> Entry:
@@ -228,31 +235,31 @@ class Catalog:
             instructions = await self.read_instructions(route) if is_own else None
         except UpstreamStatusError as error:
             if error.status_code in (401, 403):
-                for key in filter(None, (session_key, own_key(route))):
+                for key in filter(None, (session_key, route.keys.own_list)):
                     await self._entries.forget(route, key)
             if isinstance(error, SignInRequiredError) and route.credentials.account == '':
                 with self._lock:
-                    self._signed_out[own_key(route)] = copy.copy(error)
+                    self._signed_out[route.keys.own_list] = copy.copy(error)
             raise
         listing = await self._listing(route, pages)
         if (session_key := self._session_key(route) or session_key) is not None:
-            entry = Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.credentials.owner)
+            entry = Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.keys.session)
             await self._entries.put(route, session_key, entry, pages)
             return entry
         shared = route.upstream.catalog == 'shared' or (pages.public and not toolset.include_instructions)
-        key, other = (shared_key(route), own_key(route))[:: 1 if shared else -1]
+        key, other = (route.keys.shared_list, route.keys.own_list)[:: 1 if shared else -1]
         entry = Entry(listing, instructions, started, pages.ttl, shared)
         await self._entries.put(route, key, entry, pages)
         await self._entries.forget(route, other)
         return entry
 
     async def _listing(self, route: Route, pages: Pages) -> Listing:
-        router, limits = route.router, self._connections.limits
-        key = router.name, router.presentation, pages.digest
+        upstream, limits = route.upstream, self._connections.limits
+        key = route.name, route.presentation, pages.digest
 
         async def build() -> Listing:
-            about, names = router.upstream.description or '', Names([router.name, *router.rivals])
-            listing = await Listing.build(router.name, about, pages.items, names, limits, router.upstream.tools or {})
+            about, names = upstream.description or '', Names([route.name, *route.rivals])
+            listing = await Listing.build(route.name, about, pages.items, names, limits, upstream.tools or {})
             if pages.incomplete is not None:
                 listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'
             with self._lock:
@@ -262,7 +269,9 @@ class Catalog:
             listing = self._listings.get(key)
         listing = listing or await asyncio.shield(self._connections.pool.once(('build', key), build))
         with self._lock:
-            self._latest[route.status_key] = listing
+            self._latest[route.keys.status] = listing
+            if route.keys.overall_status is not None:
+                self._latest_overall[route.keys.overall_status] = listing
             before = self._to_borrow.get(_borrowing_key(route))
             is_same = before is None or (before.basis == 'borrowed' and _names(before.listing) == _names(listing))
             self._to_borrow[_borrowing_key(route)] = ListResult(listing, basis='borrowed' if is_same else 'varying')
@@ -287,7 +296,7 @@ class Catalog:
 
 def _is_told_apart(route: Route) -> bool:
     """Whether users who share one list are different people to the server."""
-    return route.upstream.catalog == 'shared' and bool(route.credentials.user)
+    return route.upstream.catalog == 'shared' and bool(route.keys.user)
 
 
 async def _ends_soon(task: asyncio.Task[Any]) -> bool:
@@ -297,7 +306,7 @@ async def _ends_soon(task: asyncio.Task[Any]) -> bool:
 
 
 def _borrowing_key(route: Route) -> Key:
-    return route.endpoint.key, route.router.presentation
+    return *route.keys.hints, route.presentation
 
 
 def _names(listing: Listing | None) -> object:

@@ -13,12 +13,10 @@ from key_value.aio.protocols import AsyncKeyValue
 
 from .. import _compat
 from .._utils import digest
-from ..identity import Route
+from ..identity import Key, Route
 from .listing import Listing
 from .paging import Pages
 from .store import Store, StoredList
-
-Key = tuple[str, ...]
 
 
 @dataclass(slots=True, frozen=True)
@@ -34,21 +32,11 @@ class Entry:
     shared: bool
     stored: bool = False
 
-    owner: str | None = None
+    owner: Key | None = None
     """Whose session it was read from, where it is true of that session alone."""
 
     read_at: float = field(default_factory=time.monotonic)
     """When its last page had come."""
-
-
-def own_key(route: Route) -> Key:
-    """Of a list that belongs to one user and credential. Its digest is a key of the store, and cannot change."""
-    return route.endpoint.key, route.credentials.user, route.credential_key
-
-
-def shared_key(route: Route) -> Key:
-    """Of a list that serves all users. What one replica was told to share binds no other."""
-    return route.endpoint.key, route.upstream.catalog, *route.router.variant
 
 
 class Entries:
@@ -67,11 +55,11 @@ class Entries:
 
     def find(self, route: Route, session_key: Key | None) -> Entry | None:
         """The list of the session if it has one of its own, or else the user's, or else the shared one."""
-        shown = route.router.presentation
+        shown = route.presentation
         with self._lock:
             if session_key is not None:
                 return self._entries.get((shown, session_key))
-            return self._entries.get((shown, own_key(route))) or self._entries.get((shown, shared_key(route)))
+            return self._entries.get((shown, route.keys.own_list)) or self._entries.get((shown, route.keys.shared_list))
 
     def invalidate(self, endpoint_key: str, user: str | None) -> None:
         """Have the next access list again: for one user and whoever shares a list, or with `None` for all."""
@@ -83,14 +71,14 @@ class Entries:
         """Whether it has been invalidated since it was asked for."""
         if not self._changed_at.currsize:
             return False
-        keys = (route.endpoint.key,), (route.endpoint.key, 'shared' if entry.shared else route.credentials.user)
+        keys = (route.endpoint.key,), (route.endpoint.key, 'shared' if entry.shared else route.keys.user)
         with self._lock:
             return any(self._changed_at.get(key, -math.inf) >= entry.listed_at for key in keys)
 
     async def put(self, route: Route, key: Key, entry: Entry, pages: Pages) -> None:
         """Keep a list that has just been read. Neither a session's own nor an incomplete one is stored."""
         with self._lock:
-            self._entries[route.router.presentation, key] = entry
+            self._entries[route.presentation, key] = entry
         if self._store is not None and self.is_stored(route) and entry.owner is None and pages.incomplete is None:
             stored = StoredList.of(list(pages.items), ttl=pages.ttl, instructions=entry.instructions)
             await self._store.save(digest(*key), stored)
@@ -98,7 +86,7 @@ class Entries:
     async def forget(self, route: Route, key: Key) -> None:
         """Drop a list, from the store too."""
         with self._lock:
-            entry = self._entries.pop((route.router.presentation, key), None)
+            entry = self._entries.pop((route.presentation, key), None)
         if entry is not None and self._store is not None and self.is_stored(route):
             await self._store.forget(digest(*key))
 
@@ -107,12 +95,12 @@ class Entries:
         assert self._store is not None
         # A list that the server called public was stored by a process that had no use for instructions.
         takes_shared = route.upstream.catalog == 'shared' or not route.endpoint.toolset.include_instructions
-        for key in (own_key(route), shared_key(route))[: 1 + takes_shared]:
+        for key in (route.keys.own_list, route.keys.shared_list)[: 1 + takes_shared]:
             if (found := await self._store.load(digest(*key))) is not None:
                 stored, items = found
                 listing = await build(route, Pages(items, stored.sha256))
                 listed_at = time.monotonic() - max(0, time.time() - stored.listed_at)
-                entry = Entry(listing, stored.instructions, listed_at, stored.ttl, key == shared_key(route), True)
+                entry = Entry(listing, stored.instructions, listed_at, stored.ttl, key == route.keys.shared_list, True)
                 with self._lock:
-                    self._entries.setdefault((route.router.presentation, key), entry)
+                    self._entries.setdefault((route.presentation, key), entry)
                 return

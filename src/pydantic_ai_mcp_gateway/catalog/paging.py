@@ -79,7 +79,7 @@ async def read_pages(connections: Connections, route: Route, method: str) -> Pag
             except UpstreamError as fault:
                 if not (pages.items and _is_about_the_page(fault)):
                     raise
-                connections.health.succeeded(route, connections.health.report(route.status_key).protocol_version)
+                connections.health.succeeded(route, connections.health.report(route).protocol_version)
                 return Pages(
                     pages.items, digest(content.hexdigest(), fault.reason), _RETRY_INCOMPLETE, False, fault.reason
                 )

@@ -131,6 +131,7 @@ class Attempt(Generic[T]):
         return Exchange(
             credentials=route.credentials,
             endpoint=route.endpoint,
+            keys=route.keys,
             caller=route.caller,
             repeatable=repeatable,
             question_modes=route.caller.question_modes,

@@ -15,7 +15,6 @@ from mcp import types
 from .. import _compat
 from ..caller import Caller, ChangeListener
 from ..errors import UpstreamTimeoutError
-from ..identity.credentials import Credentials
 from ..identity.endpoint import QUESTIONS
 from ..transports.exchange import Exchange, current_exchange
 
@@ -30,7 +29,7 @@ class NoTurnError(UpstreamTimeoutError):
 class Callbacks:
     """The handlers of one connection."""
 
-    def __init__(self, own: Exchange, on_tools_changed: Callable[[Credentials], None]) -> None:
+    def __init__(self, own: Exchange, on_tools_changed: Callable[[str], None]) -> None:
         self._own, self._on_tools_changed = own, on_tools_changed
         self._active: list[Exchange] = []
         self._abandoned: dict[str | None, float] = {}
@@ -130,7 +129,7 @@ class Callbacks:
     async def _message(self, message: types.ServerNotification | Exception) -> None:
         exchange = self._concerned() or self._own
         if isinstance(message, types.ToolListChangedNotification):
-            self._on_tools_changed(exchange.credentials)
+            self._on_tools_changed(exchange.keys.user)
         elif isinstance(message, types.ResourceListChangedNotification | types.PromptListChangedNotification):
             for listener in list((self._listeners or {}).values()):
                 with suppress(Exception):  # One client that has gone must not keep the news from the rest.

@@ -91,7 +91,7 @@ class Connection:
         self.settled = asyncio.Event()
         """Set once it has opened, or `failure` says why not."""
 
-        self.own = Exchange(credentials=route.credentials, endpoint=route.endpoint, connection=self)
+        self.own = Exchange(credentials=route.credentials, endpoint=route.endpoint, keys=route.keys, connection=self)
         self.own.question_modes = route.session_question_modes
         self.callbacks = Callbacks(self.own, self._tools_changed)
         self._route: Route | None = route
@@ -166,8 +166,8 @@ class Connection:
         elif failure is not None:
             self.own.cut_off(failure)
 
-    def _tools_changed(self, credentials: Credentials) -> None:
-        self._services.on_tools_changed(self.own.endpoint.key, None if self.scope == 'shared' else credentials.user)
+    def _tools_changed(self, user: str) -> None:
+        self._services.on_tools_changed(self.own.endpoint.key, None if self.scope == 'shared' else user)
 
     async def _live(self, admission: AbstractAsyncContextManager[None], on_open: Callable[[], None]) -> None:
         try:

@@ -7,7 +7,7 @@ import logging
 import random
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from cachetools import LRUCache
@@ -21,7 +21,7 @@ from ..errors import (
     UpstreamTimeoutError,
     UpstreamUnavailableError,
 )
-from ..identity import Route
+from ..identity import Key, Route
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -34,7 +34,7 @@ _MAX_RETRY_AFTER = 300.0
 
 @dataclass
 class Report:
-    """The latest news of one upstream, whoever brought it."""
+    """What the latest requests have shown of one upstream."""
 
     state: Literal['idle', 'ready', 'down'] = 'idle'
     protocol_version: str | None = None
@@ -59,14 +59,26 @@ class Health:
 
     def __init__(self, size: int) -> None:
         self._lock = threading.Lock()
-        self._reports = Memo[tuple[str, ...], Report](size)
-        self._back_offs: LRUCache[tuple[str, ...], _BackOff] = LRUCache(size)
-        self._hangs: LRUCache[tuple[str, ...], _Hang] = LRUCache(size)
+        self._reports = Memo[Key, Report](size)
+        self._overall = Memo[str, Report](size)
+        self._back_offs: LRUCache[Key, _BackOff] = LRUCache(size)
+        self._hangs: LRUCache[Key, _Hang] = LRUCache(size)
         self._eras: LRUCache[str, Era] = LRUCache(size)
 
-    def report(self, status_key: tuple[str, ...]) -> Report:
-        """The latest news of an upstream."""
-        return self._reports.get(status_key, Report)
+    def overall(self, upstream: str) -> Report:
+        """The status of a fixed upstream, from whichever user last reached it."""
+        return self._overall.get(upstream, Report)
+
+    def report(self, route: Route) -> Report:
+        """The status for one caller. Before their first request, it has what is known of a server that all share."""
+        own = self._reports.get(route.keys.status, Report)
+        if own != Report():
+            return own
+        if (outage := self.outage(route)) is not None:
+            return Report('down', None, str(outage))
+        if route.keys.overall_status is None or route.resolved.has_source_function:
+            return own
+        return replace(self.overall(route.keys.overall_status), last_error=None)
 
     def era(self, endpoint_key: str) -> Era | None:
         """What the version probe last found, so that the next connection can skip it."""
@@ -86,7 +98,7 @@ class Health:
         if not self._back_offs.currsize:
             return None
         with self._lock:
-            for key in (route.health_key, _own_key(route)):
+            for key in (route.keys.health, route.keys.own_health):
                 if (back_off := self._back_offs.get(key)) is not None and time.monotonic() < back_off.retry_at:
                     return _fresh(back_off.error)
         return None
@@ -101,44 +113,46 @@ class Health:
         if not self._back_offs.currsize:
             return False
         with self._lock:
-            return route.health_key in self._back_offs
+            return route.keys.health in self._back_offs
 
     def hung_lately(self, route: Route) -> bool:
         """Whether the server has recently kept someone waiting in vain."""
         with self._lock:
-            hang = self._hangs.get(route.health_key)
+            hang = self._hangs.get(route.keys.health)
         return hang is not None and time.monotonic() < hang.until
 
     def succeeded(self, route: Route, protocol_version: str | None) -> None:
         """Note an answer."""
-        report = self.report(route.status_key)
-        if report.state == 'down':
+        reports = self._reports_of(route)
+        if reports[-1].state == 'down':
             logger.info('Upstream %r is back.', route.name)
-        report.state, report.protocol_version = 'ready', protocol_version
+        for report in reports:
+            report.state, report.protocol_version = 'ready', protocol_version
         must_wait = self.told_to_wait(route)  # The answer may be to a request that was sent before that.
         with self._lock:
-            self._back_offs.pop(route.health_key, None)
+            self._back_offs.pop(route.keys.health, None)
             if not must_wait:
-                self._back_offs.pop(_own_key(route), None)
-            self._hangs.pop(route.health_key, None)
+                self._back_offs.pop(route.keys.own_health, None)
+            self._hangs.pop(route.keys.health, None)
 
     def failed(self, route: Route, error: UpstreamError, *, back_off: Literal['user', 'everyone'] | None) -> None:
         """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
         if isinstance(error, SignInRequiredError):
             return
-        report = self.report(route.status_key)
-        report.last_error = str(error)
-        logger.warning('%s', printable(' '.join(report.last_error.splitlines())))
+        reports = self._reports_of(route)
+        for report in reports:
+            report.last_error = str(error)
+        logger.warning('%s', printable(' '.join(str(error).splitlines())))
         refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
         if back_off is None or refused_user:
             return
         now, hung = time.monotonic(), isinstance(error, UpstreamTimeoutError)
-        user = route.caller.user_id or route.credentials.user  # A header that varies does not make a second user.
+        user = route.keys.person
         with self._lock:
-            hang = self._hangs.get(route.health_key) if hung else None
+            hang = self._hangs.get(route.keys.health) if hung else None
             if hang is not None and hang.user != user:
                 back_off = 'everyone'
-            key = route.health_key if back_off == 'everyone' else _own_key(route)
+            key = route.keys.health if back_off == 'everyone' else route.keys.own_health
             last = self._back_offs.get(key)
             if last is not None and now < last.retry_at:
                 return  # Requests that fail together count as one failure.
@@ -148,15 +162,16 @@ class Health:
                 wait = min(error.retry_after, _MAX_RETRY_AFTER)
             self._back_offs[key] = _BackOff(_fresh(error), delay, now + wait)
             if hung:
-                self._hangs[route.health_key] = _Hang(user, now + wait + 5 * route.connect_timeout)
+                self._hangs[route.keys.health] = _Hang(user, now + wait + 5 * route.connect_timeout)
         if isinstance(error, UpstreamUnavailableError) or (
             isinstance(error, UpstreamStatusError) and error.status_code >= 500
         ):
-            report.state = 'down'
+            for report in reports:
+                report.state = 'down'
 
-
-def _own_key(route: Route) -> tuple[str, ...]:
-    return *route.health_key, route.credentials.user
+    def _reports_of(self, route: Route) -> list[Report]:
+        own, overall = self._reports.get(route.keys.status, Report), route.keys.overall_status
+        return [own] if overall is None else [own, self.overall(overall)]
 
 
 def _fresh(error: UpstreamError) -> UpstreamError:

@@ -32,7 +32,9 @@ async def listen(connection: Connection, route: Route, on_change: Callable[[str,
                     on_change(exchange.endpoint.key, None)
         await asyncio.sleep(_PAUSE)  # The first request after this subscribes again.
 
-    exchange = Exchange(credentials=route.session_credentials, endpoint=route.endpoint, connection=connection)
+    exchange = Exchange(
+        credentials=route.session_credentials, endpoint=route.endpoint, keys=route.keys, connection=connection
+    )
     current_exchange.set(exchange)
     tasks = asyncio.create_task(follow()), asyncio.create_task(connection.closing.wait())
     try:

@@ -15,7 +15,7 @@ from mcp import types
 
 from .._utils import object_token
 from ..errors import LimitExceededError, UpstreamTimeoutError, UpstreamUnavailableError
-from ..identity import Route
+from ..identity import Key, Route
 from ..limits import Limits
 from ..transports.sockets import Sockets
 from .connection import Connection, Services, State
@@ -23,7 +23,6 @@ from .health import Era, Health
 from .listening import can_listen, listen
 
 T = TypeVar('T')
-Key = tuple[str, ...]
 
 _GOODBYE_WAIT = 3.0
 
@@ -71,7 +70,7 @@ class Pool:
 
     def changed_session(self, route: Route) -> str | None:
         """A name for the route's session, if it has said that its tools changed and so may have tools of its own."""
-        connection = self._by_key.get(route.session_key) if self._changed else None
+        connection = self._by_key.get(route.keys.session) if self._changed else None
         if connection is None or connection not in self._changed or connection.state is State.CLOSING:
             return None
         return object_token(connection)
@@ -95,7 +94,7 @@ class Pool:
     def close_conversation(self, conversation_id: str) -> None:
         """Close the sessions of a conversation that cannot go on."""
         for connection in list(self._keys):
-            if connection.own.credentials.owner.endswith(f':{conversation_id}'):
+            if connection.own.keys.conversation == conversation_id and not connection.is_stateless:
                 connection.retire()
 
     async def close_sessions_of(self, route: Route) -> None:
@@ -138,7 +137,7 @@ class Pool:
             if connection.failure is not None:
                 raise copy.copy(connection.failure) from connection.failure.__cause__
             if not connection.is_stateless:
-                connection.own.credentials = route.session_credentials
+                connection.own.credentials, connection.own.keys = route.session_credentials, route.keys
             if self.is_lasting and can_listen(connection, route):
                 self.once(('listen', connection), lambda: listen(connection, route, self._services.on_tools_changed))
             yield connection
@@ -185,7 +184,7 @@ class Pool:
         self._keys[connection] = key
         if connection.kind == 'stdio':
             self._processes.add(connection)
-        stateless_key = route.stateless_key
+        stateless_key = route.keys.stateless_client
 
         def on_open() -> None:
             # Only the first handshake shows that a server keeps no sessions, and that all can share the connection.
@@ -246,4 +245,4 @@ class Pool:
 
 def _key(route: Route, era: Era | None) -> Key:
     stateless = route.endpoint.kind == 'http' and isinstance(era, types.DiscoverResult)
-    return route.stateless_key if stateless else route.session_key
+    return route.keys.stateless_client if stateless else route.keys.session

@@ -14,7 +14,7 @@ from pydantic_ai.exceptions import ApprovalRequired
 
 from ..caller import Caller
 from ..errors import GatewayError, NotApprovedError, NotFoundError
-from ..identity import identity_of
+from ..identity import Principal, principal_of
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway.audit')
 
@@ -31,23 +31,21 @@ class Audit:
     """Set only where the application has asked for them."""
 
     began: float = field(default_factory=time.monotonic)
+    _principal: Principal | None = None
 
     async def identify(self) -> None:
         """Ask `identity` who this is, which the call itself may have no reason to do."""
         if logger.isEnabledFor(logging.INFO):
             with suppress(GatewayError):
-                await identity_of(self.caller, None)
+                self._principal = await principal_of(self.caller)
 
     def record(self, event: str, outcome: str) -> None:
         """Write one."""
         if not logger.isEnabledFor(logging.INFO):
             return
         caller, seconds = self.caller, round(time.monotonic() - self.began, 4)
-        user = (
-            getattr(caller.context, 'user_id', None)
-            if caller.operation.identity is None
-            else str(caller.operation.identity)
-        )
+        principal = self._principal or caller.operation.principal or Principal.authenticated(caller)
+        user = None if principal.name is None else str(principal.name)
         fields: dict[str, object] = {
             'event': event,
             'user': user,
@@ -57,6 +55,8 @@ class Audit:
             'outcome': outcome,
             'seconds': seconds,
         }
+        if principal.issuer:
+            fields['issuer'] = principal.issuer
         if self.arguments is not None:
             fields['arguments'] = self.arguments
         logger.info('%s of %r for %r: %s in %.3f s', event, fields['tool'], user, outcome, seconds, extra=fields)

@@ -12,7 +12,7 @@ by the served gateway after a sign-in.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +22,11 @@ from opentelemetry.trace import Span, StatusCode
 from pydantic_core import to_json
 
 from .. import _compat
-from ..caller import Caller, Headers
+from ..caller import Caller
 from ..catalog import CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, UpstreamError
-from ..identity import Route
+from ..identity import Layer, Route
 from ..transports import Exchange, ProtocolError, says_unknown_tool
 from .audit import Audit
 from .gateway import Gateway
@@ -52,8 +52,8 @@ class Call:
     before_send: Callable[[CatalogTool], None] | None = None
     """Hears of a call that has passed policy, and may still refuse it."""
 
-    metadata: dict[str, Any] | None = None
-    headers: Headers | None = None
+    hooks: Sequence[Layer] = ()
+    """The headers and metadata that hooks have given."""
 
 
 class _DefinitionChanged(Exception):
@@ -128,12 +128,10 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
 
 async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
-    route = await listed_on.again(call.headers) if call.headers else listed_on
-
-    meta = {**route.caller.meta, **(call.metadata or {})} or None
+    route = listed_on.for_call(call.hooks)
 
     def forget_list() -> None:
-        gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.credentials.user)
+        gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.keys.user)
 
     async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:
         handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
@@ -142,6 +140,7 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
             exchange.note_progress(route.longest_call)
             await exchange.run_handler(handler, progress, total, message)
 
+        meta = exchange.credentials.meta or None
         operation.set({'mcp.protocol.version': client.protocol_version or ''})
         # The SDK takes it from here to `SessionTransport._intercept`, and on to the gateway's HTTP or stdio transport.
         return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)

@@ -9,12 +9,13 @@ from typing import cast
 from key_value.aio.protocols import AsyncKeyValue
 
 from .. import _compat
-from .._utils import digest, gather
+from .._utils import gather
 from ..caller import Caller
-from ..catalog import Catalog, ListResult, Lock
+from ..catalog import Catalog, Listing, ListResult, Lock
 from ..connections import Connections
+from ..connections.health import Report
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
-from ..identity import Route, general_headers, identity_of
+from ..identity import Route, general_headers, keys, principal_of
 from ..limits import Limits, check_number
 from .kept import KeptResults
 from .policy import Policy
@@ -23,7 +24,10 @@ from .views import PermittedTool, ToolView, ToolViews, UpstreamStatus
 
 
 class Gateway:
-    """Its methods expect `connections` to be held."""
+    """The core that both fronts use. It owns the upstreams, their connections and tool lists, and kept results.
+
+    Its methods that reach an upstream expect `connections` to be held.
+    """
 
     def __init__(
         self,
@@ -119,41 +123,28 @@ class Gateway:
 
     async def owner_of_results(self, caller: Caller) -> str:
         """Whose a kept result is. Where nothing names the user, each conversation is one."""
-        if (identity := await identity_of(caller, None)) is not None:
-            return identity
-        if caller.user_id is not None:
-            return digest('user', caller.user_id)
+        if (principal := await principal_of(caller)).source is not None:
+            return keys.results_key(principal)
         personal = [name for name, router in (await self.source.of(caller)).routers.items() if router.is_personal]
-        given = [
-            await general_headers(caller, None),
-            *(it.credentials.user for it in await self.routes(caller, personal)),
-        ]
-        is_named = personal or (not caller.anonymous if caller.remote else any(map(callable, caller.headers)))
-        return digest(given, None if is_named or caller.one_request else caller.conversation_id)
+        users = [route.keys.user for route in await self.routes(caller, personal)]
+        has_headers = not caller.anonymous if caller.remote else any(map(callable, caller.headers))
+        # A client that can never come back to its conversation has only the handle to show.
+        by_conversation = not (personal or has_headers or caller.one_request)
+        return keys.results_key(principal, [await general_headers(caller, None), *users], by_conversation)
 
     def status(self) -> dict[str, UpstreamStatus]:
-        """The latest news of each fixed upstream. Nothing is sent to them."""
+        """The status of each fixed upstream, from whichever user last reached it. Nothing is sent."""
         policies = self.source.fixed.policies if self.source.fixed else {}
-        return self._status(policies, {name: (name,) for name in policies})
+        health = self.connections.health
+        return {name: _status(it, health.overall(name), self.catalog.latest(name)) for name, it in policies.items()}
 
     async def status_for(self, caller: Caller) -> dict[str, UpstreamStatus]:
-        """The same for the upstreams that this caller has."""
-        keys = {route.name: route.status_key for route in await self.routes(caller)}
-        return self._status((await self.source.of(caller)).policies, keys)
-
-    def _status(self, policies: dict[str, Policy], keys: dict[str, tuple[str, ...]]) -> dict[str, UpstreamStatus]:
-        statuses: dict[str, UpstreamStatus] = {}
-        for name, key in keys.items():
-            policy, report, listing = policies[name], self.connections.health.report(key), self.catalog.latest(key)
-            hidden = {} if listing is None else policy.review(listing).hidden
-            statuses[name] = UpstreamStatus(
-                state=report.state,
-                protocol_version=report.protocol_version,
-                tool_count=None if listing is None else len(listing.tools) - len(hidden),
-                last_error=report.last_error,
-                left_out={} if listing is None else {**listing.left_out, **hidden},
-            )
-        return statuses
+        """The status of this caller's upstreams. It holds nothing that a server has said to someone else."""
+        policies, health = (await self.source.of(caller)).policies, self.connections.health
+        return {
+            route.name: _status(policies[route.name], health.report(route), self.catalog.latest_for(route))
+            for route in await self.routes(caller)
+        }
 
     async def _list(self, route: Route, *, fresh: bool) -> ListResult:
         result = await self.catalog.get(route, fresh=fresh)
@@ -164,6 +155,17 @@ class Gateway:
             except UpstreamError as error:
                 return result._replace(error=error)
         return result
+
+
+def _status(policy: Policy, report: Report, listing: Listing | None) -> UpstreamStatus:
+    hidden = {} if listing is None else policy.review(listing).hidden
+    return UpstreamStatus(
+        state=report.state,
+        protocol_version=report.protocol_version,
+        tool_count=None if listing is None else len(listing.tools) - len(hidden),
+        last_error=report.last_error,
+        left_out={} if listing is None else {**listing.left_out, **hidden},
+    )
 
 
 def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]]) -> ToolViews:

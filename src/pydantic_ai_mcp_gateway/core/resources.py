@@ -44,7 +44,7 @@ async def read_resource(connections: Connections, route: Route, uri: str) -> typ
         route,
         'resources/read',
         None,
-        lambda client: client.read_resource_mcp(uri, meta=dict(route.caller.meta)),
+        lambda client: client.read_resource_mcp(uri, meta=dict(route.credentials.meta)),
     )
 
 
@@ -57,7 +57,7 @@ async def get_prompt(
         route,
         'prompts/get',
         name,
-        lambda client: client.get_prompt_mcp(name, arguments, meta=dict(route.caller.meta)),
+        lambda client: client.get_prompt_mcp(name, arguments, meta=dict(route.credentials.meta)),
     )
 
 

@@ -1,4 +1,4 @@
-"""What one user's requests carry: checking it, telling users apart by it, and keeping it out of messages."""
+"""What one user's requests carry: checking it, and keeping it out of messages."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuth
 from pydantic import SecretStr
 
 from .. import _compat
-from .._utils import digest, object_token
+from .._utils import object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
 from .redaction import redact
@@ -60,11 +60,17 @@ class Credentials:
     account: str | None = None
     """With an `OAuthApp`, which sign-in the user's tokens come from. It is empty while they are not signed in."""
 
-    user: str = ''
-    """A digest of who is calling. It is empty where the upstream cannot tell users apart."""
+    meta: dict[str, Any] = field(default_factory=dict[str, Any])
+    """For the request's `_meta`."""
 
-    owner: str = ''
-    """A digest of the user and, under conversation scope, the conversation. Cookies belong to it."""
+    withheld: dict[str, str | None] = field(default_factory=dict[str, str | None])
+    """The headers that `public_only` keeps from the server. They still tell users apart."""
+
+    fingerprint: object = None
+    """Plain data that stands for `auth`."""
+
+    may_look_user_up: bool = False
+    """Whether the auth object or the HTTP client may read its user from elsewhere, such as a context variable."""
 
     def add_headers(self, headers: Mapping[str, str | None], *, gateway_wide: bool = False) -> None:
         """Lay checked headers over the ones so far."""
@@ -94,12 +100,17 @@ class Credentials:
 
     def secret_headers(self) -> list[tuple[str, str]]:
         """The headers whose names mark them as credentials."""
-        return sorted(item for item in self.headers.items() if _CREDENTIAL_NAME.search(item[0]))
+        return sorted(item for item in self.headers.items() if is_credential(item[0]))
 
     def redact(self, text: str) -> str:
         """Blank out whatever an upstream or a library has echoed of these credentials."""
         of_auth = [item for item in getattr(self.auth, '__dict__', {}).items() if isinstance(item[1], str)]
         return redact(text, [*self.headers.items(), *self.added.items(), *self.env.items(), *self.url_parts, *of_auth])
+
+
+def is_credential(header: str) -> bool:
+    """Whether a header's name marks it as a credential."""
+    return _CREDENTIAL_NAME.search(header) is not None
 
 
 def check_headers(headers: object, option: str, upstream: str | None) -> dict[str, str | None]:
@@ -152,22 +163,6 @@ def _check_mapping(given: object, where: str) -> Mapping[str, str | None]:
     return mapping
 
 
-async def identity_of(caller: Caller, upstream: str | None) -> str | None:
-    """A digest of what the `identity` function says, if there is one."""
-    if caller.identity is not None and caller.operation.identity is None:
-        identity: object = await caller.evaluate(
-            caller.identity, option='identity', upstream=upstream, error=CredentialsError
-        )
-        if not isinstance(identity, str | int) or isinstance(identity, bool) or identity == '':  # pyright: ignore[reportUnnecessaryIsInstance]
-            what = 'an empty string' if identity == '' else type(identity).__name__
-            raise CredentialsError(
-                f'`identity` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
-                'Return a string that names the user.'
-            )
-        caller.operation.identity = identity
-    return None if caller.operation.identity is None else digest('identity', caller.operation.identity)
-
-
 async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, str | None]:
     """The caller's headers for every upstream. Their functions are asked once for each operation."""
     operation = caller.operation
@@ -175,7 +170,7 @@ async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, 
         async with operation.lock:
             if operation.headers is None:
                 headers: dict[str, str | None] = {}
-                for layer in caller.headers:
+                for layer in (caller.forwarded, *caller.headers):
                     if callable(layer):
                         layer = await caller.evaluate(
                             layer, option='headers', upstream=upstream, error=CredentialsError

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.oauth import BrowserAuth, UserAuth
 
 from .. import _compat
-from .._utils import digest
-from ..caller import Caller, Headers
+from ..caller import Caller
 from ..errors import CredentialsError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials
+from .assembly import Layer, ResolvedUpstream, assemble
+from .credentials import Credentials, check_headers
 from .endpoint import Endpoint
-
-if TYPE_CHECKING:
-    from .routing import Router
+from .keys import Keys, route_keys
+from .principal import Principal
 
 _TIMEOUT = 300.0
 _LONGEST_CALL = 3600.0
@@ -30,65 +28,65 @@ _START_TIMEOUT = 30.0
 class Route:
     """One caller's way to one upstream."""
 
-    router: Router
     caller: Caller
-    endpoint: Endpoint
-    credentials: Credentials
-    call_headers: Headers | None
-    scope: Scope
+    principal: Principal
+    resolved: ResolvedUpstream
 
-    session_credentials: Credentials
-    """What a session's own requests carry: its event stream and its goodbye."""
+    rivals: Sequence[str]
+    """The other upstreams whose names start with this one's."""
 
-    credential_key: str
-    """A digest of the credentials alone, without headers that merely label a request."""
+    presentation: str
+    """Equal for two upstreams of one name that make the same `Listing` of the same list."""
+
+    resolve: Callable[[Caller], Awaitable[Route | None]]
+    """Gives a caller's route to the same upstream."""
+
+    hooks: Sequence[Layer] = ()
+    """What hooks add to one call."""
+
+    credentials: Credentials = field(init=False)
+    keys: Keys = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.credentials = assemble(self.resolved, self.hooks)
+        self.keys = route_keys(self.principal, self.resolved, self.credentials)
 
     @property
     def name(self) -> str:
         """The upstream's name."""
-        return self.router.name
+        return self.resolved.name
 
     @property
     def upstream(self) -> Upstream:
         """The upstream's options."""
-        return self.router.upstream
+        return self.resolved.options
 
     @property
-    def server_key(self) -> tuple[str, str]:
-        """The server whose outage concerns all who share this key. A process fails or works by its environment."""
-        return self.endpoint.key, self.credential_key if self.endpoint.kind == 'stdio' else ''
+    def endpoint(self) -> Endpoint:
+        """Where this caller's server is."""
+        return self.resolved.endpoint
 
     @property
-    def health_key(self) -> tuple[str, ...]:
-        """Tenants who reach one server with settings of their own do not share its failures."""
-        return *self.server_key, *self.router.variant
+    def scope(self) -> Scope:
+        """Who shares a session with this caller."""
+        return self.resolved.scope
 
     @property
-    def status_key(self) -> tuple[str, ...]:
-        """Whose news `status` gives together. A server's words may be about a tenant, so tenants' never are."""
-        if not self.router.variant:
-            return (self.name,)
-        return self.name, self.endpoint.key, self.credential_key, digest(self.credentials.headers)
+    def session_credentials(self) -> Credentials:
+        """What a session's own requests carry: its event stream and its termination."""
+        # Without `identity`, one call's headers are part of what selects the session, and so belong to it.
+        if not self.hooks or self.principal.source != 'identity' or self.scope == 'shared':
+            return self.credentials
+        standing = assemble(self.resolved)
+        if not (standing.auth or standing.secret_headers()):  # The call's are the only credentials that it has.
+            standing.headers.update(self.credentials.secret_headers())
+        return replace(self.credentials, headers=standing.headers, auth=standing.auth)
 
     @property
     def user_auth(self) -> UserAuth | None:
         """The caller's own OAuth, where the upstream has an `OAuthApp`."""
         auth = self.credentials.auth
         return auth if isinstance(auth, UserAuth) and self.credentials.account is not None else None
-
-    @property
-    def session_key(self) -> tuple[str, ...]:
-        """Routes with one key share a stateful connection."""
-        if self.scope == 'shared':
-            return *self.server_key, self.credential_key
-        promised = self.caller.question_modes if self.scope == 'conversation' else None
-        return *self.server_key, self.credentials.owner, *(promised or ())
-
-    @property
-    def stateless_key(self) -> tuple[str, ...]:
-        """Routes with one key share a client that holds no state, unless a function may have made it for its user."""
-        is_personal = self.router.is_dynamic or self.endpoint.has_factory
-        return *self.server_key, 'stateless', self.credentials.user if is_personal else ''
 
     @property
     def session_question_modes(self) -> Sequence[str] | None:
@@ -120,10 +118,26 @@ class Route:
         default = _TIMEOUT if self.signs_in else _START_TIMEOUT if self.endpoint.kind == 'stdio' else _CONNECT_TIMEOUT
         return self.upstream.connect_timeout or _compat.chosen_init_timeout(self.endpoint.toolset) or default
 
-    async def again(self, call_headers: Headers | None = None) -> Route:
-        """Resolve everything afresh."""
-        caller = self.caller.afresh()
-        route = await self.router.route(caller, call_headers or self.call_headers)
-        if route is None:
+    def for_call(self, hooks: Sequence[Layer]) -> Route:
+        """The route of one call, to which hooks may add headers and metadata."""
+        hooks = [layer for layer in hooks if layer.headers or layer.meta]
+        if not hooks:
+            return self
+        option = 'call_tool(headers=...)'
+        if not self.endpoint.is_http and any(layer.headers for layer in hooks):
+            raise not_http(f'`{option}`', self.name, self.endpoint)
+        return replace(self, hooks=[replace(it, headers=check_headers(it.headers, option, self.name)) for it in hooks])
+
+    async def again(self) -> Route:
+        """Ask the application's functions again, as for a new token."""
+        if (route := await self.resolve(self.caller.afresh())) is None:
             raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')
-        return route
+        return route.for_call(self.hooks)
+
+
+def not_http(what: str, upstream: str, endpoint: Endpoint) -> CredentialsError:
+    """The error for headers or auth that an upstream's transport cannot carry."""
+    return CredentialsError(
+        f'{what} cannot reach upstream {upstream!r}, because its transport is {endpoint.kind}, not HTTP. '
+        'Leave them out for this upstream; a stdio server takes `env`.'
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,26 +12,27 @@ from mcp.client.oauth import AuthContext, OAuthApp, OAuthError, StoreKey, UserAu
 from .. import _compat
 from ..caller import Caller
 from ..errors import CredentialsError
-from .credentials import identity_of
 from .endpoint import Endpoint
+from .principal import Principal
 from .public import public_oauth_client
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _SCOPES_KIND = 'gateway_missing_scopes'
 _SCOPES_LIFETIME = 24 * 3600
 _MAX_SCOPES = 100
 
 
-async def user_auth(app: OAuthApp, caller: Caller, upstream: str, endpoint: Endpoint) -> UserAuth:
+async def user_auth(app: OAuthApp, caller: Caller, principal: Principal, upstream: str, endpoint: Endpoint) -> UserAuth:
     """The auth that sends this caller's token."""
-    name = str(caller.operation.identity) if await identity_of(caller, upstream) else caller.user_name
-    if not name:
+    if principal.source in (None, 'client') or principal.name == '':
         remedy = 'Give the gateway an `auth` whose tokens have a subject' if caller.remote else 'Pass `user_id=`'
         raise CredentialsError(
             f'Each user signs in to upstream {upstream!r}, and nothing says who this user is, so nothing was sent. '
             f'{remedy}, or give the gateway an `identity` function.'
         )
     guarded = _compat.with_http_client(app, public_oauth_client) if endpoint.public_only else app
-    return guarded.auth(endpoint.url, user_id=name)
+    return guarded.auth(endpoint.url, user_id=str(principal.name))
 
 
 async def account_of(auth: UserAuth) -> str:
@@ -43,7 +45,7 @@ async def account_of(auth: UserAuth) -> str:
 
 async def missing_scopes(auth: UserAuth) -> list[str]:
     """The scopes that the server has lately asked this user for."""
-    stored = await _compat.oauth_store(auth).get(_scopes_key(auth))
+    stored = await _compat.oauth_store(auth).get(_key(_SCOPES_KIND, auth))
     match json.loads(stored or '{}'):
         case {'version': 1, 'scopes': [*scopes]}:
             return scopes
@@ -53,7 +55,7 @@ async def missing_scopes(auth: UserAuth) -> list[str]:
 
 async def note_missing_scopes(auth: UserAuth, scopes: Sequence[str] | None) -> None:
     """Keep them beside the tokens, where the process that starts the next sign-in finds them. `None` forgets them."""
-    store, key = _compat.oauth_store(auth), _scopes_key(auth)
+    store, key = _compat.oauth_store(auth), _key(_SCOPES_KIND, auth)
     with suppress(Exception):  # At worst, the user is asked once more.
         before = await store.get(key)
         wanted = sorted({*await missing_scopes(auth), *(scopes or ())})[:_MAX_SCOPES]
@@ -62,6 +64,6 @@ async def note_missing_scopes(auth: UserAuth, scopes: Sequence[str] | None) -> N
             await store.compare_and_set(key, before, after, _SCOPES_LIFETIME)
 
 
-def _scopes_key(auth: UserAuth) -> StoreKey:
+def _key(kind: str, auth: UserAuth) -> StoreKey:
     context = AuthContext(server_url=auth.server_url, user_id=auth.user_id, account=auth.account)
-    return StoreKey(kind=_SCOPES_KIND, context=context)
+    return StoreKey(kind=kind, context=context)

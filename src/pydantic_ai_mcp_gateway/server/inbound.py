@@ -23,7 +23,7 @@ from .. import _compat
 from .._utils import digest, object_token
 from ..caller import Caller, FromContext, Headers, InboundRequest
 from ..errors import ConfigurationError
-from ..identity import check_caller_options, identity_of
+from ..identity import Principal, check_caller_options, keys, principal_of
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
 _PROTOCOL_KEY = re.compile(
@@ -82,7 +82,7 @@ class Callers:
             if any(values := headers.getlist(name))
         }
         token = get_access_token()
-        user_id, user_key = _user_of(token)
+        users_token = None if token is None or token.client_id == _SHARED_CLIENT else token
         has_session = request is not None and request.protocol_version not in MODERN_PROTOCOL_VERSIONS
         if http is not None:
             conversation = headers.get('mcp-session-id') if has_session else None
@@ -91,18 +91,16 @@ class Callers:
         else:
             stream = request and _compat.client_stream(ctx)
             conversation = object_token(stream) if stream else None
-        anonymous = not (user_key or forwarded or self._identity)
+        anonymous = not (users_token or forwarded or self._identity)
         one_request = anonymous and not conversation
-        return Caller(
-            context=InboundRequest(headers=headers, access_token=token, user_id=user_id),
-            user_id=user_key,
-            user_name=user_id if token is not None and (token.subject or token.claims.get('sub')) else None,
+        caller = Caller(
+            access_token=users_token,
+            forwarded=forwarded,
             conversation_id=uuid.uuid4().hex if one_request else conversation,
-            run_id=digest(user_key, forwarded, conversation) if conversation else None,
             anonymous=anonymous,
             one_request=one_request,
             remote=True,
-            headers=(forwarded, *self._headers),
+            headers=self._headers,
             meta={
                 key: value for key, value in ((request and request.meta) or {}).items() if not _PROTOCOL_KEY.match(key)
             },
@@ -113,26 +111,22 @@ class Callers:
             tracer=self._tracer,
             trace_content=self._trace_content,
         )
+        known = Principal.authenticated(caller)
+        user_id = None if known.name is None else str(known.name)
+        caller.context = InboundRequest(headers=headers, access_token=token, user_id=user_id)
+        caller.run_id = digest(keys.client_key(known), conversation) if conversation else None
+        return caller
 
 
 async def client_key(caller: Caller) -> str:
     """Equal for the requests of one user, whatever the upstream."""
-    return digest(caller.user_id, await identity_of(caller, None) or caller.headers[0])
+    return keys.client_key(await principal_of(caller))
 
 
 def has_expired(caller: Caller) -> bool:
     """Whether the token that admitted the request has run out since."""
     token: AccessToken | None = caller.context.access_token
     return token is not None and token.expires_at is not None and token.expires_at <= time()
-
-
-def _user_of(token: AccessToken | None) -> tuple[str | None, str | None]:
-    """The user's name, and a key that no user of another issuer or client can have."""
-    if token is None or token.client_id == _SHARED_CLIENT:
-        return None, None
-    if subject := token.subject or token.claims.get('sub'):
-        return str(subject), digest(token.claims.get('iss'), token.client_id, subject)
-    return token.client_id, digest(token.client_id, token.token)  # One client may act for many users.
 
 
 async def _tell(session: ServerSession, notification: types.ServerNotification) -> None:

@@ -154,7 +154,7 @@ def check_public_url(url: str, option: str = 'public_url') -> str:
 def _caller(request: Request, user: str) -> Caller:
     """A browser has no access token, so `identity` is not asked: `browser_user` gives the name that it would."""
     context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
-    return Caller(context=context, user_id=user, user_name=user, remote=True)
+    return Caller(context=context, user_id=user, remote=True)
 
 
 def _own_url(request: Request) -> str:

@@ -19,6 +19,7 @@ from ..caller import Caller
 from ..errors import GatewayError
 from ..identity.credentials import Credentials
 from ..identity.endpoint import Endpoint
+from ..identity.keys import Keys
 from .deadline import Deadline
 from .outcomes import Answered, CutOff, NotSent, Outcome, Sent, was_taken_up
 
@@ -31,6 +32,7 @@ class Exchange:
 
     credentials: Credentials
     endpoint: Endpoint
+    keys: Keys
 
     caller: Caller | None = None
     """`None` for a connection's own traffic: its handshake, its event stream and its goodbye."""

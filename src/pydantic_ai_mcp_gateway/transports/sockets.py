@@ -22,6 +22,7 @@ from cachetools import LRUCache
 from fastmcp.client.transports import StreamableHttpTransport
 
 from ..identity.endpoint import Endpoint
+from ..identity.keys import Key
 from ..identity.public import public_client
 from .exchange import Exchange
 
@@ -42,7 +43,7 @@ class Sockets:
         self._clients: dict[str, httpx2.AsyncClient] = {}
         self._unpooled: dict[str, httpx2.AsyncClient] = {}
         self._borrowers: Counter[str] = Counter()
-        self._jars: LRUCache[tuple[str, str], httpx2.Cookies] = LRUCache(max_jars)
+        self._jars: LRUCache[Key, httpx2.Cookies] = LRUCache(max_jars)
 
     @asynccontextmanager
     async def client(self, endpoint: Endpoint) -> AsyncGenerator[httpx2.AsyncClient]:
@@ -85,7 +86,7 @@ class Sockets:
 
     def add_cookies(self, exchange: Exchange, request: httpx2.Request, preset: httpx2.Cookies) -> None:
         """Add the cookies of the exchange's owner to those that its headers or its client give."""
-        jar = self._jars.get((exchange.endpoint.key, exchange.credentials.owner))
+        jar = self._jars.get(exchange.keys.cookies)
         if jar := jar if jar is not None else preset and _copy_into(CookieJar(), preset):
             given = request.headers.pop('cookie', None)
             jar.set_cookie_header(request)
@@ -95,8 +96,7 @@ class Sockets:
     def keep_cookies(self, exchange: Exchange, response: httpx2.Response, preset: httpx2.Cookies) -> None:
         """Keep the cookies that a response sets, for the exchange's owner alone."""
         if 'set-cookie' in response.headers:
-            key = exchange.endpoint.key, exchange.credentials.owner
-            self._jars.setdefault(key, _copy_into(CookieJar(), preset)).extract_cookies(response)
+            self._jars.setdefault(exchange.keys.cookies, _copy_into(CookieJar(), preset)).extract_cookies(response)
 
 
 def _new_client(endpoint: Endpoint, limits: httpx2.Limits) -> httpx2.AsyncClient:

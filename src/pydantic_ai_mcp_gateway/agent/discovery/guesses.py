@@ -146,7 +146,7 @@ class GuessedCalls(WrapperToolset[Any]):
             found = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
             near = closest(name, [*near, *found])
         runs = tool.search.scope.reachable() if tool.search else []
-        audit = Audit(runs[0].caller(ctx) if runs else Caller(context=ctx, run_id=ctx.run_id), name)
+        audit = Audit(runs[0].caller(ctx) if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
         await audit.identify()
         audit.record('refusal', NotFoundError.code)
         waiting = [

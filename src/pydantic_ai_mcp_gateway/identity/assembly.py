@@ -1,0 +1,94 @@
+"""Puts together what one request carries, after every layer has spoken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mcp.client.auth import OAuthClientProvider
+from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuthProvider
+from mcp.client.oauth import BrowserAuth, ClientCredentialsAuth, UserAuth
+
+from ..caller import Headers
+from ..errors import ConfigurationError
+from ..upstream import Scope, Upstream
+from .credentials import Credentials, Opaque, fingerprint, is_single_user
+from .endpoint import Endpoint
+
+# These fetch URLs that the server names, through clients of their own.
+_DISCOVERING_AUTH = (OAuthClientProvider, BrowserAuth, UserAuth, ClientCredentialsAuth, IdentityAssertionOAuthProvider)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, slots=True)
+class Layer:
+    """What one place adds to a request. Its headers have been checked."""
+
+    origin: Literal['gateway', 'upstream', 'gateway hook', 'upstream hook']
+    """The two that belong to the gateway are meant for all of its upstreams. They include what a client has sent."""
+
+    headers: Headers = field(default_factory=dict[str, str | None])
+    auth: object = None
+    account: str | None = None
+    """See `Credentials.account`."""
+
+    meta: Mapping[str, Any] = field(default_factory=dict[str, Any])
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, slots=True)
+class ResolvedUpstream:
+    """An upstream's settings for one caller, once each of its functions has been asked."""
+
+    name: str
+    options: Upstream
+    endpoint: Endpoint
+    scope: Scope
+
+    layers: Sequence[Layer]
+    """From the most general to the most specific."""
+
+    env: Mapping[str, str | None]
+    fingerprints: Mapping[int, object]
+    """Of the auth objects that are fixed, by `id`. So an object that refreshes its token keeps its session."""
+
+    tenant: tuple[str, ...]
+    """Digests of the fixed headers, auth and environment that a function has given this caller's server."""
+
+    is_from_function: bool
+    """Whether a function gives the caller's upstreams."""
+
+    has_source_function: bool
+    has_header_function: bool
+
+    question_modes: Sequence[str]
+    """The kinds of elicitation that a conversation's own session promises the server."""
+
+    @property
+    def tells_users_apart(self) -> bool:
+        """False for a process that all users share: nothing that it is sent says who is calling."""
+        return self.endpoint.is_http or self.scope != 'shared'
+
+
+def assemble(upstream: ResolvedUpstream, hooks: Iterable[Layer] = ()) -> Credentials:
+    """Lay the layers over each other. A `public_only` server gets none of those that belong to the gateway."""
+    endpoint = upstream.endpoint
+    request = Credentials(upstream.name, env=dict(upstream.env), url_parts=endpoint.url_parts)
+    for layer in (*upstream.layers, *hooks):
+        if endpoint.public_only and layer.origin in ('gateway', 'gateway hook'):
+            request.withheld.update(layer.headers)
+            continue
+        request.add_headers(layer.headers, gateway_wide=layer.origin == 'gateway')
+        request.meta.update(layer.meta)
+        if layer.auth is not None:
+            request.add_auth(layer.auth)
+            request.account = layer.account
+    auth, fixed = request.auth, upstream.fingerprints.get(id(request.auth))
+    if request.account is not None and isinstance(auth, UserAuth):
+        request.fingerprint = 'oauth', auth.user_id, request.account  # The same in every process, for a store.
+    elif endpoint.public_only and isinstance(auth, _DISCOVERING_AUTH):
+        raise ConfigurationError(f'Upstream {upstream.name!r} is `public_only`, so its OAuth must be an `OAuthApp`.')
+    else:
+        request.fingerprint = fixed or fingerprint(auth)
+    is_unreadable = bool(fixed) or isinstance(request.fingerprint, Opaque)
+    request.may_look_user_up = endpoint.has_factory or (is_unreadable and not is_single_user(auth))
+    return request

@@ -1,0 +1,165 @@
+"""Every key that decides what two callers share. `docs/isolation.md` shows them as a table.
+
+A key holds all that tells two users or tenants apart, and where one leaves something out, its comment says why. The
+keys marked "stored" are part of a released format, so neither they nor what they are made of can change.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from fastmcp.client.transports import StdioTransport
+
+from .._utils import digest
+from ..upstream import Upstream
+from .assembly import ResolvedUpstream
+from .credentials import Credentials, Opaque, fingerprint, is_credential
+from .endpoint import Endpoint
+from .principal import Principal
+
+Key: TypeAlias = tuple[str, ...]
+
+_NAMES_A_TENANT = re.compile(r'tenant|\borg(\b|ani[sz]ation)|workspace')
+_NAMES_A_USER = re.compile(r'user(?!-agent)|e-?mail|account')
+_NAMES_A_REQUEST = re.compile(r'request-?id|trace|correlation|baggage|idempotency|nonce|timestamp|\b(b3|date)\b')
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Keys:
+    """The keys of one caller's way to one upstream. Two callers share a thing exactly if its key is equal."""
+
+    user: str
+    """Who is calling. It is empty for a process that all users share, which cannot tell them apart."""
+
+    conversation: str | None
+    """The conversation to which the session and the cookies belong, under that scope."""
+
+    person: str
+    """Who has met a hang. Unlike `user`, it does not take a header that varies for a second person."""
+
+    session: Key
+    stateless_client: Key
+    cookies: Key
+    own_list: Key
+    shared_list: Key
+    hints: Key
+    """Whose tool lists may tell a search which servers to ask."""
+
+    health: Key
+    own_health: Key
+    status: Key
+    overall_status: str | None
+    """Of the operator's `status()`, which all users feed. There is none where a function gives the upstreams."""
+
+
+def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Credentials) -> Keys:
+    """The keys for a request to an upstream."""
+    endpoint, is_shared = upstream.endpoint, upstream.scope == 'shared'
+    auth_and_env = request.fingerprint, sorted(request.env.items())
+    credential = digest(request.secret_headers() if endpoint.is_http else (), auth_and_env)
+    user = _user(principal, upstream, request, auth_and_env)
+    conversation = str(principal.conversation_id) if upstream.scope == 'conversation' else None
+    owner = (user,) if conversation is None else (user, conversation)
+    # A process works or fails by its environment. An HTTP server is the same whatever the credential.
+    server = endpoint.key, credential if endpoint.kind == 'stdio' else ''
+    tenant = *upstream.tenant, *_headers(request.headers, _NAMES_A_TENANT)
+    is_made_for_its_user = upstream.has_source_function or endpoint.has_factory
+    return Keys(
+        user=user,
+        conversation=conversation,
+        person=principal.login or user,
+        # A user's own session leaves the credential out, so that under `identity` it outlasts a token.
+        session=(*server, *tenant, credential) if is_shared else (*server, *owner, *upstream.question_modes),
+        # It keeps no state, and each request brings its own headers.
+        stateless_client=(*server, 'stateless', user if is_made_for_its_user else ''),
+        cookies=(endpoint.key, *owner),
+        # Stored. Under `identity` the other headers are left out, as the application has declared them to be labels.
+        own_list=(endpoint.key, user, credential),
+        # Stored. The application or the server has declared that the user and their headers make no difference.
+        shared_list=(endpoint.key, upstream.options.catalog, *upstream.tenant),
+        # A hint is never shown, so the users of a tenant may lend each other theirs.
+        hints=(endpoint.key, *tenant),
+        # Only a failure that says nothing of a user goes here. The others go under `own_health`.
+        health=(*server, *tenant),
+        own_health=(*server, *tenant, user),
+        # It quotes the server, so only callers whom the server cannot tell apart share it.
+        status=(
+            *server,
+            *tenant,
+            credential,
+            digest(_lasting(request.headers)),
+            user if request.may_look_user_up or not endpoint.is_http else '',
+        ),
+        overall_status=None if upstream.is_from_function else upstream.name,
+    )
+
+
+def settings_key(upstream: Upstream, endpoint: Endpoint | None, fingerprints: Iterable[object]) -> str:
+    """Stored. The fixed settings of an upstream. Where a function gives the upstreams, they tell tenants apart."""
+    given: list[object] = [upstream.headers, upstream.env, upstream.auth]
+    given += () if endpoint is None else (_own_env(endpoint), endpoint.headers)
+    plain: list[object] = [it for it in given if isinstance(it, str | Mapping)]
+    return digest(plain, [it for it in fingerprints if not isinstance(it, Opaque)])
+
+
+def source_key(endpoint: Endpoint) -> Key:
+    """Stored. The same for the `MCPToolset` that a `source` function has returned. It is empty if that has none."""
+    auth = fingerprint(endpoint.auth)
+    given = _lasting(endpoint.headers), _own_env(endpoint), None if isinstance(auth, Opaque) else auth
+    return (digest(*given),) if any(given) else ()
+
+
+def results_key(principal: Principal, credentials: Sequence[object] = (), by_conversation: bool = False) -> str:
+    """Stored. Whose a kept result is. A user without a name is known by `credentials`, or else by the conversation."""
+    if principal.source == 'identity':
+        return digest('identity', principal.name)
+    if principal.login is not None:
+        return digest('user', principal.login)
+    return digest(credentials, principal.conversation_id if by_conversation else None)
+
+
+def client_key(principal: Principal) -> str:
+    """Who may answer a call that waits at the served gateway, and read the links in its result.
+
+    A user with a name is the same whatever their headers. Without one, headers that name a request are left out.
+    """
+    if principal.source is not None:
+        return digest(principal.login, principal.name)
+    return digest(_lasting(principal.forwarded))
+
+
+def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, auth_and_env: object) -> str:
+    """Stored, as a part of `own_list`."""
+    if not upstream.tells_users_apart:
+        return ''
+    if principal.source == 'identity':
+        user = digest('identity', principal.name)
+    else:
+        user = digest(principal.login, sorted(request.headers.items()), auth_and_env)
+    if request.account is not None:
+        return digest(user, request.account)  # Each sign-in starts with its own lists, sessions and cookies.
+    if principal.source == 'identity':
+        return user
+    if upstream.endpoint.public_only:
+        user = digest(user, request.withheld)
+    if request.may_look_user_up and principal.login is None and not upstream.has_header_function:
+        user = digest(user, principal.conversation_id)  # Two conversations may be two people.
+    return user
+
+
+def _headers(headers: Mapping[str, str], *kinds: re.Pattern[str]) -> list[str]:
+    """The headers of these kinds, other than credentials, which rotate."""
+    found = (name for name in headers if any(kind.search(name) for kind in kinds))
+    return sorted(f'{name}: {headers[name]}' for name in found if not is_credential(name))
+
+
+def _own_env(endpoint: Endpoint) -> Mapping[str, str] | None:
+    return endpoint.transport.env if isinstance(endpoint.transport, StdioTransport) else None
+
+
+def _lasting(headers: Mapping[str, str | None]) -> list[tuple[str, str | None]]:
+    """The headers that do not change from one request to the next, going by their names."""
+    return sorted(item for item in headers.items() if not _NAMES_A_REQUEST.search(item[0]))
