@@ -67,6 +67,9 @@ class Caller:
     forwarded: Mapping[str, str] = field(default_factory=dict[str, str], repr=False)
     """The inbound headers that go on to the upstreams."""
 
+    sign_in_account: str | None = None
+    """On the sign-in pages, which have no token: the `account` that the link was made for."""
+
     conversation_id: str | None = None
     run_id: str | None = None
 

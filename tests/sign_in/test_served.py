@@ -13,12 +13,13 @@ import pytest
 from fastmcp.client.elicitation import ElicitResult
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
 from inline_snapshot import snapshot
-from mcp.client.oauth import InMemoryOAuthStore, OAuthApp
+from mcp.client.oauth import AuthContext, InMemoryOAuthStore, OAuthApp, StoreKey
 from starlette.applications import Starlette
 from starlette.routing import Mount
 
 from pydantic_ai_mcp_gateway import ConfigurationError, Upstream, create_gateway
 from pydantic_ai_mcp_gateway.cli.login import login
+from pydantic_ai_mcp_gateway.identity import sign_in
 from tests.support.authorization import MARKUP, consent, oauth_app
 from tests.support.browser import answer_consent, chromium
 from tests.support.clients import ask, client, execute, serving, write_config
@@ -33,11 +34,11 @@ def header_user(request):
 
 
 @contextmanager
-def served(crm, prefix='', **options):
+def served(crm, prefix='', tokens=None, **options):
     """A gateway whose `OAuthApp` has a redirect path that the gateway could not have guessed."""
     port = urlsplit(unused_url()).port
     base = f'http://127.0.0.1:{port}{prefix}'
-    oauth = OAuthApp('tests', store=InMemoryOAuthStore(), redirect_uri=f'{base}/any/{{issuer_hash}}/path')
+    oauth = OAuthApp('tests', store=tokens or InMemoryOAuthStore(), redirect_uri=f'{base}/any/{{issuer_hash}}/path')
     options = {'auth': StaticTokenVerifier(TOKENS), 'browser_user': header_user, **options}
     server = create_gateway({'crm': Upstream(crm.url, auth=oauth)}, **options)
     if prefix:
@@ -286,3 +287,30 @@ async def test_serve_for_one_user_names_login_and_then_uses_its_account(modern_c
             assert await link_for(namesake)
             shared = json.loads(await execute(namesake, 'team_list_open_deals'))
             assert (shared['code'], 'links' in shared) == ('sign_in_required', False)
+
+
+def two_issuers():
+    claims = {it: {'client_id': 'editor', 'sub': '1', 'iss': f'https://{it}.example'} for it in ('acme', 'globex')}
+    return StaticTokenVerifier({f'token-of-{tenant}': it for tenant, it in claims.items()})
+
+
+@ERAS
+async def test_equal_subjects_of_two_issuers_each_have_their_own_sign_in(modern_crm, mode, caplog):
+    sign_in._warn_of_equal_subjects.cache_clear()
+    with served(modern_crm, auth=two_issuers()) as url:
+        async with client_of(url, 'acme', mode=mode) as ada, client_of(url, 'globex', mode=mode) as cy:
+            await follow(await link_for(ada), '1', 'ada')
+            assert 'two issuers' not in caplog.text
+            await follow(await link_for(cy), '1', 'cy')
+            assert [await execute(it, 'crm_list_open_deals') for it in (ada, cy)] == ['deals of ada', 'deals of cy']
+    assert caplog.text.count('Tokens from two issuers have the same subject') == 1
+
+
+async def test_a_first_issuer_stored_in_version_1_holds_in_another_process(modern_crm):
+    fixture = json.loads((Path(__file__).parents[1] / 'fixtures' / 'first-issuer-v1.json').read_text())
+    tokens, context = InMemoryOAuthStore(), AuthContext(server_url=modern_crm.url, user_id='1')
+    await tokens.compare_and_set(StoreKey(kind=fixture['kind'], context=context), None, fixture['value'], None)
+    with served(modern_crm, tokens=tokens, auth=two_issuers()) as url:
+        async with client_of(url, 'globex') as second, client_of(url, 'acme') as first:
+            assert (await link_for(second)).endswith(f'&account={fixture["second_account"]}')
+            assert 'account' not in await link_for(first)

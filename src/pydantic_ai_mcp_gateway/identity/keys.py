@@ -112,6 +112,16 @@ def source_key(endpoint: Endpoint) -> Key:
     return (digest(*given),) if any(given) else ()
 
 
+def sign_in_key(principal: Principal, first_issuer: str | None) -> tuple[str, str | None]:
+    """Stored. The SDK's `user_id` and `account` for a sign-in. The SDK adds the server's URL.
+
+    The tenant is left out, because a browser's request may not say it: a name must be unique across tenants. The
+    first issuer to be seen with a subject has no `account`, since sign-ins have been stored so from the start.
+    """
+    is_first = principal.issuer == first_issuer
+    return str(principal.name), None if is_first else digest('issuer', principal.issuer)
+
+
 def results_key(principal: Principal, credentials: Sequence[object] = (), by_conversation: bool = False) -> str:
     """Stored. Whose a kept result is. A user without a name is known by `credentials`, or else by the conversation."""
     if principal.source == 'identity':

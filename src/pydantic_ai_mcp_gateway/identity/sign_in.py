@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import logging
 from collections.abc import Sequence
@@ -13,11 +14,13 @@ from .. import _compat
 from ..caller import Caller
 from ..errors import CredentialsError
 from .endpoint import Endpoint
+from .keys import sign_in_key
 from .principal import Principal
 from .public import public_oauth_client
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
+_ISSUER_KIND = 'gateway_first_issuer'
 _SCOPES_KIND = 'gateway_missing_scopes'
 _SCOPES_LIFETIME = 24 * 3600
 _MAX_SCOPES = 100
@@ -32,7 +35,35 @@ async def user_auth(app: OAuthApp, caller: Caller, principal: Principal, upstrea
             f'{remedy}, or give the gateway an `identity` function.'
         )
     guarded = _compat.with_http_client(app, public_oauth_client) if endpoint.public_only else app
-    return guarded.auth(endpoint.url, user_id=str(principal.name))
+    first_issuer = None
+    if principal.source == 'subject':
+        first_issuer = await _first_issuer(guarded.auth(endpoint.url, user_id=str(principal.name)), principal)
+    name, account = sign_in_key(principal, first_issuer)
+    return guarded.auth(endpoint.url, user_id=name, account=account or caller.sign_in_account)
+
+
+async def _first_issuer(auth: UserAuth, principal: Principal) -> str | None:
+    """The issuer that was first seen with this subject. It is noted beside the tokens, for every process."""
+    store, key = _compat.oauth_store(auth), _key(_ISSUER_KIND, auth)
+    try:
+        if (stored := await store.get(key)) is None:
+            await store.compare_and_set(key, None, json.dumps({'version': 1, 'issuer': principal.issuer}), None)
+            stored = await store.get(key)
+        first = json.loads(stored or '{}').get('issuer')
+    except Exception:
+        return None  # The store is down. The request fails for the same reason, and says so.
+    if first != principal.issuer:
+        _warn_of_equal_subjects()
+    return first
+
+
+@functools.cache
+def _warn_of_equal_subjects() -> None:
+    logger.warning(
+        'Tokens from two issuers have the same subject. Each of those users has a sign-in of their own, but '
+        "`browser_user` cannot tell their browsers apart, so one could open the other's link. "
+        'Have `identity` and `browser_user` give names that include the issuer.'
+    )
 
 
 async def account_of(auth: UserAuth) -> str:

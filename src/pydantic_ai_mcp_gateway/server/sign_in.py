@@ -63,7 +63,10 @@ class SignInPages:
                 f'Upstream {upstream!r} needs a sign-in, whose pages are served only over HTTP. Set `public_url` to '
                 'where this gateway serves them.'
             ) from None
-        return f'{base}{START_PATH}?{urlencode({"upstream": upstream, "for": digest(auth.user_id)})}'
+        query = {'upstream': upstream, 'for': digest(auth.user_id)}
+        if auth.account is not None:  # The user of a second issuer, whose subject another user has too.
+            query['account'] = auth.account
+        return f'{base}{START_PATH}?{urlencode(query)}'
 
     async def start(self, request: Request) -> Response:
         """Send the browser to the upstream's consent page."""
@@ -90,18 +93,23 @@ class SignInPages:
         known = request.cookies.get(name, '')  # Kept, so that sign-ins in two tabs both end well.
         session = known if re.fullmatch('[0-9a-f]{64}', known) else secrets.token_hex(32)
         upstream = request.query_params.get('upstream', '')
-        url = await sign_in.start_sign_in(self.gateway, _caller(request, user), upstream, session_id=session)
+        caller = _caller(request, user, request.query_params.get('account'))
+        url = await sign_in.start_sign_in(self.gateway, caller, upstream, session_id=session)
         response = RedirectResponse(url, 303, _HEADERS)
         response.set_cookie(name, session, _SESSION_SECONDS, secure=secure, httponly=True, samesite='lax')
+        if (account := caller.sign_in_account or '') != request.cookies.get(f'{name}-account', ''):
+            response.set_cookie(f'{name}-account', account, _SESSION_SECONDS, secure=secure, httponly=True)
         return response
 
     async def _finish(self, request: Request, user: str) -> Response:
-        if not (session := request.cookies.get(self._cookie(request)[0])):
+        name, _ = self._cookie(request)
+        if not (session := request.cookies.get(name)):
             return _page(400, 'The sign-in failed', 'It did not begin in this browser. Open the link again.')
         # The SDK compares the path with the redirect URI's, from which a proxy may have cut a prefix.
         path = request.scope['path'].removeprefix(request.scope.get('root_path', ''))
         url = f'{self.public_url or _own_url(request)}{path}?{request.scope["query_string"].decode("latin-1")}'
-        upstream = await sign_in.finish_sign_in(self.gateway, _caller(request, user), url, session_id=session)
+        caller = _caller(request, user, request.cookies.get(f'{name}-account'))
+        upstream = await sign_in.finish_sign_in(self.gateway, caller, url, session_id=session)
         return _page(200, f'You are signed in to {upstream}', 'Close this tab and return to your client.')
 
     async def _answer(self, request: Request, step: Callable[[Request, str], Awaitable[Response]]) -> Response:
@@ -151,10 +159,11 @@ def check_public_url(url: str, option: str = 'public_url') -> str:
     return url.rstrip('/')
 
 
-def _caller(request: Request, user: str) -> Caller:
+def _caller(request: Request, user: str, account: str | None) -> Caller:
     """A browser has no access token, so `identity` is not asked: `browser_user` gives the name that it would."""
     context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
-    return Caller(context=context, user_id=user, remote=True)
+    account = account if re.fullmatch('[0-9a-f]{32}', account or '') else None
+    return Caller(context=context, user_id=user, sign_in_account=account, remote=True)
 
 
 def _own_url(request: Request) -> str:
