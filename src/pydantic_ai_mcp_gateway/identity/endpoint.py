@@ -32,6 +32,10 @@ Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 """The session options through which a server asks its client something."""
 
+_REQUEST_METHODS = (
+    *('call_tool', 'direct_call_tool', 'get_tools', 'list_tools'),
+    *('read_resource', 'list_resources', 'list_resource_templates', 'get_prompt', 'list_prompts'),
+)
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
 
 
@@ -114,6 +118,7 @@ def as_toolset(name: str, source: Any) -> MCPToolset[Any]:
 
 def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
     """Describe the server that a toolset points at."""
+    _refuse_own_methods(name, toolset)
     transport: ClientTransport = toolset.client.transport
     if isinstance(transport, MCPConfigTransport):
         if len(transport.config.mcpServers) != 1:
@@ -142,6 +147,16 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
     kept_names = None if kept is None else [tool.name for tool in kept]
     endpoint.key = digest(name, endpoint.kind, place, offered, toolset.client.mode, toolset.log_level, kept_names)
     return endpoint
+
+
+def _refuse_own_methods(name: str, toolset: MCPToolset[Any]) -> None:
+    """The gateway makes its own requests, so it would pass by a method that guards or filters them."""
+    for method in _REQUEST_METHODS:
+        if method in vars(toolset) or getattr(type(toolset), method, None) is not getattr(MCPToolset, method, None):
+            raise ConfigurationError(
+                f'The toolset of upstream {name!r} has its own `{method}`, which the gateway would never call. '
+                'Move that code to `process_tool_call`, or to `allow`, `deny` or `approval` on the `Upstream`.'
+            )
 
 
 def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTransport | SSETransport) -> Endpoint:

@@ -1,0 +1,45 @@
+"""A protection that cannot be applied stops the call. It never vanishes in silence."""
+
+import pytest
+from fastmcp import Client
+from pydantic_ai.mcp import MCPToolset
+
+from pydantic_ai_mcp_gateway import (
+    ConfigurationError,
+    GatewayToolset,
+    NotApprovedError,
+    NotFoundError,
+    ToolOverride,
+    Upstream,
+    create_gateway,
+)
+from tests.support.clients import failure_code
+from tests.support.hosting import answering, text, tool
+from tests.support.model import User
+from tests.support.servers import office
+
+URL = 'http://127.0.0.1:1/mcp'
+STRING = {'type': 'string'}
+# ruff: noqa: F401
+
+
+@pytest.mark.parametrize('method', ['call_tool', 'direct_call_tool', 'get_tools', 'list_tools', 'read_resource'])
+@pytest.mark.parametrize('front', [GatewayToolset, create_gateway])
+async def test_a_toolset_whose_own_method_would_be_passed_by_is_refused(method, front):
+    async def guard(*_): ...
+
+    subclass, patched = type('Guarded', (MCPToolset,), {method: guard}), MCPToolset(URL)
+    setattr(patched, method, guard)
+    for toolset in (subclass(URL), type('Derived', (subclass,), {})(URL), patched):
+        with pytest.raises(ConfigurationError, match=f'its own `{method}`.*`process_tool_call`'):
+            front({'crm': toolset})
+    with pytest.raises(ConfigurationError, match=f'its own `{method}`'):
+        await GatewayToolset({'crm': lambda ctx: subclass(URL)}).search('deals', deps=User())
+
+
+async def test_a_subclass_that_only_sets_itself_up_is_taken():
+    class Office(MCPToolset):
+        def __init__(self):
+            super().__init__(office())
+
+    assert not (await GatewayToolset({'office': Office()}).call('office_count')).is_error
