@@ -43,3 +43,26 @@ async def test_a_subclass_that_only_sets_itself_up_is_taken():
             super().__init__(office())
 
     assert not (await GatewayToolset({'office': Office()}).call('office_count')).is_error
+
+
+@pytest.mark.parametrize(
+    'parsed',
+    [
+        {'mcpServers': {'crm': {'url': URL, 'deny': ['delete_*']}}},
+        {'mcpServers': {'crm': {'url': URL, 'allow': []}}},
+        {'servers': {'crm': {'url': URL, 'approval': 'writes'}}},
+        {'mcpServers': {'crm': {'command': 'crm', 'disabledTools': ['delete_deal']}}},
+        {'mcpServers': {'crm': {'url': URL, 'enabled': False}}},
+        {'crm': {'mcpServers': {'crm': {'url': URL, 'public_only': True}}}},
+        {'crm': {'mcpServers': {'crm': {'url': URL}}, 'permissions': {'deny': ['mcp__crm']}}},
+        {'crm': MCPToolset({'mcpServers': {'crm': {'url': URL, 'tools': ['list_deals']}}})},
+    ],
+)
+def test_a_parsed_file_whose_policy_would_be_lost_is_refused(parsed):
+    with pytest.raises(ConfigurationError, match=r'would be ignored.*`load_config`'):
+        GatewayToolset(parsed)
+
+
+async def test_a_parsed_file_that_restricts_nothing_is_taken(host):
+    entry = {'url': host().url, 'disabled': False, 'enabled': True, 'deny': [], 'autoApprove': ['count']}
+    assert not (await GatewayToolset({'mcpServers': {'office': entry}}).call('mcpServers_count')).is_error

@@ -103,6 +103,18 @@ def check_keys(entry: Section) -> None:
         logger.warning('%s: unknown keys are ignored: %s.', entry.place, ', '.join(unknown))
 
 
+def restricts_access(key: str, value: object) -> bool:
+    """Whether to ignore this key could let more through than the file allows."""
+    folded = fold(key)
+    if key.startswith(COMMENT) or _HARMLESS.fullmatch(folded):
+        return False
+    if folded == 'enabled':
+        return value is False
+    if folded in ('allow', 'tools', 'includetools', 'enabledtools'):  # An empty list allows nothing.
+        return value not in (None, ['*'])
+    return bool(value) and (folded == 'publiconly' or _RESTRICTION.search(folded) is not None)
+
+
 def _near_miss(key: str) -> str | None:
     folded = fold(key)
     close = difflib.get_close_matches(folded, _BY_FOLDED, n=1, cutoff=0.8)

@@ -18,12 +18,14 @@ from fastmcp.client.transports import (
     StreamableHttpTransport,
 )
 from fastmcp.client.transports.config import MCPConfigTransport
+from fastmcp.mcp_config import MCPConfig
 from pydantic import AnyUrl
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 
 from .. import _compat
 from .._utils import digest, object_token
+from ..config.keys import restricts_access
 from ..errors import ConfigurationError
 from .credentials import check_headers
 
@@ -123,6 +125,7 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
     if isinstance(transport, MCPConfigTransport):
         if len(transport.config.mcpServers) != 1:
             raise ConfigurationError(f'Upstream {name!r} holds several servers. Make each one an upstream of its own.')
+        _refuse_lost_policy(name, transport.config)
         transport = transport.transport
 
     place: object
@@ -157,6 +160,17 @@ def _refuse_own_methods(name: str, toolset: MCPToolset[Any]) -> None:
                 f'The toolset of upstream {name!r} has its own `{method}`, which the gateway would never call. '
                 'Move that code to `process_tool_call`, or to `allow`, `deny` or `approval` on the `Upstream`.'
             )
+
+
+def _refuse_lost_policy(name: str, config: MCPConfig) -> None:
+    """FastMCP reads a parsed configuration file, and keeps the keys that it does not know as extras."""
+    for part in (config, *config.mcpServers.values()):
+        for key, value in (part.model_extra or {}).items():
+            if restricts_access(key, value):
+                raise ConfigurationError(
+                    f'Upstream {name!r} is a parsed configuration file, whose `{key}` would be ignored. '
+                    'Read the file with `GatewayToolset.from_config` or `load_config`, or give an `Upstream`.'
+                )
 
 
 def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTransport | SSETransport) -> Endpoint:
