@@ -66,3 +66,33 @@ def test_a_parsed_file_whose_policy_would_be_lost_is_refused(parsed):
 async def test_a_parsed_file_that_restricts_nothing_is_taken(host):
     entry = {'url': host().url, 'disabled': False, 'enabled': True, 'deny': [], 'autoApprove': ['count']}
     assert not (await GatewayToolset({'mcpServers': {'office': entry}}).call('mcpServers_count')).is_error
+
+
+@pytest.mark.parametrize('approval', ['write', 'Writes', ['writes'], 'always', 'destructive', ['send_*', 'write']])
+async def test_a_misspelt_approval_withholds_every_write(approval, caplog):
+    server = office()
+    upstreams = {'office': Upstream(server, approval=approval)}
+    gateway = GatewayToolset(upstreams)
+    with pytest.raises(NotFoundError):
+        await gateway.call('office_count', approved=True)
+    async with Client(create_gateway(upstreams)) as connected:
+        assert await failure_code(connected, 'office_count') == 'not_found'
+    assert not (await gateway.call('office_whoami')).is_error
+    assert "write `approval='writes'`" in gateway.status()['office'].left_out['count']
+    assert ('are withheld' in caplog.text, server.counts) == (True, {})
+
+
+async def test_a_tool_that_is_called_write_can_be_named(host):
+    upstream = answering(host(), list={'tools': [tool('write'), tool('move')]}, call=text('moved'))
+    gateway = GatewayToolset({'disk': Upstream(upstream.url, approval='write')})
+    with pytest.raises(NotApprovedError):
+        await gateway.call('disk_write')
+    assert (await gateway.call('disk_move')).content[0].text == 'moved'
+
+
+@pytest.mark.parametrize('option', ['deny', 'approval'])
+async def test_a_pattern_that_has_the_upstreams_prefix_withholds_its_tools(option):
+    gateway = GatewayToolset({'office': Upstream(office(), **{option: ['office_send_*']})})
+    with pytest.raises(NotFoundError):
+        await gateway.call('office_send_invoice', {'customer': 'acme'})
+    assert list(gateway.status()['office'].left_out) == ['send_invoice']

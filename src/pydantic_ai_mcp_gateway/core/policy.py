@@ -19,7 +19,10 @@ from ..upstream import Upstream
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _MAX_REVIEWS = 256
-_WRITES_HINT = " For every tool that is not read-only, write `approval='writes'`, without a list."
+_WRITES_HINT = "For every tool that is not read-only, write `approval='writes'`, without a list"
+_MEANS_WRITES = re.compile(
+    r'\s*(w?rites?|writing|wirtes?|all|any|always|true|yes|required|destructive|mutating|mutations?)\s*', re.I
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,11 @@ class _Rule:
 
     def names(self, tool: CatalogTool) -> bool:
         return self._pattern is not None and self._pattern.match(tool.tool) is not None
+
+    def idle_globs(self, listing: Listing) -> list[str]:
+        """Those that match no tool. A user's list may lack a tool, so that alone is no error."""
+        names = [tool.tool for tool in listing.tools]
+        return [glob for glob in self.globs or () if not any(fnmatch.fnmatchcase(name, glob) for name in names)]
 
     async def holds(self, caller: Caller, tool: CatalogTool, *args: Any) -> bool:
         assert self.function is not None
@@ -91,12 +99,14 @@ class Policy:
         """Apply the globs and the lock to a list, once, and warn of what looks wrong."""
         reviews = self._reviews.get(listing) or self._reviews.setdefault(listing, {})
         if (review := reviews.get(self._globs)) is None:
-            hidden = {tool.tool: why for tool in listing.tools if (why := self._objection(tool)) is not None}
+            idle = [(rule.option, glob) for rule in self._rules for glob in rule.idle_globs(listing)]
+            objections = ((tool, self._objection(tool) or _missed_by(idle, tool)) for tool in listing.tools)
+            hidden = {tool.tool: why for tool, why in objections if why is not None}
             always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
             if len(reviews) >= _MAX_REVIEWS:  # Tenants may each have globs of their own for one list.
                 reviews.clear()
             review = reviews[self._globs] = Review(hidden, always_loaded)
-            self._warn_of_idle_globs(listing)
+            self._warn_of_idle_rules(listing, idle)
         return review
 
     async def permits(self, caller: Caller, listing: Listing, tool: CatalogTool) -> bool:
@@ -140,21 +150,31 @@ class Policy:
             return why
         return None
 
-    def _warn_of_idle_globs(self, listing: Listing) -> None:
+    def _warn_of_idle_rules(self, listing: Listing, idle: Sequence[tuple[str, str]]) -> None:
         for name in self._overrides.keys() - {tool.tool for tool in listing.tools}:
             logger.warning(
                 "`tools` names %r, which upstream %r does not have. Use the upstream's own name.", name, self._name
             )
-        for rule in self._rules:
-            for glob in rule.globs or ():
-                if (rule.option, glob) not in self._settled_globs:
-                    self._settled_globs.add((rule.option, glob))
-                    if not any(fnmatch.fnmatchcase(tool.tool, glob) for tool in listing.tools):
-                        logger.warning(
-                            "The `%s` pattern %r matches no tool of upstream %r. Patterns match the upstream's own "
-                            'names, without its prefix.%s',
-                            rule.option,
-                            glob,
-                            self._name,
-                            _WRITES_HINT if rule is self._approval and glob.startswith('write') else '',
-                        )
+        for option, glob in idle:
+            if (option, glob) not in self._settled_globs:
+                is_misspelt = option == 'approval' and _MEANS_WRITES.fullmatch(glob)
+                logger.warning(
+                    "The `%s` pattern %r matches no tool of upstream %r. Patterns match the upstream's own "
+                    'names, without its prefix.%s',
+                    option,
+                    glob,
+                    self._name,
+                    f' {_WRITES_HINT}. Until then, those tools are withheld.' if is_misspelt else '',
+                )
+        self._settled_globs.update((rule.option, glob) for rule in self._rules for glob in rule.globs or ())
+
+
+def _missed_by(idle: Sequence[tuple[str, str]], tool: CatalogTool) -> str | None:
+    """Why the tool is withheld, if a pattern that matches nothing was evidently meant to protect it."""
+    for option, glob in idle:
+        if option in ('deny', 'approval') and glob.startswith(f'{tool.upstream}_'):
+            if fnmatch.fnmatchcase(tool.name, glob):
+                return f"the `{option}` pattern {glob!r} has the upstream's prefix, which must be left out"
+        elif option == 'approval' and _MEANS_WRITES.fullmatch(glob) and not tool.read_only:
+            return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
+    return None
