@@ -20,7 +20,6 @@ from tests.support.servers import office
 
 URL = 'http://127.0.0.1:1/mcp'
 STRING = {'type': 'string'}
-# ruff: noqa: F401
 
 
 @pytest.mark.parametrize('method', ['call_tool', 'direct_call_tool', 'get_tools', 'list_tools', 'read_resource'])
@@ -96,3 +95,26 @@ async def test_a_pattern_that_has_the_upstreams_prefix_withholds_its_tools(optio
     with pytest.raises(NotFoundError):
         await gateway.call('office_send_invoice', {'customer': 'acme'})
     assert list(gateway.status()['office'].left_out) == ['send_invoice']
+
+
+@pytest.mark.parametrize('arguments', [{'tenant_id': 'acme'}, lambda ctx: {'Tenant': 'acme'}])
+async def test_a_tool_is_withheld_if_a_fixed_argument_just_misses_its_parameter(host, arguments, caplog):
+    upstream = answering(host(), list={'tools': [tool('list_deals', tenant=STRING)]})
+    gateway = GatewayToolset({'crm': Upstream(upstream.url, tools={'list_deals': ToolOverride(arguments=arguments)})})
+    for _ in range(2):
+        with pytest.raises(NotFoundError):
+            await gateway.call('crm_list_deals', {'tenant': 'globex'}, deps=User())
+    (warning,) = caplog.messages
+    assert ("the model could set 'tenant'" in warning, upstream.requests('tools/call')) == (True, [])
+    assert callable(arguments) or 'tenant_id' in gateway.status()['crm'].left_out['list_deals']
+
+
+async def test_a_fixed_argument_that_resembles_no_parameter_is_sent_with_a_warning(host, caplog):
+    upstream = answering(host(), list={'tools': [tool('list_deals', stage=STRING)]}, call=text('none'))
+    tools = {'list_deals': ToolOverride(arguments={'tenant_id': 'acme'})}
+    gateway = GatewayToolset({'crm': Upstream(upstream.url, tools=tools)})
+    for _ in range(2):
+        await gateway.call('crm_list_deals')
+    assert upstream.requests('tools/call')[-1].params['arguments'] == {'tenant_id': 'acme'}
+    (warning,) = caplog.messages
+    assert "'tenant_id'" in warning

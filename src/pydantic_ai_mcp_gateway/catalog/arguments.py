@@ -72,15 +72,16 @@ def _drop(arguments: Mapping[str, Any], names: Collection[str], declared: Collec
     """Some servers read `TenantId` as `tenant_id`, so a near spelling goes too, unless it is another parameter."""
     if not names:
         return dict(arguments)
-    near = set(map(_letters, names))
+    near = set(map(letters, names))
     return {
         key: value
         for key, value in arguments.items()
-        if key not in names and (key in declared or _letters(key) not in near)
+        if key not in names and (key in declared or letters(key) not in near)
     }
 
 
-def _letters(name: str) -> str:
+def letters(name: str) -> str:
+    """A name without what its spellings differ in."""
     return re.sub(r'[\W_]', '', name.casefold())
 
 

@@ -78,6 +78,10 @@ class CatalogTool:
         schema = as_dict(from_json(self.sent).get('inputSchema'))
         return repair_arguments(schema, given, aliases=self.aliases, without=self.fixed)
 
+    def parameter_names(self) -> list[str]:
+        """By the upstream's own names, less the fixed ones."""
+        return list(from_json(self.usable)['inputSchema']['properties'])
+
     def without(self, parameters: Collection[str]) -> CatalogTool:
         """The tool less some parameters, by the upstream's own names, which a model can then neither see nor set."""
         if not parameters:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import copy
+import difflib
 import fnmatch
 import logging
 import re
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, cast
 
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Lock
+from ..catalog.arguments import letters
 from ..errors import ConfigurationError
 from ..upstream import Upstream
 
@@ -33,6 +35,9 @@ class Review:
     """Why each hidden tool is hidden, by the upstream's name for it."""
 
     always_loaded: list[CatalogTool]
+
+    warned: set[tuple[str, str]] = field(default_factory=set[tuple[str, str]])
+    """The tools and fixed arguments that have been warned of."""
 
 
 Reviews: TypeAlias = weakref.WeakKeyDictionary[Listing, dict[str, Review]]
@@ -79,7 +84,9 @@ class Policy:
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
         self._rules = self._allow, self._deny, self._approval, self._always_load
-        self._globs = repr(([rule.globs for rule in self._rules], [*self._overrides]))
+        self._globs = repr(
+            ([rule.globs for rule in self._rules], [(it, self._fixed_names(it)) for it in self._overrides])
+        )
         self._settled_globs: set[tuple[str, str]] = set()
 
     @property
@@ -132,11 +139,32 @@ class Policy:
             known[tool.name] = cast(Mapping[str, Any], fixed)
         return known[tool.name]
 
+    def can_fix(self, listing: Listing, tool: CatalogTool, fixed: Collection[str]) -> bool:
+        """Whether the tool can be offered with these arguments fixed. Warn, once, of each that is no parameter."""
+        missing = _missing_parameters(tool, fixed)
+        warned = self.review(listing).warned
+        for name, meant in missing.items():
+            if (tool.tool, name) not in warned:
+                warned.add((tool.tool, name))
+                effect = 'It is sent all the same, and the server may ignore it'
+                if meant is not None:
+                    effect = f'The tool is withheld, because the model could set {meant!r}'
+                logger.warning(
+                    '`tools` fixes %r, which is no parameter of tool %r of upstream %r. %s. Correct the name.',
+                    *(name, tool.tool, self._name, effect),
+                )
+        return not any(missing.values())
+
     async def needs_approval(self, caller: Caller, tool: CatalogTool, arguments: dict[str, Any]) -> bool:
         """Whether a person must agree to this call."""
         if self._approval.function is not None:
             return await self._approval.holds(caller, tool, arguments)
         return not tool.read_only if self._writes_need_approval else self._approval.names(tool)
+
+    def _fixed_names(self, tool: str) -> list[str]:
+        """The fixed arguments that are known without asking a function."""
+        given = override.arguments if (override := self._overrides.get(tool)) else None
+        return [] if given is None or callable(given) else list(given)
 
     def _objection(self, tool: CatalogTool) -> str | None:
         if self._deny.names(tool):
@@ -145,6 +173,11 @@ class Policy:
             return 'it does not match `allow`'
         if tool.name in self._overrides and tool.tool not in self._overrides and self._overrides[tool.name].arguments:
             return f'`tools` fixes its arguments under the name {tool.name!r}, where {tool.tool!r} belongs'
+        for name, meant in _missing_parameters(tool, self._fixed_names(tool.tool)).items():
+            if meant is not None:
+                why = f'`tools` fixes {name!r}, which is no parameter of it, and the model could set {meant!r}'
+                logger.warning('Withheld tool %r of upstream %r: %s. Correct the name.', tool.tool, self._name, why)
+                return why
         if self._lock is not None and (why := self._lock.objection(tool)) is not None:
             logger.warning('Withheld tool %r of upstream %r: %s.', tool.tool, self._name, why)
             return why
@@ -178,3 +211,19 @@ def _missed_by(idle: Sequence[tuple[str, str]], tool: CatalogTool) -> str | None
         elif option == 'approval' and _MEANS_WRITES.fullmatch(glob) and not tool.read_only:
             return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
     return None
+
+
+def _missing_parameters(tool: CatalogTool, fixed: Collection[str]) -> dict[str, str | None]:
+    """The fixed arguments that are no parameters, each with the parameter that it resembles, if there is one."""
+    if not fixed:
+        return {}
+    parameters = tool.parameter_names()
+    free = {letters(name): name for name in parameters if name not in fixed}
+    missing: dict[str, str | None] = {}
+    for name in fixed:
+        if name not in parameters:
+            given = letters(name)
+            near = [it for it in free if it.startswith(given) or given.startswith(it)]
+            near = [it for it in near if min(len(it), len(given)) > 2] or difflib.get_close_matches(given, free, 1, 0.8)
+            missing[name] = free[near[0]] if near else None
+    return missing

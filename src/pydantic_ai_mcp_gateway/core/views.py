@@ -74,7 +74,9 @@ class ToolView:
         caller = self.route.caller
         if tool is None or not await self.policy.permits(caller, self.listing, tool):
             return None
-        return tool.without(await self.policy.fixed_arguments(caller, tool))
+        if not (fixed := await self.policy.fixed_arguments(caller, tool)):
+            return tool
+        return tool.without(fixed) if self.policy.can_fix(self.listing, tool, fixed) else None
 
     async def tools(self, among: Iterable[CatalogTool] | None = None) -> list[CatalogTool]:
         """The tools that exist for this caller."""
