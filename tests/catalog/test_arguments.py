@@ -111,6 +111,20 @@ def test_a_blank_for_an_optional_parameter_leaves_it_out():
     assert repaired(schema, {'a': None, 'b': '', 'c': 'null', 'd': {'e': None}, **kept}) == {'d': {}, **kept}
 
 
+@pytest.mark.parametrize(
+    ('schema', 'given', 'sent'),
+    [
+        (array(), 'none', 'none'),
+        (array(), 'None', 'None'),
+        ({'anyOf': [array(), NULL]}, 'none', 'none'),
+        (INTEGER, 'none', 'none'),
+        (array({'enum': ['bug', 'none']}), 'none', ['none']),
+    ],
+)
+def test_the_word_none_does_not_turn_a_filter_into_no_filter(schema, given, sent):
+    assert repaired(obj(labels=schema), {'labels': given}) == {'labels': sent}
+
+
 def test_an_envelope_is_opened_only_if_the_tool_cannot_mean_it():
     assert repaired(obj(a=INTEGER), {'arguments': {'a': '1'}}) == {'a': 1}
     assert repaired(obj(a=INTEGER), {'kwargs': '{"a": 1}', 'a': None}) == {'a': 1}

@@ -158,6 +158,10 @@ class _Reader:
 
     def reshape(self, value: Any, forms: list[_Form], kinds: set[str]) -> Any:
         """The one reading of a value that has an allowed type, or else the value."""
+        if _is_the_word_none(value, kinds):
+            # It may be an item, an empty list or no value. Unless the schema lists it, the server has to say.
+            items = self.inside([form for form in forms if 'array' in _kinds([form])], 0)
+            return [value] if any(value in _choices(node) for form in items for node in form) else value
         meant = _convert(value, kinds)
         arrays = [form for form in forms if 'array' in _kinds([form])]
         if not arrays or _kind(meant) in ('null', 'array', 'object'):
@@ -241,10 +245,16 @@ def _is_blank(text: str) -> bool:
     return len(text := text.strip()) <= 4 and text.lower() in ('', 'null', 'none')
 
 
+def _is_the_word_none(value: object, kinds: set[str]) -> bool:
+    """As in `labels='none'`, which is a filter. Python's `None` stands for no value, unless a list is wanted."""
+    word = value.strip() if isinstance(value, str) else ''
+    return word.lower() == 'none' and (word != 'None' or 'array' in kinds)
+
+
 def _stands_for_nothing(value: object, kinds: set[str]) -> bool:
     """Whether the value is a model's way to leave out an optional parameter."""
     if isinstance(value, str) and 'string' not in kinds:
-        return not value.strip() or (_is_blank(value) and 'null' not in kinds)
+        return not value.strip() or (_is_blank(value) and 'null' not in kinds and not _is_the_word_none(value, kinds))
     return value is None and 'null' not in kinds
 
 
