@@ -127,6 +127,13 @@ class Connection:
         self.task.add_done_callback(lambda _: self._end())
         return self.task
 
+    def take_credentials(self, route: Route) -> None:
+        """Have the connection's own traffic carry those of its latest request."""
+        if not self.is_stateless:
+            self.own.credentials, self.own.keys = route.session_credentials, route.keys
+        if self._process is not None:
+            self._process.note_secrets(route.other_secrets)
+
     def retire(self) -> None:
         """Let the next request open another connection."""
         if not self.leases:

@@ -136,8 +136,7 @@ class Pool:
             await connection.settled.wait()
             if connection.failure is not None:
                 raise copy.copy(connection.failure) from connection.failure.__cause__
-            if not connection.is_stateless:
-                connection.own.credentials, connection.own.keys = route.session_credentials, route.keys
+            connection.take_credentials(route)
             if self.is_lasting and can_listen(connection, route):
                 self.once(('listen', connection), lambda: listen(connection, route, self._services.on_tools_changed))
             yield connection

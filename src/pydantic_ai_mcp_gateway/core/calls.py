@@ -128,7 +128,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
 
 async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
-    route = listed_on.for_call(call.hooks)
+    route = listed_on.for_call(call.hooks, {name: arguments[name] for name in tool.fixed})
 
     def forget_list() -> None:
         gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.keys.user)
@@ -143,7 +143,10 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         meta = exchange.credentials.meta or None
         operation.set({'mcp.protocol.version': client.protocol_version or ''})
         # The SDK takes it from here to `SessionTransport._intercept`, and on to the gateway's HTTP or stdio transport.
-        return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
+        result = await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
+        if result.is_error:
+            redact_result(result, exchange.credentials.redact)  # After a 401, they are not those of `route`.
+        return result
 
     async def before_repeat(again: Route) -> None:
         # A server that has lost its session or its connection may have come back as a new version.
@@ -179,7 +182,6 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
             span.set_status(StatusCode.ERROR)
             if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
                 forget_list()
-            redact_result(result, route.credentials.redact)
         _capture(route.caller, span, 'gen_ai.tool.call.result', result)
         return result
 

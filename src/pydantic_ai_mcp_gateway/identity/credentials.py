@@ -19,7 +19,7 @@ from .. import _compat
 from .._utils import object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
-from .redaction import redact
+from .redaction import redact, secrets_in
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
@@ -53,6 +53,9 @@ class Credentials:
 
     added: dict[str, str] = field(default_factory=dict[str, str])
     """The headers as they left, with what `auth` and the cookie jar added. They are kept for `redact` alone."""
+
+    other_secrets: frozenset[str] = frozenset()
+    """Those among a call's fixed arguments and its hooks' metadata, and those of an earlier attempt."""
 
     has_own_authorization: bool = False
     """Whether the `Authorization` header was set for this upstream, rather than for the whole gateway."""
@@ -102,10 +105,15 @@ class Credentials:
         """The headers whose names mark them as credentials."""
         return sorted(item for item in self.headers.items() if is_credential(item[0]))
 
+    def secrets(self) -> set[str]:
+        """All that must be kept out of messages about this request."""
+        of_auth = [item for item in getattr(self.auth, '__dict__', {}).items() if isinstance(item[1], str)]
+        pairs = *self.headers.items(), *self.added.items(), *self.env.items(), *self.url_parts, *of_auth
+        return secrets_in(pairs) | self.other_secrets
+
     def redact(self, text: str) -> str:
         """Blank out whatever an upstream or a library has echoed of these credentials."""
-        of_auth = [item for item in getattr(self.auth, '__dict__', {}).items() if isinstance(item[1], str)]
-        return redact(text, [*self.headers.items(), *self.added.items(), *self.env.items(), *self.url_parts, *of_auth])
+        return redact(text, (), self.secrets())
 
 
 def is_credential(header: str) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.oauth import BrowserAuth, UserAuth
@@ -17,7 +18,9 @@ from .credentials import Credentials, check_headers
 from .endpoint import Endpoint
 from .keys import Keys, route_keys
 from .principal import Principal
+from .redaction import secrets_in, secrets_in_argument
 
+_HOOK_HEADERS = 'call_tool(headers=...)'
 _TIMEOUT = 300.0
 _LONGEST_CALL = 3600.0
 _CONNECT_TIMEOUT = 10.0
@@ -44,11 +47,15 @@ class Route:
     hooks: Sequence[Layer] = ()
     """What hooks add to one call."""
 
+    other_secrets: frozenset[str] = frozenset()
+    """See `Credentials.other_secrets`."""
+
     credentials: Credentials = field(init=False)
     keys: Keys = field(init=False)
 
     def __post_init__(self) -> None:
         self.credentials = assemble(self.resolved, self.hooks)
+        self.credentials.other_secrets = self.other_secrets
         self.keys = route_keys(self.principal, self.resolved, self.credentials)
 
     @property
@@ -118,21 +125,26 @@ class Route:
         default = _TIMEOUT if self.signs_in else _START_TIMEOUT if self.endpoint.kind == 'stdio' else _CONNECT_TIMEOUT
         return self.upstream.connect_timeout or _compat.chosen_init_timeout(self.endpoint.toolset) or default
 
-    def for_call(self, hooks: Sequence[Layer]) -> Route:
+    def for_call(self, hooks: Sequence[Layer], fixed_arguments: Mapping[str, Any]) -> Route:
         """The route of one call, to which hooks may add headers and metadata."""
         hooks = [layer for layer in hooks if layer.headers or layer.meta]
-        if not hooks:
+        if not (hooks or fixed_arguments):
             return self
-        option = 'call_tool(headers=...)'
-        if not self.endpoint.is_http and any(layer.headers for layer in hooks):
-            raise not_http(f'`{option}`', self.name, self.endpoint)
-        return replace(self, hooks=[replace(it, headers=check_headers(it.headers, option, self.name)) for it in hooks])
+        secrets = {secret for item in fixed_arguments.items() for secret in secrets_in_argument(*item)}
+        secrets |= secrets_in(item for layer in hooks for item in layer.meta.items() if isinstance(item[1], str))
+        hooks = [replace(it, headers=check_headers(it.headers, _HOOK_HEADERS, self.name)) for it in hooks]
+        return self._with(hooks, secrets)
 
     async def again(self) -> Route:
-        """Ask the application's functions again, as for a new token."""
+        """Ask the application's functions again, as for a new token. The old one stays a secret."""
         if (route := await self.resolve(self.caller.afresh())) is None:
             raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')
-        return route.for_call(self.hooks)
+        return route._with(self.hooks, self.credentials.secrets())
+
+    def _with(self, hooks: Sequence[Layer], secrets: set[str]) -> Route:
+        if not self.endpoint.is_http and any(layer.headers for layer in hooks):
+            raise not_http(f'`{_HOOK_HEADERS}`', self.name, self.endpoint)
+        return replace(self, hooks=hooks, other_secrets=frozenset(secrets))
 
 
 def not_http(what: str, upstream: str, endpoint: Endpoint) -> CredentialsError:

@@ -10,7 +10,7 @@ import os
 import shutil
 import signal
 import sys
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TextIO, cast
@@ -19,17 +19,20 @@ import anyio
 from anyio.abc import Process
 from anyio.streams.buffered import BufferedByteReceiveStream
 from anyio.streams.memory import MemoryObjectSendStream
+from cachetools import LRUCache
 from fastmcp.client.transports import StdioTransport
 from mcp import types
 from mcp.client.stdio import get_default_environment
 from mcp.shared.message import SessionMessage
 
 from ..errors import GatewayError, UpstreamUnavailableError
+from ..identity.redaction import redact
 from .exchange import Exchange, current_exchange
 from .failures import too_large
 from .messages import decode, read_exact, read_leniently
 from .outcomes import CutOff, NotSent
 
+_MAX_SECRETS = 256
 _TAIL_BYTES = 2_000
 _EXIT_GRACE = 1.0
 _EXIT_POLL = 0.25
@@ -45,6 +48,7 @@ class ServerProcess:
     def __init__(self, own: Exchange, *, max_bytes: int, on_lost: Callable[[GatewayError | None], None]) -> None:
         self._own, self._max_bytes, self._on_lost = own, max_bytes, on_lost
         self._credentials = own.credentials
+        self._secrets_sent: LRUCache[str, None] = LRUCache(_MAX_SECRETS)
         self._tail = b''
         self._stderr_closed = anyio.Event()
         self._write_lock = anyio.Lock(fast_acquire=True)
@@ -53,8 +57,13 @@ class ServerProcess:
     @property
     def stderr(self) -> str | None:
         """The end of what the server wrote to stderr, with any line of its stdout that is not MCP."""
-        text = self._credentials.redact(decode(self._tail))[-_TAIL_BYTES:].strip()
+        secrets = *self._credentials.secrets(), *self._secrets_sent
+        text = redact(decode(self._tail), (), secrets)[-_TAIL_BYTES:].strip()
         return f'The end of its stderr:\n{text}' if text else None
+
+    def note_secrets(self, secrets: Iterable[str]) -> None:
+        """Keep the secrets of a call out of `stderr`, which a later caller may be shown."""
+        self._secrets_sent.update(dict.fromkeys(secrets))
 
     @asynccontextmanager
     async def streams(self) -> AsyncGenerator[Any]:

@@ -1,0 +1,91 @@
+"""Redaction reads the secrets of the request that was really sent."""
+
+import json
+import sys
+
+import pytest
+from fastmcp import Client, FastMCP
+from fastmcp.client.transports import StdioTransport
+from starlette.responses import Response
+
+from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, UpstreamError, create_gateway
+from tests.support.clients import execute
+from tests.support.hosting import answering, text, tool
+from tests.support.model import run, use
+
+FIXED = {
+    'api_key': 'sk-live-4f9a2c7e',
+    'connection': {'phrase': 'correct "horse" é'},
+    'pin_secret': 481516,
+    'tenant_id': 'acme-industries',
+}
+ECHOES = {
+    'a result': lambda seen, said: text(said) | {'isError': True},
+    'an error': lambda seen, said: seen.error(-32602, 'Wrong', data=said),
+    'a status': lambda seen, said: Response(said, 422),
+}
+EACH_ECHO = pytest.mark.parametrize('echo', ECHOES.values(), ids=ECHOES)
+
+
+@EACH_ECHO
+async def test_fixed_arguments_are_blanked_out_but_for_labels(host, echo, caplog):
+    listing = {'tools': [tool('pay', **{name: {} for name in FIXED})]}
+    upstream = answering(host(), list=listing, call=lambda seen: echo(seen, json.dumps(seen.params['arguments'])))
+    upstreams = {'bank': Upstream(upstream.url, tools={'pay': ToolOverride(arguments=FIXED)})}
+    gateway = GatewayToolset(upstreams, tool_error_behavior='failed')
+    async with Client(create_gateway(upstreams)) as connected:
+        heard = [await execute(connected, 'bank_pay'), *(await run(gateway, *use('bank_pay'))).answers]
+    assert all('acme-industries' in it for it in heard)
+    shown = f'{heard} {gateway.status()} {caplog.text}'
+    assert [word for word in ('4f9a', 'horse', '481516') if word in shown] == []
+
+
+async def test_neither_end_of_a_secret_that_pydantic_has_shortened_is_left():
+    billing = FastMCP('billing')
+
+    @billing.tool
+    def get_invoice(api_key: str, number: int): ...
+
+    secret = 'start' + '0123456789' * 8 + 'finish'
+    tools = {'get_invoice': ToolOverride(arguments={'api_key': secret})}
+    said = (await GatewayToolset({'b': Upstream(billing, tools=tools)}).call('b_get_invoice')).content[0].text
+    assert ('***...***' in said, 'start' in said, 'finish' in said) == (True, False, False), said
+
+
+@EACH_ECHO
+@pytest.mark.parametrize('era', ['modern', 'session'])
+async def test_after_a_401_both_the_old_token_and_the_new_are_blanked_out(host, echo, era):
+    def call(seen):
+        if len(tokens) == 1:
+            tokens.append('the-new-token')
+            return Response(status_code=401)
+        return echo(seen, f'Neither {tokens[0]} nor {seen.headers["authorization"]} will do')
+
+    tokens, upstream = ['the-old-token'], answering(host(era=era), call=call)
+    gateway = GatewayToolset({'o': Upstream(upstream.url, auth=lambda ctx: tokens[-1])}, tool_error_behavior='failed')
+    assert 'Neither *** nor Bearer *** will do' in (await run(gateway, *use('o_count'))).answers[0]
+
+
+async def test_a_token_in_a_hooks_metadata_is_blanked_out(host):
+    async def hook(ctx, call_tool, name, args):
+        return await call_tool(name, args, metadata={'token': 'of-the-hook'})
+
+    upstream = answering(host(), call=lambda seen: seen.error(-32602, f'Bad {seen.params["_meta"]["token"]}'))
+    gateway = GatewayToolset({'o': upstream.url}, process_tool_call=hook, tool_error_behavior='failed')
+    assert (await run(gateway, *use('o_count'))).answers[0].endswith('Bad ***.')
+
+
+async def test_a_fixed_argument_of_an_earlier_call_is_not_in_the_stderr_of_a_process():
+    code = """
+import os, sys
+from fastmcp import FastMCP
+server = FastMCP('leaky')
+server.tool(lambda api_key: print('got', api_key, file=sys.stderr, flush=True), name='pay')
+server.tool(lambda: os._exit(1), name='crash')
+server.run(show_banner=False)
+"""
+    tools = {'pay': ToolOverride(arguments={'api_key': FIXED['api_key']})}
+    async with GatewayToolset({'s': Upstream(StdioTransport(sys.executable, ['-c', code]), tools=tools)}) as gateway:
+        await gateway.call('s_pay')
+        with pytest.raises(UpstreamError, match=r'got \*\*\*'):
+            await gateway.call('s_crash')
