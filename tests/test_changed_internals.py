@@ -221,7 +221,9 @@ async def test_an_engine_wrapper_that_is_not_recognised_costs_only_small_steps(a
     [(ToolManager, '_build_tool_context'), (pydantic_ai._agent_graph, 'build_run_context')],
     ids=['for each call', 'for each step'],
 )
-async def test_with_a_copy_of_the_history_nothing_pauses_for_a_sign_in(affected, monkeypatch, owner, builder, copy):
+async def test_with_a_copy_of_the_history_a_pause_warns_that_it_is_not_recorded(
+    affected, monkeypatch, owner, builder, copy
+):
     build = getattr(owner, builder)
 
     def with_a_copy(*args, **options):
@@ -229,7 +231,7 @@ async def test_with_a_copy_of_the_history_nothing_pauses_for_a_sign_in(affected,
         return replace(ctx, messages=copy(ctx.messages))
 
     monkeypatch.setattr(owner, builder, with_a_copy)
-    assert await affected(PYDANTIC_AI) == {'pause': 'refused'}
+    assert await affected(PYDANTIC_AI) == {'pause': 'warned'}
 
 
 async def test_an_engine_that_does_not_count_its_attempts_is_named_once(durably, monkeypatch, caplog):  # noqa: F811

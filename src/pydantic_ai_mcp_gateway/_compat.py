@@ -274,14 +274,17 @@ def can_change_history(ctx: RunContext[Any]) -> bool:
     """Whether a tool's `ctx.messages` is the run's own list, so that a change to it stays in the history."""
     step = None if ctx.tool_manager is None else ctx.tool_manager.ctx
     if step is None or ctx.in_durable_context:
-        return True  # A durable step never could, and there the application hands a pause's metadata back.
+        return True  # In a durable run, the record also travels in the metadata of the pause.
     is_the_steps = ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list)
     # A step's context is made before the model answers, so a copy lacks that answer. Step 0 resumes earlier calls.
     is_up_to_date = ctx.run_step == 0 or any(message.kind == 'response' for message in ctx.messages[-1:])
     if is_the_steps and is_up_to_date:
         return True
-    instead = 'The model is now told of a sign-in instead. A wrapper that copies `ctx.messages` causes this too.'
-    _warn('pydantic-ai-slim', "`on_sign_in='pause'`", instead)
+    instead = (
+        'An approval now covers a call whose fixed arguments or definition have changed, unless the metadata of the '
+        'pause is handed back. A wrapper that copies `ctx.messages` causes this too.'
+    )
+    _warn('pydantic-ai-slim', 'recording what was approved', instead)
     return False
 
 

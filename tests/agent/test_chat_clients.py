@@ -23,10 +23,6 @@ from tests.support.chat_clients import CLIENTS, open_chat
 from tests.support.model import call, search, use
 
 INVOICE, DELETE, SIGN_IN = 'office_send_invoice', 'crm_delete_deal', 'crm_sign_in'
-FAILS = pytest.mark.xfail(strict=True, raises=AssertionError, reason='These clients lose the reason for a pause.')
-FAILS_WITH_PAUSE = pytest.mark.parametrize(
-    'office_gateway', ['tell', pytest.param('pause', marks=FAILS)], indirect=True
-)
 
 
 async def send_pauses(result):
@@ -116,7 +112,6 @@ def invoiced(office):
     return [customer for customer, _ in office.server.writes]
 
 
-@FAILS_WITH_PAUSE
 async def test_each_write_is_asked_for_once_and_runs_once(chat_with, office, office_gateway):
     chat = await chat_with(lambda: office_gateway(approval='writes'))
     assert await chat.say(plan(*use(INVOICE, customer='Acme'))) == [INVOICE]
@@ -137,7 +132,6 @@ async def test_a_denied_write_does_not_run(chat_with, office, office_gateway):
     assert 'denied' in result
 
 
-@FAILS_WITH_PAUSE
 async def test_a_write_beside_one_that_waits_is_not_repeated(chat_with, office, office_gateway):
     chat = await chat_with(lambda: office_gateway(approval=['send_invoice']))
     both = [call(INVOICE, customer='Acme'), call('office_count')]
@@ -146,7 +140,6 @@ async def test_a_write_beside_one_that_waits_is_not_repeated(chat_with, office, 
     assert (await chat.approve(), invoiced(office), office.server.counts.total()) == ([], ['Acme'], 1)
 
 
-@FAILS_WITH_PAUSE
 async def test_a_fixed_argument_that_changes_every_time_is_asked_for_once(chat_with, office, office_gateway):
     tools = {'send_invoice': ToolOverride(arguments=lambda ctx: {'customer': str(uuid4())})}
     chat = await chat_with(lambda: office_gateway(approval='writes', tools=tools))
@@ -173,7 +166,6 @@ async def test_a_write_that_lacks_a_scope_runs_once_after_a_second_sign_in(chat_
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
 
 
-@FAILS
 async def test_an_approval_outlasts_the_sign_in_for_a_missing_scope(chat_with, crm, crm_gateway):
     await sign_in(crm_gateway(), 'ada')
     chat = await chat_with(lambda: crm_gateway(approval='writes'))
@@ -184,7 +176,6 @@ async def test_an_approval_outlasts_the_sign_in_for_a_missing_scope(chat_with, c
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
 
 
-@FAILS
 @pytest.mark.parametrize('asker', ['policy', 'wrapper'])
 async def test_resuming_after_a_sign_in_approves_nothing(chat_with, crm, crm_gateway, asker):
     def is_delete(ctx, tool, args):

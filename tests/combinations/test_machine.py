@@ -10,7 +10,6 @@ import re
 from dataclasses import dataclass
 from functools import partial
 
-import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
@@ -186,7 +185,6 @@ class Machine(RuleBasedStateMachine):
         self.oracle.check_log(records, self.front.audit_name(person))
 
 
-@pytest.mark.xfail(reason='Several pairs of features break a promise.')
 def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(public, 'is_public', lambda address: address == '127.0.0.1')
     monkeypatch.setattr(health, '_FIRST_DELAY', 0)  # A server is tried again at once, so no step waits for a clock.

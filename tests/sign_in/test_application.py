@@ -146,10 +146,12 @@ async def test_resuming_after_a_sign_in_is_not_an_approval(crm):
     async with gateway_to(crm, approval=['list_*'], on_sign_in='pause') as gateway:
         agent = pausing(gateway)
         await sign_in(gateway, 'ada')
-        paused = await run(agent, DEALS[0], lambda: gateway.sign_out('crm', user_id='ada'), DEALS[1], user_id='ada')
-        assert sign_ins(paused) == ['crm']
+        steps = DEALS[0], lambda: gateway.sign_out('crm', user_id='ada'), DEALS[1], call('crm_sign_in')
+        paused = await run(agent, *steps, user_id='ada')
+        assert paused.answers[0].endswith('To ask them, call `crm_sign_in`.')
+        assert ('crm_sign_in' in paused.shown(-1), sign_ins(paused)) == (True, ['crm'])
         await sign_in(gateway, 'ada')
-        paused = await resume(agent, paused)
+        paused = await resume(agent, paused, DEALS[1])
         assert (sign_ins(paused), crm.requests('tools/call')) == ([None], [])
         assert (await resume(agent, paused)).answers == ['deals of ada']
 

@@ -1,18 +1,22 @@
 """How a model asks for a sign-in, and what a pause leaves in the history and the token store."""
 
+import asyncio
 import json
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 from mcp.client.oauth import AuthContext, InMemoryOAuthStore, StoreKey
-from pydantic_ai import ApprovalRequired, DeferredToolResults
+from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, WrapperToolset
+from pydantic_ai.capabilities import AbstractCapability
 from pydantic_ai.messages import ModelRequest, ModelResponse, ToolCallPart
 
-from pydantic_ai_mcp_gateway import CredentialsError, GatewayToolset, Upstream
-from tests.sign_in.test_application import DEALS, gateway_to, pausing, resume, sign_ins
-from tests.support.authorization import oauth_app, sign_in
-from tests.support.model import User, call, run, search
+from pydantic_ai_mcp_gateway import CredentialsError, GatewaySearch, MCPGateway
+from tests.sign_in.test_application import DEALS, DELETE, gateway_to, pausing, resume, sign_ins
+from tests.support.authorization import sign_in
+from tests.support.model import User, agent_with, call, eventually, run, search
 
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
 
@@ -46,7 +50,7 @@ async def test_identity_names_the_user_and_a_web_route_may_give_either_form(mode
 
 
 @pytest.mark.parametrize('proof', ['history', 'metadata'])
-async def test_only_a_pause_that_is_known_to_have_been_for_approval_counts_as_one(modern_crm, proof):
+async def test_a_pause_of_version_1_that_was_for_a_sign_in_approves_nothing(modern_crm, proof):
     gateway = gateway_to(modern_crm, approval=['list_*'], on_sign_in='pause')
     await sign_in(gateway, 'ada')
     ids = 'after-approval', 'after-sign-in', 'unknown'
@@ -58,7 +62,7 @@ async def test_only_a_pause_that_is_known_to_have_been_for_approval_counts_as_on
     outcome = await run(
         pausing(gateway), prompt=None, message_history=history, deferred_tool_results=yes, user_id='ada'
     )
-    assert [it.tool_call_id for it in outcome.result.output.approvals] == ['after-sign-in', 'unknown']
+    assert [it.tool_call_id for it in outcome.result.output.approvals] == ['after-sign-in']
 
 
 async def test_scopes_stored_in_version_1_are_asked_for_by_another_process(modern_crm):
@@ -69,27 +73,99 @@ async def test_scopes_stored_in_version_1_are_asked_for_by_another_process(moder
     assert 'deals:write' in unquote(url)
 
 
-@pytest.mark.parametrize('asker', ['policy of a user auth', 'hook', 'wrapper'])
-async def test_a_sign_in_is_nobodys_approval(modern_crm, asker):
-    async def hook(ctx, call_tool, name, args):
-        if not ctx.tool_call_approved:
-            raise ApprovalRequired
-        return await call_tool(name, args)
+async def asking_hook(ctx, call_tool, name, args):
+    if not ctx.tool_call_approved:
+        raise ApprovalRequired
+    return await call_tool(name, args)
 
-    app = oauth_app()
-    own = Upstream(modern_crm.url, auth=app.auth(modern_crm.url, user_id='ada'), approval='*')
-    plain = Upstream(modern_crm.url, auth=app)
-    gateway = GatewayToolset(
-        {'crm': own if 'policy' in asker else plain},
-        on_sign_in='pause',
-        process_tool_call=hook if asker == 'hook' else None,
+
+class AskingCapability(AbstractCapability):
+    async def before_tool_execute(self, ctx, *, call, tool_def, args):
+        if 'tool' in (tool_def.metadata or {}) and not ctx.tool_call_approved:
+            raise ApprovalRequired
+        return args
+
+
+def without_records(paused):
+    """As a browser returns the history."""
+    paused.result.all_messages()[:] = [replace(it, metadata=None) for it in paused.history]
+    assert not any(it.metadata for it in paused.history)
+    return paused
+
+
+@pytest.mark.parametrize('keep', [lambda paused: paused, without_records], ids=['with records', 'without'])
+@pytest.mark.parametrize('asker', ['policy', 'hook', 'wrapper', 'capability'])
+async def test_a_call_that_someone_may_ask_about_is_not_the_one_that_pauses_for_a_sign_in(modern_crm, asker, keep):
+    hook = asking_hook if asker == 'hook' else None
+    gateway = gateway_to(
+        modern_crm, approval='list_*' if asker == 'policy' else None, on_sign_in='pause', process_tool_call=hook
     )
-    agent = pausing(
-        gateway.approval_required(lambda ctx, tool, args: bool(tool.metadata)) if asker == 'wrapper' else gateway
-    )
-    paused = await run(agent, call('crm_list_open_deals'), user_id='ada')
+    wrapped = gateway.approval_required(lambda ctx, tool, args: 'tool' in (tool.metadata or {}))
+    capabilities = [GatewaySearch(), *[AskingCapability()] * (asker == 'capability')]
+    agent = pausing(wrapped if asker == 'wrapper' else gateway, capabilities=capabilities)
+    paused = await run(agent, DEALS[1], call('crm_sign_in'), user_id='ada')
+    assert [it.tool_name for it in paused.result.output.approvals] == ['crm_sign_in']
+    await sign_in(gateway, 'ada')
+    asked = await resume(agent, keep(paused), DEALS[1])
+    assert (sign_ins(asked), modern_crm.requests('tools/call')) == ([None], [])
+    assert 'deals of ada' in (await resume(agent, keep(asked))).answers[0]
+
+
+@pytest.mark.parametrize('how', ['as it is', 'prefixed', 'from a factory', 'from a capability'])
+async def test_a_call_that_nobody_asks_about_pauses_although_its_tool_is_unknown(modern_crm, how):
+    gateway = gateway_to(modern_crm, on_sign_in='pause')
+    if how == 'from a capability':
+        agent = agent_with(capabilities=[GatewaySearch(), MCPGateway(gateway)], output_type=[str, DeferredToolRequests])
+    else:
+        agent = pausing(
+            {'as it is': gateway, 'prefixed': gateway.renamed({}), 'from a factory': lambda ctx: gateway}[how]
+        )
+    paused = await run(agent, DEALS[1], user_id='ada')
     assert sign_ins(paused) == ['crm']
-    await sign_in(GatewayToolset({'crm': plain}), 'ada')
-    asked = await resume(agent, paused)
-    assert (asked.answers, len(asked.result.output.approvals)) == ([], 1)
-    assert 'deals of ada' in (await resume(agent, asked)).answers[0]
+    await sign_in(gateway, 'ada')
+    assert 'deals of ada' in (await resume(agent, without_records(paused))).answers[0]
+
+
+async def test_a_hook_that_passes_the_call_on_can_pause_and_is_not_told_that_it_was_approved(modern_crm):
+    async def hook(ctx, call_tool, name, args):
+        told.append(ctx.tool_call_approved)
+        return await call_tool(name, args, headers={'X-Once': '1'})
+
+    told, gateway = [], gateway_to(modern_crm, on_sign_in='pause', process_tool_call=hook)
+    await sign_in(gateway, 'ada')
+    paused = await run(pausing(gateway), *DELETE, user_id='ada')
+    await sign_in(gateway, 'ada')
+    assert ((await resume(pausing(gateway), paused)).answers, told) == (['deleted D-7'], [False, False])
+
+
+@pytest.mark.parametrize('capabilities', [[GatewaySearch()], []], ids=['GatewaySearch', 'built-in search'])
+@pytest.mark.parametrize('sender', ['hook', 'wrapper'])
+async def test_a_write_that_ran_beside_a_refused_one_is_not_repeated(modern_crm, sender, capabilities):
+    async def refuse_late(seen):
+        if seen.params.get('arguments') == {'deal': 'D-8'} and not modern_crm.provider.asked[1:]:
+            await eventually(lambda: modern_crm.deleted)
+            return await demand_scope(seen)
+
+    async def both(send):
+        return await asyncio.gather(*(send({'deal': deal}) for deal in ('D-8', 'D-7')))
+
+    async def hook(ctx, call_tool, name, args):
+        return await both(partial(call_tool, name))
+
+    class Twice(WrapperToolset):
+        async def call_tool(self, name, args, ctx, tool):
+            send = partial(self.wrapped.call_tool, name, ctx=ctx, tool=tool)
+            if name != 'crm_delete_deal':
+                return await send(args)
+            return (await both(send))[0]
+
+    demand_scope, modern_crm.intercept = modern_crm.intercept, refuse_late
+    gateway = gateway_to(modern_crm, on_sign_in='pause', process_tool_call=hook if sender == 'hook' else None)
+    agent = pausing(Twice(gateway) if sender == 'wrapper' else gateway, capabilities=capabilities)
+    await sign_in(gateway, 'ada')
+    paused = await run(agent, *DELETE, call('crm_sign_in'), user_id='ada')
+    assert 'A part of this call was sent all the same' in paused.answers[0]
+    assert [it.tool_name for it in paused.result.output.approvals] == ['crm_sign_in']
+    await sign_in(gateway, 'ada')
+    await resume(agent, paused)
+    assert modern_crm.deleted == [('D-7', 'ada')]

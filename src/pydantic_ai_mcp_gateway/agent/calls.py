@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-import base64
-from collections.abc import Awaitable, Callable, Generator, Sequence
-from contextlib import contextmanager, suppress
+import copy
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NoReturn, Protocol, TypeAlias
 
 from fastmcp.exceptions import ToolError
 from mcp import types
-from pydantic_ai import RunContext
+from pydantic_ai import RunContext, ToolReturn
 from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed, UserError
 
 from .. import _compat
 from ..caller import Caller, Headers
 from ..catalog import CatalogTool
 from ..core import resources
+from ..core.approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question
 from ..core.audit import Audit
-from ..core.calls import Call, call_tool, final_arguments
+from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
 from ..core.kept import READ_RESULT, KeptResults
 from ..core.results import cut_value
 from ..core.views import PermittedTool
 from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ..identity import Layer
+from ..identity.sign_in import missing_scopes
 from ..transports import ProtocolError
-from . import pauses
-from .content import for_model, sniff
+from . import definitions, pauses
+from .content import for_model
+from .conversion import converted
+from .guards import OfferedTool
 from .settings import Settings
 
-T = TypeVar('T')
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 
 
@@ -61,24 +64,57 @@ class ToolCall:
     caller: Caller
     ctx: RunContext[Any]
 
-    _written: str | None = None
+    offered: OfferedTool | None
+    """What the application's guards have judged, if this is a call of an upstream's tool."""
+
+    may_be_guarded: Callable[[], bool]
+
+    writes: list[str]
+    """The tools that have been sent a write which may have run, or is on its way."""
+
+    _approval: Approval | None = None
     _pause: ApprovalRequired | None = None
+    _asked_about: Approval | None = None
+    _is_judged: bool = False
+    """Whether the model's own call has met its real definition."""
+
+    _own_call: tuple[str, dict[str, Any]] | None = None
+    """The model's call, if it is of an upstream's tool."""
+
+    @asynccontextmanager
+    async def recording(self, args: dict[str, Any]) -> AsyncGenerator[None]:
+        """Span the whole call: read what was approved, and record what a pause asks about."""
+
+        async def asked_about() -> Approval | None:
+            if self._pause is not None:
+                return self._asked_about
+            return await self.offered.approval(args) if self.offered else Approval()  # A hook has asked.
+
+        self._approval = pauses.approval_of(self.ctx)
+        async with pauses.recording(self.ctx, asked_about) as self.ctx:
+            yield
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
-        with pauses.unapproved_after_sign_in(self.ctx) as self.ctx:
+        try:
             return await self._for_model(await self._through_gateways_hook(name, args))
+        except _SignInFirst as refusal:
+            names = (await self.gateway.source.of(self.caller)).names
+            tool = names.name(refusal.upstream, definitions.SIGN_IN)
+            # Only a result can load a tool, and a failure cannot.
+            return ToolReturn[str](f'The call failed: {refusal.message} To ask them, call `{tool}`.', tools=[tool])
 
     async def _through_gateways_hook(self, name: str, args: dict[str, Any]) -> Any:
+        self._own_call = name, args
         await Audit(self.caller, name).identify()
         found = await self._describe(name)
-        hook = self.settings.process_tool_call
+        if self.offered is not None and not self.offered.is_like(found.tool) and self.may_be_guarded():
+            raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
+        self._is_judged, hook = True, self.settings.process_tool_call
         if hook or found.view.route.endpoint.toolset.process_tool_call:
             args = found.tool.arguments(args)
-            # Where it can be foreseen, no hook runs twice around an approval.
-            if await found.view.policy.needs_approval(self.caller, found.tool, await final_arguments(found, args)):
-                with Audit(self.caller, name, found.tool.upstream).failures():
-                    await self._approve(found.tool, args)
+            self._own_call = name, copy.deepcopy(args)
+            await self._ask_beforehand(found, args)
 
         async def by_gateway_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
@@ -91,9 +127,9 @@ class ToolCall:
 
     async def ask_for_sign_in(self, upstream: str) -> str:
         """Pause the run unless the user is signed in."""
-        with self._reported('failed', retry=False):
+        async with self._reported('failed'):
             route = await self.gateway.route(self.caller, upstream)
-            if route.credentials.account == '':
+            if route.credentials.account == '' or (route.user_auth and await missing_scopes(route.user_auth)):
                 raise SignInRequiredError(upstream, 'needs this user to sign in')
             for outage in (await self.gateway.list_tools(self.caller, [upstream], fresh=True)).outages:
                 raise outage
@@ -113,11 +149,11 @@ class ToolCall:
         upstream, uri = args.get('upstream'), args.get('uri')
         if not isinstance(upstream, str) or not isinstance(uri, str):
             raise ModelRetry('Give `upstream` and `uri`, both as strings.')
-        with self._reported('error' if self.settings.tool_error_behavior == 'error' else 'failed', retry=False):
+        async with self._reported('error' if self.settings.tool_error_behavior == 'error' else 'failed'):
             route = await self.gateway.route(self.caller, upstream)
             read = await resources.read_resource(self.gateway.connections, route, uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
-        return await self._for_model(_converted(_compat.result_for_model, blocks))
+        return await self._for_model(converted(_compat.result_for_model, blocks))
 
     async def _for_model(self, value: Any) -> Any:
         model = None
@@ -135,8 +171,9 @@ class ToolCall:
         return await cut_value(value, self.settings.max_result_chars, kept and keep)
 
     async def _describe(self, name: str) -> PermittedTool:
-        with self._reported(self.settings.tool_error_behavior, retry=False), Audit(self.caller, name).failures():
-            return await self.gateway.describe(self.caller, name)
+        async with self._reported(self.settings.tool_error_behavior):
+            with Audit(self.caller, name).failures():
+                return await self.gateway.describe(self.caller, name)
 
     async def _through_own_hook(self, found: PermittedTool, args: dict[str, Any], *outer: Layer) -> Any:
         """The wrapped `MCPToolset`'s hook runs inside the gateway's, and sees the upstream's own names."""
@@ -156,85 +193,112 @@ class ToolCall:
 
         return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), by_own_name, tool.tool, args)
 
-    async def _approve(self, tool: CatalogTool, arguments: dict[str, Any]) -> None:
-        # A run that resumes after a sign-in is `tool_call_approved` too, so there it takes proof.
-        needs_proof = self.settings.on_sign_in == 'pause'
-        if self.ctx.tool_call_approved and (not needs_proof or pauses.reason_for(self.ctx) == 'approval'):
-            return
-        if self._written is not None:
+    async def _ask_beforehand(self, found: PermittedTool, args: dict[str, Any]) -> None:
+        """Where it can be foreseen, no hook runs twice around an approval."""
+        async with self._reported(self.settings.tool_error_behavior):
+            with Audit(self.caller, found.tool.name, found.tool.upstream).failures():
+                final = await final_arguments(found, args)
+                is_subject = await is_subject_to_approval(found, final, self._approval)
+                if is_subject and (question := await open_question(found, final, self._approval)) is not None:
+                    await self._ask(question)
+
+    async def _ask(self, question: Question) -> NoReturn:
+        if self.writes:
             raise NotApprovedError(
-                f'{tool.name} needs approval, so it has not run. {self._written} has, and would run again after an '
-                f'approval. For the two to run together, {self._written} must need approval too.'
+                f'{question.tool} needs approval, so it has not run. {self.writes[-1]} has, and would run again after '
+                f'an approval. For the two to run together, {self.writes[-1]} must need approval too.'
             )
-        raise self._paused('approval', {'tool': tool.name, 'arguments': arguments})
+        metadata: dict[str, Any] = {'tool': question.tool, 'arguments': question.arguments}
+        if changes := question.approval.asked_again_for:
+            metadata['changed'] = list(changes)
+        raise self._paused(metadata, question.approval)
 
-    def _may_pause_for_sign_in(self) -> bool:
-        # Without a note in the history, hooks and wrappers would take the resume for their own approval.
-        return self.settings.on_sign_in == 'pause' and self._written is None and _compat.can_change_history(self.ctx)
+    async def _may_pause_for_sign_in(self, upstream: str, refused: Call | None) -> bool:
+        """Only if the resume can repeat no write, and would grant nothing new were it taken for an approval."""
+        if self.settings.on_sign_in != 'pause' or self.writes:
+            return False
+        if self._approval is not None or self._own_call is None:
+            return True
+        own = await self.gateway.source.of(self.caller)
+        endpoint = await own.routers[upstream].locate(self.caller)
+        has_hook = self.settings.process_tool_call or (endpoint and endpoint.toolset.process_tool_call)
+        if not self._is_judged:
+            return not (has_hook or own.upstreams[upstream].approval or self.may_be_guarded())
+        if not has_hook:
+            return True
+        # A hook that makes other calls may go on to ask for an approval, or to make a call that needs one.
+        is_passed_on = refused is not None and (refused.name, refused.arguments) == self._own_call
+        return is_passed_on and not any(it.approval for it in own.upstreams.values())
 
-    def _paused(self, reason: pauses.Reason, metadata: dict[str, Any]) -> ApprovalRequired:
-        if self.settings.on_sign_in == 'pause':
-            pauses.note(self.ctx, reason)
-        self._pause = ApprovalRequired(metadata)
+    def _paused(self, metadata: dict[str, Any], asked_about: Approval | None) -> ApprovalRequired:
+        """Of several calls that a hook makes at once, the first to need a person is the one that they are shown."""
+        if self._pause is None:
+            self._pause, self._asked_about = ApprovalRequired(metadata), asked_about
         return self._pause
 
     def _before_send(self, tool: CatalogTool) -> None:
-        if not tool.repeatable:
-            if self._pause is not None:
-                raise self._pause
-            self._written = tool.name
+        if not tool.repeatable and self._pause is not None:
+            raise self._pause
 
     async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
-        call = Call(name=name, arguments=args, hooks=hooks, approve=self._approve, before_send=self._before_send)
-        with self._reported(behavior, retry=True):
-            written = self._written
+        is_counted = False
+
+        def before_send(tool: CatalogTool) -> None:
+            nonlocal is_counted
+            self._before_send(tool)
+            if not (tool.repeatable or is_counted):
+                is_counted = True
+                self.writes.append(name)
+
+        call = Call(
+            name=name, arguments=args, hooks=hooks, ask=self._ask, approval=self._approval, before_send=before_send
+        )
+        async with self._reported(behavior, call):
             try:
                 result = await call_tool(self.gateway, self.caller, call)
             except SignInRequiredError as refusal:
-                if not refusal.may_have_run and self._written == name:
-                    self._written = written
+                if is_counted and not refusal.may_have_run:
+                    self.writes.remove(name)
                 raise
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
-            message = _converted(partial(_compat.error_for_model, name), result)
+            message = converted(partial(_compat.error_for_model, name), result)
             raise error(await self._cut(message))
-        return _converted(_compat.result_for_model, result)
+        return converted(_compat.result_for_model, result)
 
-    @contextmanager
-    def _reported(self, behavior: Behavior, *, retry: bool) -> Generator[None]:
+    @asynccontextmanager
+    async def _reported(self, behavior: Behavior, call: Call | None = None) -> AsyncGenerator[None]:
         """Tell the model of a failure. `ToolFailed` spends no retry, so an outage cannot end the run."""
         try:
             yield
+        except SignInRequiredError as error:
+            raise await self._sign_in_needed(error, behavior, call) from error.__cause__
         except (UpstreamError, NotFoundError, NotApprovedError) as error:
-            if isinstance(error, SignInRequiredError) and self._may_pause_for_sign_in():
-                raise self._paused('sign_in', {'sign_in': error.upstream}) from error
             if behavior == 'error':
                 raise
             if isinstance(error, NotFoundError):
                 raise ToolFailed(f'{error} Search again for what you need.') from error
             if isinstance(error, NotApprovedError):
                 raise ToolFailed(str(error)) from error
-            if isinstance(error, SignInRequiredError):
-                raise ToolFailed(f'{error.summary} Ask them to, and then try again.') from error
-            rejected = retry and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
+            rejected = call and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
             raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
 
+    async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior, call: Call | None) -> Exception:
+        # A write that is sent while this is being decided would be repeated, so `writes` is read last too.
+        if await self._may_pause_for_sign_in(error.upstream, call) and not self.writes:
+            return self._paused({'sign_in': error.upstream}, self._approval)
+        said = error.summary
+        if self.writes and not error.may_have_run:
+            said += f' A part of this call was sent all the same ({self.writes[-1]}), so check before you repeat it.'
+        router = (await self.gateway.source.of(self.caller)).routers[error.upstream]
+        if self.settings.on_sign_in == 'pause' and router.may_sign_in:
+            return _SignInFirst(said, error.upstream)
+        return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
 
-def _converted(convert: Callable[[types.CallToolResult], T], result: types.CallToolResult) -> T:
-    """The call has run by now, so a block that cannot be decoded must cost neither the other blocks nor the run."""
-    try:
-        return convert(result)
-    except ValueError:
-        return convert(result.model_copy(update={'content': [_readable(block) for block in result.content]}))
 
+class _SignInFirst(ToolFailed):
+    """A call needs a sign-in and cannot pause for it, so the model is to call the upstream's sign-in tool."""
 
-def _readable(block: types.ContentBlock) -> types.ContentBlock:
-    try:
-        _compat.result_for_model(types.CallToolResult(content=[block]))
-    except ValueError:
-        with suppress(ValueError):  # An image block may hold any file, under any label.
-            if isinstance(block, types.ImageContent) and (media_type := sniff(base64.b64decode(block.data), '')):
-                file = types.BlobResourceContents(uri='about:blank', blob=block.data, mime_type=media_type)
-                return types.EmbeddedResource(resource=file)
-        return types.TextContent(text=f'(The {block.type} here was left out: its data or media type is not valid.)')
-    return block
+    def __init__(self, message: str, upstream: str) -> None:
+        super().__init__(message)
+        self.upstream = upstream

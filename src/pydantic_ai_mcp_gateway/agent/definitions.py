@@ -14,6 +14,8 @@ from ..core import kept
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'
+SIGN_IN = 'sign_in'
+_UNAVAILABLE = 'Its server is unavailable at the moment, so its parameters are unknown.'
 
 
 def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
@@ -47,8 +49,12 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
 
 def unavailable_definition(name: str) -> ToolDefinition:
     """Stands in for a discovered tool whose server is down or needs a sign-in, so that a call hears of that."""
-    description = 'Its server is unavailable at the moment, so its parameters are unknown.'
-    return ToolDefinition(name=name, description=description, defer_loading=True)
+    return ToolDefinition(name=name, description=_UNAVAILABLE, defer_loading=True)
+
+
+def is_stand_in(definition: ToolDefinition) -> bool:
+    """Whether `unavailable_definition` has made it, in this process or in one whose step was recorded."""
+    return definition.description == _UNAVAILABLE
 
 
 def sign_in_definition(name: str, upstream: str) -> ToolDefinition:

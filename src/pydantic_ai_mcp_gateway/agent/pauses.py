@@ -1,73 +1,166 @@
-"""Why a call paused its run. PydanticAI resumes after a sign-in and after an approval in the same way.
+"""Carries what a person was asked about from a paused run to its resume.
 
-The reason is written into the `metadata` of the response that made the call, so that it travels with the history.
+The record is written into the `metadata` of the response that made the call, so that it travels with the history. A
+durable step cannot write there, so its record leaves in the metadata of the pause, and comes back in the call's.
+
+A browser that holds the history may lose the record. A resume without one counts as a yes to the model's own call, so
+a call pauses for a sign-in only where such a yes would grant nothing: see `ToolCall._may_pause_for_sign_in`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
-from pydantic_ai import ModelResponse, RunContext
+from pydantic import BaseModel, ValidationError
+from pydantic_ai import ModelMessage, ModelResponse, RunContext
+from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
 from .. import _compat
-
-Reason = Literal['approval', 'sign_in']
+from ..core.approvals import Approval, digest_json
 
 _KEY = 'mcp_gateway_pauses'
 
 
-def note(ctx: RunContext[Any], reason: Reason) -> None:
-    """Write it down. The response is replaced, not changed, so the history that the run began with stays as it was."""
-    if (position := _position(ctx)) is not None and _compat.can_change_history(ctx):
-        response = ctx.messages[position]
-        pauses = {'version': 1, 'calls': {**_reasons(response.metadata), ctx.tool_call_id: reason}}
-        ctx.messages[position] = replace(response, metadata={**(response.metadata or {}), _KEY: pauses})
+class _Record(BaseModel):
+    """Why one call is paused. Version 1 of the format has only the word `'approval'` or `'sign_in'` in its place."""
+
+    call: str | None = None
+    """A digest of the model's call, as the history had it."""
+
+    approval: Approval | None
+    """`None` where the call waits for a sign-in, and nobody has approved it."""
 
 
-def reason_for(ctx: RunContext[Any]) -> Reason | None:
-    """As the metadata that the application has handed back has it, or else the history."""
-    match ctx.tool_call_metadata:
-        case {'sign_in': _}:
-            return 'sign_in'
-        case {'tool': _, 'arguments': _} | {'signed_in': True}:
-            return 'approval'
-        case _:
-            position = _position(ctx)
-            return None if position is None else _reasons(ctx.messages[position].metadata).get(ctx.tool_call_id)
+def approval_of(ctx: RunContext[Any]) -> Approval | None:
+    """What the person has agreed to, if the call is being resumed."""
+    if not ctx.tool_call_approved:
+        return None
+    if (record := _record_of(ctx)) is None:
+        return Approval()
+    if record.approval is None or record.call not in (None, _digest_of_call(ctx) or record.call):
+        return record.approval
+    # The model's call is as it was. Other arguments come from the person's own edit, or from the application's hook.
+    return record.approval.model_copy(update={'arguments': None})
 
 
-@contextmanager
-def unapproved_after_sign_in(ctx: RunContext[Any]) -> Generator[RunContext[Any]]:
-    """The context for hooks and wrappers, which would take a resume after a sign-in for their own approval."""
-    if not (ctx.tool_call_approved and reason_for(ctx) == 'sign_in'):
-        yield ctx
-        return
+@asynccontextmanager
+async def recording(
+    ctx: RunContext[Any], asked_about: Callable[[], Awaitable[Approval | None]] | None, *, is_outermost: bool = False
+) -> AsyncGenerator[RunContext[Any]]:
+    """Record a pause that leaves the block, and yield the context for hooks and wrappers.
+
+    Args:
+        ctx: The context of the call.
+        asked_about: Says what the resume will approve. It is `None` for a tool that is not known to be a gateway's.
+        is_outermost: The block holds all of the agent's toolsets, and so is never inside a durable step.
+    """
+    record = _record_of(ctx) if ctx.tool_call_approved else None
+    written = _written(ctx)
     try:
-        yield replace(ctx, tool_call_approved=False)
+        yield ctx if record is None else _resumed(ctx, record, into_step=is_outermost and ctx.in_durable_context)
     except ApprovalRequired as pause:
-        if 'sign_in' not in (pause.metadata or {}):
-            note(ctx, 'approval')
-            pause.metadata = {**(pause.metadata or {}), 'signed_in': True}
+        if (inner := _parse(_calls_in(pause.metadata).get(ctx.tool_call_id))) is not None:
+            _write(ctx, pause, inner.approval, is_outermost)
+        elif _written(ctx) is written and (asked_about or record):
+            _write(ctx, pause, await asked_about() if asked_about else Approval(), is_outermost)
         raise
 
 
-def _position(ctx: RunContext[Any]) -> int | None:
-    with suppress(UserError):  # A Temporal activity has no messages.
-        for position, message in reversed(list(enumerate(ctx.messages))):
-            if isinstance(message, ModelResponse) and any(
-                it.tool_call_id == ctx.tool_call_id for it in message.tool_calls
-            ):
-                return position
-    return None
+def _resumed(ctx: RunContext[Any], record: _Record, *, into_step: bool) -> RunContext[Any]:
+    if record.approval is None:  # Hooks and wrappers would take a resume after a sign-in for their own approval.
+        return replace(ctx, tool_call_approved=False)
+    if into_step and record.call is not None:
+        carried = _Record(approval=approval_of(ctx))
+        return replace(ctx, tool_call_metadata=_with(ctx.tool_call_metadata, ctx.tool_call_id, carried))
+    return ctx
 
 
-def _reasons(metadata: dict[str, Any] | None) -> dict[Any, Any]:
-    match (metadata or {}).get(_KEY):
-        case {'version': 1, 'calls': {**calls}}:
+def _record_of(ctx: RunContext[Any]) -> _Record | None:
+    if (carried := _parse(_calls_in(ctx.tool_call_metadata).get(ctx.tool_call_id))) is not None:
+        return carried
+    stored = _parse(_written(ctx))
+    for message in () if stored else reversed(_messages(ctx)):
+        # Vercel's client returns the metadata on the turn's first response. Some models reuse their calls' IDs.
+        moved = _parse(_calls_in(message.metadata).get(ctx.tool_call_id))
+        if moved is not None and moved.call in (None, _digest_of_call(ctx)):
+            stored = moved
+            break
+    if stored is not None and stored.call is not None:
+        return stored
+    match ctx.tool_call_metadata:  # What an application hands back of a pause whose record is of version 1.
+        case {'sign_in': _}:
+            return _Record(approval=None)
+        case {'tool': _, 'arguments': _} | {'signed_in': True}:
+            return _Record(approval=Approval())
+        case _:
+            return stored
+
+
+def _write(ctx: RunContext[Any], pause: ApprovalRequired, approval: Approval | None, is_outermost: bool) -> None:
+    record, position = _Record(call=_digest_of_call(ctx), approval=approval), _position(ctx)
+    is_in_step = not is_outermost and (ctx.in_durable_context or isinstance(ctx, DurableRunContext))
+    can_write = _compat.can_change_history(ctx)
+    if position is not None and can_write:
+        # The response is replaced, not changed, so the history that the run began with stays as it was.
+        response = ctx.messages[position]
+        ctx.messages[position] = replace(response, metadata=_with(response.metadata, ctx.tool_call_id, record))
+    if is_in_step or not can_write:
+        pause.metadata = _with(pause.metadata, ctx.tool_call_id, record)
+    elif pause.metadata and _KEY in pause.metadata:
+        pause.metadata = {key: value for key, value in pause.metadata.items() if key != _KEY} or None
+
+
+def _with(metadata: dict[str, Any] | None, call_id: str | None, record: _Record) -> dict[str, Any]:
+    calls = {**_calls_in(metadata), call_id: record.model_dump(mode='json')}
+    return {**(metadata or {}), _KEY: {'version': 2, 'calls': calls}}
+
+
+def _calls_in(metadata: Any) -> dict[Any, Any]:
+    match metadata:
+        case {'mcp_gateway_pauses': {'version': 1 | 2, 'calls': {**calls}}}:
             return calls
         case _:
             return {}
+
+
+def _parse(entry: object) -> _Record | None:
+    if entry is None:
+        return None
+    if entry == 'approval':
+        return _Record(approval=Approval())
+    with suppress(ValidationError):
+        return _Record.model_validate(entry)
+    return _Record(approval=None)  # 'sign_in', or a damaged record, which approves nothing either.
+
+
+def _written(ctx: RunContext[Any]) -> object:
+    """The call's entry in its own response, as it stands there."""
+    position = _position(ctx)
+    return None if position is None else _calls_in(ctx.messages[position].metadata).get(ctx.tool_call_id)
+
+
+def _digest_of_call(ctx: RunContext[Any]) -> str | None:
+    if (position := _position(ctx)) is None or not isinstance(response := ctx.messages[position], ModelResponse):
+        return None
+    call = next(it for it in response.tool_calls if it.tool_call_id == ctx.tool_call_id)
+    return digest_json([call.tool_name, call.args_as_dict()])
+
+
+def _position(ctx: RunContext[Any]) -> int | None:
+    """Of the response that made the call."""
+    messages = _messages(ctx)
+    for position in reversed(range(len(messages))):
+        message = messages[position]
+        if isinstance(message, ModelResponse) and any(it.tool_call_id == ctx.tool_call_id for it in message.tool_calls):
+            return position
+    return None
+
+
+def _messages(ctx: RunContext[Any]) -> list[ModelMessage]:
+    with suppress(UserError):  # A Temporal activity has none.
+        return ctx.messages
+    return []

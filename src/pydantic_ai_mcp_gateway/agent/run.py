@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, Self
 
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
-from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
 from .._utils import gather
@@ -23,6 +23,7 @@ from ..search import Hit, Index, Ranker, shortlist
 from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
+from .guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
 from .retries import RetryAwareCall
 from .selection import (
     Outage,
@@ -35,10 +36,8 @@ from .selection import (
 )
 from .settings import Settings
 
-_SIGN_IN = 'sign_in'
 _MOST_LOADED = 10
 _MOST_RANKED = 200
-_ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 
 
 class GatewayRun(AbstractToolset[Any]):
@@ -52,6 +51,8 @@ class GatewayRun(AbstractToolset[Any]):
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
         self._report: StepReport | None = None
+        self._writes_step = 0
+        self._writes: dict[str, list[str]] = {}
 
     @property
     def id(self) -> str | None:
@@ -170,7 +171,9 @@ class GatewayRun(AbstractToolset[Any]):
         """By upstream, the tool with which the model can pause the run for a sign-in."""
         own = await self.gateway.source.of(caller)
         names = {
-            it.upstream: own.names.name(it.upstream, _SIGN_IN) for it in outages if isinstance(it, SignInRequiredError)
+            it.upstream: own.names.name(it.upstream, definitions.SIGN_IN)
+            for it in outages
+            if isinstance(it, SignInRequiredError)
         }
         return {upstream: name for upstream, name in names.items() if self._signs_in_to(own, name)}
 
@@ -185,20 +188,39 @@ class GatewayRun(AbstractToolset[Any]):
         self._find_root(ctx)
         # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
         kind = RetryAwareCall if self._root is None else ToolCall
-        call = kind(self.gateway, self._settings, self.caller(ctx), ctx)
-        if self._settings.follow_links and name == definitions.READ_RESOURCE:
-            return await call.read_resource(tool_args)
-        if self.gateway.kept is not None and name == READ_RESULT:
-            return await call.read_result(self.gateway.kept, tool_args)
-        if self._settings.on_sign_in == 'pause' and (about := tool and tool.tool_def.metadata) and about.get('sign_in'):
-            return await call.ask_for_sign_in(about['upstream'])
-        return await call.run(name, tool_args)
+        offered = tool and tool.args_validator
+        call = kind(
+            self.gateway,
+            self._settings,
+            self.caller(ctx),
+            ctx,
+            offered=offered if isinstance(offered, OfferedTool) else None,
+            may_be_guarded=partial(may_be_guarded, ctx, self),
+            writes=self._writes_of(ctx),
+        )
+        async with call.recording(tool_args):
+            if self._settings.follow_links and name == definitions.READ_RESOURCE:
+                return await call.read_resource(tool_args)
+            if self.gateway.kept is not None and name == READ_RESULT:
+                return await call.read_result(self.gateway.kept, tool_args)
+            about = (tool and tool.tool_def.metadata) or {}
+            if self._settings.on_sign_in == 'pause' and about.get('sign_in'):
+                return await call.ask_for_sign_in(about['upstream'])
+            return await call.run(name, tool_args)
+
+    def _writes_of(self, ctx: RunContext[Any]) -> list[str]:
+        """A wrapper may make several calls of one, which all start over after a pause."""
+        if ctx.tool_call_id is None:
+            return []
+        if self._writes_step != ctx.run_step:
+            self._writes_step, self._writes = ctx.run_step, {}
+        return self._writes.setdefault(ctx.tool_call_id, [])
 
     def _signs_in_to(self, own: UpstreamSet, name: str) -> str | None:
         """The upstream whose sign-in tool has this name, unless the upstream has a real one that does."""
         for upstream in own.names.owners(name) if self._settings.on_sign_in == 'pause' else ():
             router = own.routers.get(upstream)
-            if router and router.may_sign_in and name == own.names.name(upstream, _SIGN_IN):
+            if router and router.may_sign_in and name == own.names.name(upstream, definitions.SIGN_IN):
                 return upstream
         return None
 
@@ -238,13 +260,16 @@ class GatewayRun(AbstractToolset[Any]):
         for item in found:
             include = self._setting('include_return_schema', item.view)
             definition = definitions.tool_definition(item.tool, deferred=deferred, include_return_schema=include)
-            tools[definition.name] = self._tool(ctx, definition, item.view)
+            tools[definition.name] = self._tool(ctx, definition, item)
         return tools
 
-    def _tool(self, ctx: RunContext[Any], definition: ToolDefinition, view: ToolView | None = None) -> ToolsetTool[Any]:
-        retries = self._setting('max_retries', view)
+    def _tool(
+        self, ctx: RunContext[Any], definition: ToolDefinition, found: PermittedTool | None = None
+    ) -> ToolsetTool[Any]:
+        retries = self._setting('max_retries', found and found.view)
         retries = ctx.max_retries if retries is None else retries
-        return ToolsetTool(toolset=self, tool_def=definition, max_retries=retries, args_validator=_ANY_ARGUMENTS)
+        validator: Any = OfferedTool(found) if found or definitions.is_stand_in(definition) else ANY_ARGUMENTS
+        return ToolsetTool(toolset=self, tool_def=definition, max_retries=retries, args_validator=validator)
 
     def _setting(self, name: str, view: ToolView | None) -> Any:
         """The wrapped `MCPToolset`'s own setting, or else the gateway's."""

@@ -9,7 +9,7 @@ import threading
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NoReturn, Self
 
 from key_value.aio.protocols import AsyncKeyValue
 from mcp import types
@@ -22,6 +22,7 @@ from ..caller import Caller, FromContext, Headers
 from ..config import load_config
 from ..connections import Pool
 from ..core import resources, searching, sign_in
+from ..core.approvals import Approval
 from ..core.calls import Call, call_tool, refuse_hooks
 from ..core.gateway import Gateway
 from ..core.views import ToolMatch, UpstreamStatus
@@ -188,14 +189,12 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             UpstreamError: There is no result. A tool's own failure is a result, with `is_error`.
         """
 
-        async def approve(*_: object) -> None:
-            if not approved:
-                raise NotApprovedError(
-                    f'{name} needs approval, so it has not run. Pass `approved=True` once it has that.'
-                )
+        async def refuse(_: object) -> NoReturn:
+            raise NotApprovedError(f'{name} needs approval, so it has not run. Pass `approved=True` once it has that.')
 
         async with self._as(ctx, deps, user_id) as caller:
-            call = Call(name=name, arguments=dict(arguments or {}), approve=approve, check=refuse_hooks)
+            approval = Approval() if approved else None
+            call = Call(name=name, arguments=dict(arguments or {}), ask=refuse, approval=approval, check=refuse_hooks)
             try:
                 return await call_tool(self._gateway, caller, call)
             except NotFoundError as error:

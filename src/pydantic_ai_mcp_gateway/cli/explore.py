@@ -153,6 +153,7 @@ async def call(
     from mcp import types
 
     from ..core import searching
+    from ..core.approvals import Approval
     from ..core.calls import Call, call_tool
     from ..errors import NotApprovedError, NotFoundError
     from ..search import Ranker
@@ -160,9 +161,7 @@ async def call(
     parsed = _json_object(arguments)
     gateway = common.gateway(read(config, common.inputs))
 
-    async def approve(*_: object) -> Caller | None:
-        if yes:
-            return None
+    async def approve(*_: object) -> Caller:
         with terminal.paused():
             question = f'{tool} needs approval. Run it? [y/N] '
             if sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'):
@@ -171,7 +170,13 @@ async def call(
 
     async with gateway.connections.held():
         with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
-            wanted = Call(name=tool, arguments=parsed, approve=approve, before_send=lambda _: show(f'Calling {tool}'))
+            wanted = Call(
+                name=tool,
+                arguments=parsed,
+                ask=approve,
+                approval=Approval() if yes else None,
+                before_send=lambda _: show(f'Calling {tool}'),
+            )
             try:
                 result = await call_tool(gateway, _caller(), wanted)
             except NotFoundError as error:

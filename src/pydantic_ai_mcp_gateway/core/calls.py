@@ -28,12 +28,13 @@ from ..connections import Request, observed
 from ..errors import ConfigurationError, UpstreamError
 from ..identity import Layer, Route
 from ..transports import Exchange, ProtocolError, says_unknown_tool
+from .approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question, shown_arguments
 from .audit import Audit
 from .gateway import Gateway
 from .results import redact_result
 from .views import PermittedTool
 
-_MAX_STARTS = 4
+_MAX_STARTS = 5
 
 
 @dataclass(kw_only=True, repr=False)
@@ -43,8 +44,11 @@ class Call:
     name: str
     arguments: dict[str, Any]
 
-    approve: Callable[[CatalogTool, dict[str, Any]], Awaitable[Caller | None]]
-    """Raises unless the user agrees to this very call. If it had to wait for them, it returns the caller as of now."""
+    ask: Callable[[Question], Awaitable[Caller]]
+    """Raises unless the user agrees. Then it returns the caller as of now."""
+
+    approval: Approval | None = None
+    """What the user has agreed to so far."""
 
     check: Callable[[PermittedTool, dict[str, Any]], None] | None = None
     """May refuse the call before anyone is asked about it."""
@@ -84,32 +88,23 @@ def refuse_hooks(found: PermittedTool, _arguments: object = None) -> None:
         )
 
 
-async def final_arguments(found: PermittedTool, given: dict[str, Any]) -> dict[str, Any]:
-    """What is judged and sent: the caller's arguments repaired, and then those that the application sets."""
-    return {
-        **found.tool.arguments(given),
-        **await found.view.policy.fixed_arguments(found.view.route.caller, found.tool),
-    }
-
-
 async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: Audit) -> types.CallToolResult:
-    approved: tuple[bytes, dict[str, Any]] | None = None
+    is_granted = False
     has_mismatched = False
     for _ in range(_MAX_STARTS):
         found = await gateway.describe(caller, call.name)
         tool, arguments = found.tool, await final_arguments(found, call.arguments)
-        # What the application sets may be a secret, so a person and the log see only what the caller gave.
-        given = {name: value for name, value in arguments.items() if name not in tool.fixed}
         audit.caller, audit.upstream = caller, tool.upstream
-        audit.arguments = given if gateway.log_arguments else None
+        audit.arguments = shown_arguments(found, arguments) if gateway.log_arguments else None
         if call.check is not None:
             call.check(found, arguments)
-        if approved != (tool.sent, arguments) and await found.view.policy.needs_approval(caller, tool, arguments):
-            approved = tool.sent, arguments
-            after_the_wait = await call.approve(tool, given)
-            audit.record('approval', 'granted')
-            if after_the_wait is not None:
-                caller = after_the_wait
+        if await is_subject_to_approval(found, arguments, call.approval):
+            if (question := await open_question(found, arguments, call.approval)) is not None:
+                caller, call.approval = await call.ask(question), question.approval
+            if question is not None or not is_granted:
+                audit.record('approval', 'granted')
+            is_granted = True
+            if question is not None:
                 continue
         if call.before_send is not None:
             call.before_send(tool)
@@ -164,12 +159,7 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
     with observed(route, 'tools/call', tool.tool) as operation:
         operation.set({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
         span = operation.span
-        _capture(
-            route.caller,
-            span,
-            'gen_ai.tool.call.arguments',
-            {k: v for k, v in arguments.items() if k not in tool.fixed},
-        )
+        _capture(route.caller, span, 'gen_ai.tool.call.arguments', shown_arguments(found, arguments))
         try:
             result = await gateway.connections.request(route, request)
         except ProtocolError as error:

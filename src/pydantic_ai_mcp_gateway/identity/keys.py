@@ -141,6 +141,16 @@ def client_key(principal: Principal) -> str:
     return digest(_lasting(principal.forwarded))
 
 
+def approval_key(principal: Principal, url: str, headers: Mapping[str, str]) -> str:
+    """Stored. For whom, and at which server, a call was approved.
+
+    An approval outlasts tokens and processes, so of the headers only those count that name a user or a tenant.
+    """
+    if principal.source == 'identity':
+        return digest(principal.name, url)
+    return digest(principal.name, principal.issuer, url, _headers(headers, _NAMES_A_USER, _NAMES_A_TENANT))
+
+
 def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, auth_and_env: object) -> str:
     """Stored, as a part of `own_list`."""
     if not upstream.tells_users_apart:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import asyncio
 import json
 from dataclasses import replace
-from typing import Any
 
 from mcp import types
 
 from .._utils import printable
 from ..caller import Caller
-from ..catalog import CatalogTool
+from ..core.approvals import Question
 from ..core.gateway import Gateway
 from ..errors import NotApprovedError
 from ..state import RunState
@@ -22,25 +21,25 @@ _MAX_SHOWN_FOR_APPROVAL = 20_000
 _SIGN_IN_WAIT, _SIGN_IN_POLL = 120.0, 0.25
 
 
-async def approve(channel: Channel, tool: CatalogTool, arguments: dict[str, Any]) -> Caller:
+async def approve(channel: Channel, question: Question) -> Caller:
     """Raise unless the user agrees. Return the caller as of then, whose upstreams may have changed too."""
-    shown = printable(json.dumps(arguments, indent=2, ensure_ascii=False), keep='\n')
+    shown = printable(json.dumps(question.arguments, indent=2, ensure_ascii=False), keep='\n')
     if len(shown) > _MAX_SHOWN_FOR_APPROVAL:
         shown = (
             f'{shown[:_MAX_SHOWN_FOR_APPROVAL]}\n[{len(shown) - _MAX_SHOWN_FOR_APPROVAL:,} more characters not shown]'
         )
-    question = types.ElicitRequestFormParams(
-        message=f'Allow this call of {tool.name}?\n{shown}', requested_schema={'type': 'object', 'properties': {}}
+    name, changes = question.tool, question.approval.asked_again_for
+    reason = f' This has changed since you were asked: {", ".join(changes)}.' if changes else ''
+    form = types.ElicitRequestFormParams(
+        message=f'Allow this call of {name}?{reason}\n{shown}', requested_schema={'type': 'object', 'properties': {}}
     )
-    answer = await channel.ask(None, question)
+    answer = await channel.ask(None, form)
     if isinstance(answer, types.ErrorData):
-        raise NotApprovedError(f'{tool.name} needs approval, and this client cannot ask for it. It has not run.')
+        raise NotApprovedError(f'{name} needs approval, and this client cannot ask for it. It has not run.')
     if answer.action != 'accept':
-        raise NotApprovedError(f'The user did not approve the call of {tool.name}. It has not run.')
+        raise NotApprovedError(f'The user did not approve the call of {name}. It has not run.')
     if has_expired(channel.caller):
-        raise NotApprovedError(
-            f'The access token expired during the approval, so {tool.name} has not run. Call it again.'
-        )
+        raise NotApprovedError(f'The access token expired during the approval, so {name} has not run. Call it again.')
     channel.caller = replace(channel.caller, run=RunState())
     return channel.caller
 

@@ -6,6 +6,7 @@ import hmac
 import re
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from time import time
 from typing import cast
@@ -24,6 +25,7 @@ from .._utils import digest, object_token
 from ..caller import Caller, FromContext, Headers, InboundRequest
 from ..errors import ConfigurationError
 from ..identity import Principal, check_caller_options, keys, principal_of
+from ..identity.credentials import is_credential
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
 _PROTOCOL_KEY = re.compile(
@@ -121,6 +123,17 @@ class Callers:
 async def client_key(caller: Caller) -> str:
     """Equal for the requests of one user, whatever the upstream."""
     return keys.client_key(await principal_of(caller))
+
+
+def continued(first: Caller, latest: Caller) -> Caller:
+    """The caller of a call that has waited: with the headers that it was judged by, and the newest credentials."""
+    before: InboundRequest = first.context
+    now: InboundRequest = latest.context
+    raw = [item for item in before.headers.raw if not is_credential(item[0].decode('latin-1'))]
+    raw += [item for item in now.headers.raw if is_credential(item[0].decode('latin-1'))]
+    forwarded = {name: value for name, value in first.forwarded.items() if not is_credential(name)}
+    forwarded |= {name: value for name, value in latest.forwarded.items() if is_credential(name)}
+    return replace(latest, context=replace(now, headers=RequestHeaders(raw=raw)), forwarded=forwarded)
 
 
 def has_expired(caller: Caller) -> bool:

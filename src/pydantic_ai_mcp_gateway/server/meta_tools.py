@@ -174,15 +174,17 @@ class MetaTools:
     async def _call(self, given: Execute, channel: Channel) -> ToolResult:
         sent: list[CatalogTool] = []
 
+        # One `Call` for both tries, so that a sign-in does not cost the user a second approval.
+        call = Call(
+            name=given.tool_name,
+            arguments={},
+            ask=partial(dialogues.approve, channel),
+            check=given.check,
+            before_send=sent.append,
+        )
+
         async def send() -> types.CallToolResult:
-            approve = partial(dialogues.approve, channel)
-            call = Call(
-                name=given.tool_name,
-                arguments=given.for_the_tool(),
-                approve=approve,
-                check=given.check,
-                before_send=sent.append,
-            )
+            call.arguments = given.for_the_tool()
             return await call_tool(self.gateway, channel.caller, call)
 
         async with self._serving(channel.caller):

@@ -20,6 +20,7 @@ from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 
 from ..caller import Caller
 from ..errors import InvalidRequestError
+from .inbound import continued
 
 _ANSWER_TIMEOUT = 600.0
 _MAX_WAITING = 10_000
@@ -94,7 +95,7 @@ class WaitingCalls:
         """Start the call or resume it, and return its result or its next question."""
         if ctx.request_state is not None:
             waiting = self._resume(ctx, ctx.request_state, owner)
-            waiting.channel.attach(ctx, caller)
+            waiting.channel.attach(ctx, continued(waiting.channel.caller, caller))
             channel, call = waiting.channel, waiting.call
         elif (channel := Channel(ctx, caller)).modes and channel.asks_by_result:
             call = asyncio.create_task(start(channel))
@@ -131,8 +132,13 @@ class WaitingCalls:
 
     def _resume(self, ctx: Context, ticket: str, owner: str) -> _Waiting:
         waiting = self._waiting.get(ticket)
-        if waiting is None or waiting.owner != owner:
+        if waiting is None:
             raise InvalidRequestError('No call is waiting for this answer: it has expired or has been answered.')
+        if waiting.owner != owner:
+            raise InvalidRequestError(
+                'No call is waiting for this answer from this user. '
+                'If a forwarded header differs on each request, the gateway needs `identity` to know its users.'
+            )
         del self._waiting[ticket]
         waiting.expiry.cancel()
         answer = (ctx.input_responses or {}).get(_KEY)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, cast
 
 from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
@@ -22,6 +23,7 @@ from ...core.audit import Audit
 from ...core.searching import closest
 from ...errors import NotFoundError
 from .. import pauses
+from ..guards import OfferedTool
 from .finder import Finder
 from .toolset import SearchTool, is_gated
 
@@ -127,8 +129,10 @@ class GuessedCalls(WrapperToolset[Any]):
         if isinstance(tool, _MissingTool):
             raise ToolFailed(await self._no_such_tool(name, ctx, tool))
         is_unseen = isinstance(tool, _UnseenTool)
+        offered = tool.args_validator
+        asked_about = partial(offered.approval, tool_args) if isinstance(offered, OfferedTool) else None
         try:
-            with pauses.unapproved_after_sign_in(ctx) as ctx:
+            async with pauses.recording(ctx, asked_about, is_outermost=True) as ctx:
                 value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original if is_unseen else tool)
             if not is_unseen:
                 return value

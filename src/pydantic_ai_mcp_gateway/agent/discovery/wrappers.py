@@ -5,26 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from pydantic_ai.capabilities import ToolSearch
 from pydantic_ai.toolsets import (
     AbstractToolset,
     CombinedToolset,
     DynamicToolset,
     FilteredToolset,
-    FunctionToolset,
     PreparedToolset,
     WrapperToolset,
 )
 
 from ... import _compat
+from ..guards import BUILT_IN_SEARCH
 from ..run import GatewayRun
-
-_BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
 
 
 def without_built_in_search(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
     """An agent has PydanticAI's search too when `GatewaySearch` joins only for a run."""
-    if isinstance(toolset, WrapperToolset) and type(toolset) is _BUILT_IN_SEARCH:
+    if isinstance(toolset, WrapperToolset) and type(toolset) is BUILT_IN_SEARCH:
         return toolset.wrapped
     if (
         isinstance(toolset, WrapperToolset)

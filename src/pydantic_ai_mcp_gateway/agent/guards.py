@@ -1,0 +1,105 @@
+"""What the application's own guards see of a tool call: its wrapper toolsets, and its capabilities' tool hooks.
+
+They judge a call before the gateway gets it, by the definition that its step was offered. So they must be given the
+arguments as they will be sent, and a call must not go on if that definition turns out to be wrong.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic_ai import RunContext
+from pydantic_ai.capabilities import AbstractCapability, Instrumentation, ToolSearch
+from pydantic_ai.toolsets import (
+    AbstractToolset,
+    CombinedToolset,
+    DynamicToolset,
+    FunctionToolset,
+    PrefixedToolset,
+    PreparedToolset,
+    RenamedToolset,
+    WrapperToolset,
+)
+from pydantic_core import SchemaValidator, core_schema
+
+from .. import _compat
+from ..catalog import CatalogTool
+from ..core.approvals import Approval, final_arguments, open_question
+from ..core.views import PermittedTool
+from .selection import capabilities_of
+
+ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
+BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
+
+_TOOL_HOOKS = (
+    'prepare_tools',
+    *('before_tool_validate', 'wrap_tool_validate', 'after_tool_validate'),
+    *('before_tool_execute', 'wrap_tool_execute'),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class OfferedTool:
+    """A tool as one step was offered it. It is the tool's `args_validator`, the one part that every wrapper keeps."""
+
+    found: PermittedTool | None
+    """`None` for a stand-in, which is offered while the real definition cannot be had."""
+
+    def validate_json(self, text: str | bytes | bytearray, **options: Any) -> dict[str, Any]:
+        """Parse and repair a model's arguments."""
+        return self._repaired(ANY_ARGUMENTS.validate_json(text, **options))
+
+    def validate_python(self, given: Any, **options: Any) -> dict[str, Any]:
+        """Repair a model's arguments."""
+        return self._repaired(ANY_ARGUMENTS.validate_python(given, **options))
+
+    def is_like(self, tool: CatalogTool) -> bool:
+        """Whether a guard would come to the same verdict on this definition."""
+        if self.found is None:
+            return False
+        offered = self.found.tool
+        return offered.sent == tool.sent or offered.definition().annotations == tool.definition().annotations
+
+    async def approval(self, arguments: dict[str, Any]) -> Approval:
+        """What a person agrees to, when a guard or a hook asks them about this call."""
+        if self.found is None:
+            return Approval()
+        question = await open_question(self.found, await final_arguments(self.found, arguments), None)
+        assert question is not None
+        return question.approval
+
+    def _repaired(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if self.found is None:
+            return arguments
+        aliases = self.found.tool.aliases or {}  # A guard knows the parameters by the names that the model was shown.
+        return {aliases.get(name, name): value for name, value in self.found.tool.arguments(arguments).items()}
+
+
+def may_be_guarded(ctx: RunContext[Any], gateway: AbstractToolset[Any]) -> bool:
+    """Whether anything outside the gateway may refuse its calls or ask for their approval. In doubt, it may."""
+    if ctx.in_durable_context or ctx.tool_manager is None:
+        return True
+    return any(map(_has_tool_hooks, capabilities_of(ctx))) or not _leads_straight_to(gateway, ctx.tool_manager.toolset)
+
+
+def _has_tool_hooks(capability: object) -> bool:
+    kind = type(capability)
+    if kind is Instrumentation:
+        return False
+    return any(getattr(kind, hook, None) is not getattr(AbstractCapability, hook, None) for hook in _TOOL_HOOKS)
+
+
+def _leads_straight_to(gateway: AbstractToolset[Any], toolset: AbstractToolset[Any] | None, top: bool = True) -> bool:
+    if type(toolset) is CombinedToolset:
+        return any(_leads_straight_to(gateway, child, False) for child in toolset.toolsets)
+    if type(toolset) is DynamicToolset:
+        return _leads_straight_to(gateway, _compat.current_toolset(toolset), False)
+    if not isinstance(toolset, WrapperToolset):
+        return toolset is gateway
+    kind = type(toolset)
+    if kind is PreparedToolset and top:  # PydanticAI's own, which runs the `prepare_tools` hooks.
+        return _leads_straight_to(gateway, toolset.wrapped, False)
+    is_search = kind is BUILT_IN_SEARCH or kind.__module__.startswith(f'{__package__}.')
+    is_plain = is_search or kind in (PrefixedToolset, RenamedToolset) or _compat.owning_capability(toolset) is not None
+    return is_plain and _leads_straight_to(gateway, toolset.wrapped, top and is_search)

@@ -1,0 +1,137 @@
+"""What a person has agreed to, and whether that covers the call which is about to be sent.
+
+A front only carries an `Approval` from the question to the answer. It decides nothing.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+from pydantic_core import to_json
+
+from .._utils import digest
+from ..errors import NotApprovedError
+from ..identity import keys, principal_of
+from .views import PermittedTool
+
+
+class Approval(BaseModel):
+    """One call that a person was asked about. It is stored in histories, so it holds digests and no values.
+
+    A field that is `None` matches anything. So `Approval()` is a plain yes, of which no record was kept.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    user: str | None = None
+    tool: str | None = None
+    definition: str | None = None
+
+    arguments: str | None = None
+    """Those that were shown. With `None`, the calls of other tools that the application makes of it are covered too."""
+
+    fixed: tuple[tuple[str, str | None], ...] | None = None
+    """Each argument that the application sets. One that is new each time, such as a random key, has no digest."""
+
+    asked_again_for: tuple[str, ...] = ()
+    """What had changed, if this is not the first question about the call."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """What to ask a person."""
+
+    tool: str
+
+    arguments: dict[str, Any]
+    """Without those that the application sets, which may be secret."""
+
+    approval: Approval
+    """What their yes will mean."""
+
+
+async def is_subject_to_approval(found: PermittedTool, arguments: dict[str, Any], agreed: Approval | None) -> bool:
+    """Whether the upstream's rule asks about this call, or a hook or a wrapper has done so."""
+    if agreed is not None and agreed.tool == found.tool.name:
+        return True
+    return await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments)
+
+
+async def open_question(found: PermittedTool, arguments: dict[str, Any], agreed: Approval | None) -> Question | None:
+    """What must be asked before these arguments are sent, or `None` if `agreed` covers them.
+
+    Raises:
+        NotApprovedError: The person has been asked again already, and the same thing has changed once more.
+    """
+    name = found.tool.name
+    if agreed is not None and agreed.tool != name and agreed.arguments is None:
+        return None
+    now = await _describe(found, arguments)
+    changes = [] if agreed is None else _changes(agreed, now)
+    if agreed is not None and not changes:
+        return None
+    if restless := [it for it in changes if agreed is not None and it in agreed.asked_again_for]:
+        raise NotApprovedError(
+            f'{name} has not run, because {restless[0]} changed each time while the call waited for approval. '
+            'To ask again would not help. The application must keep that the same until the call has run.'
+        )
+    # A value that differs even between two questions in a row is no part of what a person could agree to.
+    again = await found.view.policy.fixed_arguments(found.view.route.caller.afresh(), found.tool)
+    fixed = tuple((it, value if value == digest_json(again.get(it)) else None) for it, value in now.fixed or ())
+    approval = now.model_copy(update={'fixed': fixed, 'asked_again_for': tuple(changes)})
+    return Question(name, shown_arguments(found, arguments), approval)
+
+
+async def final_arguments(found: PermittedTool, given: dict[str, Any]) -> dict[str, Any]:
+    """What is judged and sent: the caller's arguments repaired, and then those that the application sets."""
+    fixed = await found.view.policy.fixed_arguments(found.view.route.caller, found.tool)
+    return {**found.tool.arguments(given), **fixed}
+
+
+def shown_arguments(found: PermittedTool, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """What the application sets may be a secret, so a person, a log and a span see only what the caller gave."""
+    return {name: value for name, value in arguments.items() if name not in found.tool.fixed}
+
+
+def digest_json(value: object) -> str:
+    """Equal for equal JSON, in whatever order its keys come, and after JavaScript has turned `1.0` into `1`."""
+
+    def number(text: str) -> int | float:
+        return int(it) if (it := float(text)).is_integer() else it
+
+    text = to_json(value, fallback=str, bytes_mode='base64')
+    return digest(json.dumps(json.loads(text, parse_float=number), sort_keys=True))
+
+
+async def _describe(found: PermittedTool, arguments: dict[str, Any]) -> Approval:
+    route, tool = found.view.route, found.tool
+    # The served gateway has matched the answer to its client by now, and takes whatever headers that client has.
+    headers: Mapping[str, str] = {} if route.caller.remote else route.credentials.headers
+    return Approval(
+        user=keys.approval_key(await principal_of(route.caller), route.endpoint.url, headers),
+        tool=tool.name,
+        definition=digest_json(json.loads(tool.sent)),
+        arguments=digest_json(shown_arguments(found, arguments)),
+        fixed=tuple((name, digest_json(arguments[name])) for name in sorted(tool.fixed)),
+    )
+
+
+def _changes(agreed: Approval, now: Approval) -> list[str]:
+    """How a call differs from the one that was approved, in words."""
+    parts = (
+        ('the user or their server', agreed.user, now.user),
+        ('the tool', agreed.tool, now.tool),
+        ("the tool's definition", agreed.definition, now.definition),
+        ('the arguments', agreed.arguments, now.arguments),
+    )
+    changes = [what for what, before, after in parts if before not in (None, after)]
+    if agreed.fixed is not None:
+        before, after = dict(agreed.fixed), dict(now.fixed or ())
+        for name in sorted(before.keys() | after.keys()):
+            if before.get(name, '') not in (None, after.get(name)):
+                changes.append(f'the fixed argument {name!r}')
+    return changes

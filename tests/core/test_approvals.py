@@ -1,0 +1,268 @@
+"""An approval covers the call that a person was asked about, and an approved call runs."""
+
+import json
+import logging
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+import httpx2
+import pytest
+from fastmcp import Client
+from fastmcp.client.transports import StreamableHttpTransport
+from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
+from mcp import types
+from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved
+from pydantic_ai.durable_exec.temporal import TemporalDurability
+from pydantic_ai.mcp import MCPToolset
+from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelRequest, ModelResponse, ToolCallPart
+from starlette.responses import Response
+
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, ToolOverride, Upstream, create_gateway
+from pydantic_ai_mcp_gateway.connections import health
+from tests.support.clients import execute
+from tests.support.hosting import answering, text, tool
+from tests.support.model import User, agent_with, call, run, search, use, user_header
+from tests.support.replayable import replayable
+from tests.support.servers import office, with_tools
+from tests.support.temporal import in_workflow, temporal  # noqa: F401
+
+MODES = pytest.mark.parametrize('mode', ['auto', 'legacy'])
+INVOICE = 'office_send_invoice'
+
+
+def pausing(toolset, **options):
+    return agent_with(toolset, output_type=[str, DeferredToolRequests], **options)
+
+
+def yes_to(paused, answer=True):
+    """The arguments of a run that approves, with a history that has been stored."""
+    history = ModelMessagesTypeAdapter.validate_json(ModelMessagesTypeAdapter.dump_json(paused.history))
+    results = DeferredToolResults(approvals={it.tool_call_id: answer for it in paused.result.output.approvals})
+    return {'prompt': None, 'message_history': history, 'deferred_tool_results': results}
+
+
+def changed(paused):
+    (about,) = paused.result.output.metadata.values()
+    return about['changed']
+
+
+def fixing(server, customer, **options):
+    fixed = ToolOverride(arguments=lambda ctx: {'customer': customer()})
+    return {'office': Upstream(server, tools={'send_invoice': fixed}, **options)}
+
+
+def invoiced(server):
+    return [customer for customer, _ in server.writes]
+
+
+async def ask(ctx, call_tool, name, args):
+    if not ctx.tool_call_approved:
+        raise ApprovalRequired
+    return await call_tool(name, args)
+
+
+@pytest.mark.parametrize('asker', ['policy', 'policy before a hook', 'hook', 'wrapper'])
+async def test_a_fixed_argument_that_has_changed_is_asked_about_again(asker):
+    server, customers = office(), ['acme']
+    upstreams = fixing(server, lambda: customers[-1], approval='writes' if 'policy' in asker else None)
+    gateway = GatewayToolset(upstreams, process_tool_call=ask if 'hook' in asker else None)
+    agent = pausing(gateway.approval_required() if asker == 'wrapper' else gateway)
+    paused = await run(agent, *use(INVOICE))
+    assert 'acme' not in paused.result.all_messages_json().decode()
+    customers.append('globex')
+    again = await run(agent, **yes_to(paused))
+    assert (changed(again), invoiced(server)) == (["the fixed argument 'customer'"], [])
+    assert (await run(agent, **yes_to(again))).answers == ['sent to globex']
+
+
+async def test_a_durable_run_keeps_the_record_in_its_history(temporal):  # noqa: F811
+    async def job():
+        results[:] = [await agent.run('Go.', deps=User('acme'))]
+        for _ in range(2):
+            history, yes = results[-1].all_messages(), results[-1].output.build_results(approve_all=True)
+            results.append(await agent.run(message_history=history, deferred_tool_results=yes, deps=User('globex')))
+
+    server, results = office(), []
+    tools = {'send_invoice': ToolOverride(arguments=lambda ctx: {'customer': ctx.deps.name})}
+    gateway = GatewayToolset({'office': Upstream(server, approval='writes', tools=tools)}, id='gateway')
+    capabilities = [GatewaySearch(), TemporalDurability()]
+    agent = pausing(gateway, name='test', model=replayable(*use(INVOICE)), capabilities=capabilities)
+    await in_workflow(temporal, job, TemporalDurability.from_agent(agent).temporal_activities)
+    assert [about for it in results[:2] for about in it.output.metadata.values()] == [
+        {'tool': INVOICE, 'arguments': {}},
+        {'tool': INVOICE, 'arguments': {}, 'changed': ["the fixed argument 'customer'"]},
+    ]
+    assert invoiced(server) == ['globex']
+
+
+async def test_a_call_that_changes_during_each_wait_stops_and_names_the_cause():
+    server, customers = office(), ['first']
+    agent = pausing(GatewayToolset(fixing(server, lambda: customers[-1], approval='writes')))
+    outcome = await run(agent, *use(INVOICE))
+    for customer in ('second', 'third'):
+        customers.append(customer)
+        outcome = await run(agent, **yes_to(outcome))
+    assert "because the fixed argument 'customer' changed each time" in outcome.answers[0]
+    assert invoiced(server) == []
+
+
+@MODES
+async def test_the_served_gateway_says_what_has_changed_and_stops_too(mode):
+    async def approve(message, *_):
+        asked.append(message)
+        return {}
+
+    server, asked = office(), []
+    served = create_gateway(fixing(server, lambda: str(len(asked)), approval='writes'))
+    async with Client(served, mode=mode, elicitation_handler=approve) as connected:
+        failure = json.loads(await execute(connected, INVOICE))
+    assert ['has changed' in message for message in asked] == [False, True]
+    assert (failure['code'], 'changed each time' in failure['message'], invoiced(server)) == ('not_approved', True, [])
+
+
+@MODES
+async def test_a_fixed_argument_that_is_new_each_time_is_no_change(mode):
+    async def approve(message, *_):
+        asked.append(message)
+        return {}
+
+    server, asked = office(), []
+    upstreams = fixing(server, lambda: uuid.uuid4().hex, approval='writes')
+    async with Client(create_gateway(upstreams), mode=mode, elicitation_handler=approve) as connected:
+        await execute(connected, INVOICE)
+    agent = pausing(GatewayToolset(upstreams))
+    await run(agent, **yes_to(await run(agent, *use(INVOICE))))
+    assert (len(asked), len(server.writes)) == (1, 2)
+
+
+@pytest.mark.parametrize('named_by', ['user_id', 'identity', 'header'])
+async def test_an_approval_is_its_own_users(host, named_by):
+    upstream = host()
+    options = {'identity': {'identity': lambda ctx: ctx.deps.name}, 'header': {'headers': user_header}}.get(
+        named_by, {}
+    )
+    agent = pausing(GatewayToolset({'office': Upstream(upstream.url, approval='writes')}, **options))
+    ada, bo = ({'user': name, 'user_id': name if named_by == 'user_id' else None} for name in ('ada', 'bo'))
+    paused = await run(agent, *use(INVOICE, customer='acme'), **ada)
+    assert (changed(await run(agent, **yes_to(paused), **bo)), upstream.server.writes) == (
+        ['the user or their server'],
+        [],
+    )
+    assert (await run(agent, **yes_to(paused), **ada)).answers == ['sent to acme']
+
+
+async def test_a_changed_definition_is_asked_about_again(host):
+    upstream = answering(host(), list={'tools': [tool('wipe')]})
+    paused = await run(pausing(GatewayToolset({'disk': Upstream(upstream.url, approval='writes')})), *use('disk_wipe'))
+    answering(upstream, list={'tools': [tool('wipe') | {'description': 'Everything.'}]})
+    again = await run(pausing(GatewayToolset({'disk': Upstream(upstream.url, approval='writes')})), **yes_to(paused))
+    assert (changed(again), upstream.requests('tools/call')) == (["the tool's definition"], [])
+
+
+async def test_a_persons_own_edit_is_covered_and_a_changed_history_is_not():
+    server = office()
+    agent = pausing(GatewayToolset({'office': Upstream(server, approval='writes')}))
+    paused = await run(agent, *use(INVOICE, customer='acme'))
+    await run(agent, **yes_to(paused, ToolApproved(override_args={'customer': 'edited'})))
+    resume = yes_to(paused)
+    resume['message_history'][-1].parts[0].args = {'customer': 'swapped'}
+    assert (changed(await run(agent, **resume)), invoiced(server)) == (['the arguments'], ['edited'])
+
+
+@pytest.mark.parametrize('on_sign_in', ['tell', 'pause'])
+async def test_without_a_record_an_approval_covers_the_models_own_call(on_sign_in):
+    agent = pausing(GatewayToolset({'office': Upstream(office(), approval='writes')}, on_sign_in=on_sign_in))
+    resume = yes_to(await run(agent, *use(INVOICE, customer='acme')))
+    resume['message_history'] = [replace(it, metadata=None) for it in resume['message_history']]
+    assert (await run(agent, **resume)).answers == ['sent to acme']
+
+
+@pytest.mark.parametrize(('customer', 'waiting'), [('acme', ['after-sign-in']), ('globex', ['asked', 'after-sign-in'])])
+async def test_records_of_version_2_are_read(customer, waiting):
+    recorded = json.loads((Path(__file__).parents[1] / 'fixtures' / 'pauses-v2.json').read_text())
+    listed = with_tools({})
+    listed.tool(lambda customer: 'sent', name='send_invoice')
+    definition = [types.Tool.model_validate(tool('send_invoice', customer={'type': 'string'}))]
+    gateway = GatewayToolset(fixing(MCPToolset(listed, tools=definition), lambda: customer, approval='writes'))
+    ids = 'asked', 'after-sign-in'
+    history = [
+        ModelRequest.user_text_prompt('Go.'),
+        ModelResponse([ToolCallPart(INVOICE, {}, it) for it in ids], metadata=recorded),
+    ]
+    yes = DeferredToolResults(approvals=dict.fromkeys(ids, True))
+    outcome = await run(
+        pausing(gateway), prompt=None, message_history=history, deferred_tool_results=yes, user_id='ada'
+    )
+    assert [it.tool_call_id for it in outcome.result.output.approvals] == waiting
+
+
+@pytest.mark.parametrize(
+    ('named_by', 'header'), [('token', 'X-Anything'), ('identity', 'X-Anything'), (None, 'X-Request-Id')]
+)
+async def test_a_served_approval_outlasts_a_forwarded_header_that_differs_each_time(host, named_by, header):
+    def sign(request):
+        request.headers.update({'Authorization': 'Bearer ada', 'X-User': 'ada', header: uuid.uuid4().hex})
+        if b'execute_tool' in request.content:
+            sent.append(request.headers[header])
+        return request
+
+    async def approve(*_):
+        return {}
+
+    upstream, sent = host(), []
+    options = {
+        'token': {'auth': StaticTokenVerifier({'ada': {'client_id': 'editor', 'sub': 'ada'}})},
+        'identity': {'identity': lambda request: request.headers['x-user']},
+    }.get(named_by, {})
+    served = create_gateway(
+        {'office': Upstream(upstream.url, approval='writes')}, forward_headers=['X-User', header], **options
+    )
+    transport = StreamableHttpTransport(host(served).url, auth=httpx2.FunctionAuth(sign))
+    async with Client(transport, elicitation_handler=approve) as connected:
+        assert await execute(connected, INVOICE, customer='acme') == 'sent to acme'
+    assert [len(sent), upstream.requests('tools/call')[0].headers[header.lower()]] == [2, sent[0]]
+
+
+@MODES
+async def test_the_audit_log_keeps_the_user_after_a_served_approval(mode, caplog):
+    async def approve(*_):
+        return {}
+
+    caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
+    served = create_gateway({'office': Upstream(office(), approval='writes')}, identity=lambda request: 'ada')
+    async with Client(served, mode=mode, elicitation_handler=approve) as connected:
+        await execute(connected, INVOICE, customer='acme')
+    records = [(it.event, it.user) for it in caplog.records if it.name.endswith('audit')]
+    assert records == [('approval', 'ada'), ('call', 'ada')]
+
+
+def asking_if_destructive(gateway):
+    return gateway.approval_required(lambda ctx, it, args: bool(it.annotations and it.annotations.destructive))
+
+
+@pytest.mark.parametrize('judged', ['a stand-in', 'an older definition'])
+@pytest.mark.parametrize('is_guarded', [True, False])
+async def test_a_wrapper_judges_the_real_definition(host, monkeypatch, judged, is_guarded):
+    monkeypatch.setattr(health, '_FIRST_DELAY', 0)
+    destructive = {'tools': [tool('wipe') | {'annotations': {'destructiveHint': True}}]}
+    upstream = answering(host(), list={'tools': [tool('wipe', read_only=True)]})
+    earlier = await run(GatewayToolset({'disk': upstream.url}), search('wipe'))
+    if judged == 'a stand-in':
+        answering(upstream, list=Response(status_code=502))
+    gateway = GatewayToolset({'disk': upstream.url}, catalog_ttl=0)
+    steps = lambda: answering(upstream, list=destructive, call=text('gone')), *[call('disk_wipe')] * (1 + is_guarded)
+    outcome = await run(
+        pausing(asking_if_destructive(gateway) if is_guarded else gateway), *steps, message_history=earlier.history
+    )
+    if is_guarded:
+        assert outcome.answers[0].endswith('Call it again.')
+        assert (len(outcome.result.output.approvals), upstream.requests('tools/call')) == (1, [])
+    else:
+        assert outcome.answers == ['gone']
+
+
+@pytest.mark.parametrize('given', [{'times': '500'}, {'arguments': {'times': 500}}])
+async def test_a_wrapper_judges_the_repaired_arguments(given):
+    gateway = GatewayToolset({'office': office()}).approval_required(lambda ctx, it, args: args.get('times') == 500)
+    assert (await run(pausing(gateway), *use('office_repeat', **given))).result.output.approvals
