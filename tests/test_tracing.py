@@ -14,12 +14,13 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from pydantic_ai.capabilities import Instrumentation
+from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.models.instrumented import InstrumentationSettings
 
-from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, create_gateway
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream, create_gateway
 from pydantic_ai_mcp_gateway.connections import telemetry
 from tests.support.hosting import unused_url
-from tests.support.model import agent_with, run, use
+from tests.support.model import User, agent_with, run, use
 from tests.support.servers import small_stdio
 
 
@@ -145,3 +146,29 @@ async def test_operations_and_sessions_are_measured_in_the_mcp_conventions(host,
             ('mcp.client.session.duration', 1, None, None, None, '127.0.0.1'),
         ]
     )
+
+
+@pytest.mark.parametrize('given_by', ['upstreams', 'source'])
+@pytest.mark.parametrize('public_only', [True, False])
+async def test_tenants_addresses_add_no_series_to_the_metrics(monkeypatch, given_by, public_only):
+    def series():
+        (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
+        return [dict(point.attributes) for it in scope.metrics for point in it.data.data_points]
+
+    def upstreams(ctx):
+        return {ctx.deps.name if public_only else 'crm': Upstream(url_of(ctx), public_only=public_only)}
+
+    def url_of(ctx):
+        return unused_url().replace('http:', 'https:')
+
+    reader = InMemoryMetricReader()
+    meter = MeterProvider([reader]).get_meter('test')
+    for name in ('_OPERATIONS', '_SESSIONS'):
+        monkeypatch.setattr(telemetry, name, meter.create_histogram(getattr(telemetry, name)._name))
+    by_source = {'crm': Upstream(lambda ctx: MCPToolset(url_of(ctx)), public_only=public_only)}
+    gateway = GatewayToolset(upstreams if given_by == 'upstreams' else by_source)
+    await gateway.search('deals', deps=User('first'))
+    before = series()
+    for tenant in ('second', 'third'):
+        await gateway.search('deals', deps=User(tenant))
+    assert (len(before), series()) == (2, before)

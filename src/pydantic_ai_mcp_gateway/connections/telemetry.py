@@ -16,6 +16,7 @@ from ..caller import Caller
 from ..errors import GatewayError, UpstreamError
 from ..identity import Endpoint, Route
 
+_OUR_OWN_LABELS = ('mcp.method.name', 'gen_ai.operation.name', 'network.transport', 'error.type')
 _METER = metrics.get_meter('pydantic-ai-mcp-gateway')
 _BUCKETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300)
 _OPERATIONS, _SESSIONS = (
@@ -68,12 +69,24 @@ def observed(route: Route, method: str, target: str | None = None) -> Generator[
         attributes['error.type'] = _kind(exc)
         raise
     finally:
-        _OPERATIONS.record(time.monotonic() - began, attributes)
+        _OPERATIONS.record(time.monotonic() - began, _labels(attributes, route.endpoint))
 
 
 def record_session(upstream: str, endpoint: Endpoint, seconds: float, failure: GatewayError | None) -> None:
     """The duration of a connection that has ended."""
-    _SESSIONS.record(seconds, _place(upstream, endpoint) | ({'error.type': failure.code} if failure else {}))
+    attributes = _place(upstream, endpoint) | ({'error.type': failure.code} if failure else {})
+    _SESSIONS.record(seconds, _labels(attributes, endpoint))
+
+
+def _labels(attributes: dict[str, AttributeValue], endpoint: Endpoint) -> dict[str, AttributeValue]:
+    """A metric keeps a series for each set of labels, so it gets none that a tenant chooses. The span has them all."""
+    if not endpoint.is_per_caller:
+        return attributes
+    if endpoint.public_only:  # The tenant has chosen its name too, and their server its tools and error codes.
+        return {key: it for key, it in attributes.items() if key in _OUR_OWN_LABELS} | {
+            'mcp_gateway.upstream': '_OTHER'
+        }
+    return {key: it for key, it in attributes.items() if key not in ('server.address', 'server.port')}
 
 
 def _place(upstream: str, endpoint: Endpoint) -> dict[str, AttributeValue]:

@@ -63,6 +63,9 @@ class Endpoint:
 
     public_only: bool = False
 
+    is_per_caller: bool = False
+    """Whether a function of the caller has given it, so that there may be any number of such endpoints."""
+
     has_factory: bool = False
     """Whether an `httpx_client_factory` makes its client, and so may give it credentials that cannot be seen."""
 

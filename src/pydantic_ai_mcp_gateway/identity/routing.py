@@ -158,12 +158,15 @@ class Router:
         return any(map(callable, layers)) or _compat.has_credential_functions(endpoint.toolset)
 
     def _read(self, source: Any) -> Endpoint:
-        public = self.upstream.public_only
+        public, is_per_caller = self.upstream.public_only, self.is_dynamic or self._endpoints is not None
 
         def read() -> Endpoint:
             if public:
-                return read_public_endpoint(self.name, source, is_typed=self.is_dynamic or self._endpoints is not None)
-            return read_endpoint(self.name, as_toolset(self.name, source))
+                endpoint = read_public_endpoint(self.name, source, is_typed=is_per_caller)
+            else:
+                endpoint = read_endpoint(self.name, as_toolset(self.name, source))
+            endpoint.is_per_caller = is_per_caller
+            return endpoint
 
         is_cached = self._endpoints is not None and isinstance(cast(object, source), str | PurePath | FastMCP)
         endpoint = self._endpoints.get((self.name, source, public), read) if self._endpoints and is_cached else read()
