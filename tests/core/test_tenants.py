@@ -219,3 +219,26 @@ async def test_a_tool_whose_fixed_arguments_are_under_the_wrong_name_is_withheld
 async def test_a_web_route_that_forgets_its_deps_is_told_so():
     with pytest.raises(ConfigurationError, match='pass `deps=`'):
         await GatewayToolset(lambda ctx: ctx.deps.servers).search('deals', user_id='ada')
+
+
+async def test_a_call_without_a_model_warns_once_that_it_skips_the_hook(caplog):
+    async def refuse(*_):
+        raise AssertionError
+
+    await GatewayToolset({'office': office()}).call('office_count')
+    assert caplog.messages == []
+    gateway = GatewayToolset({'office': office()}, process_tool_call=refuse)
+    for view in (gateway, gateway.with_headers({})):
+        await view.call('office_count')
+    assert ["does not run the gateway's `process_tool_call`" in it for it in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize(
+    ('identity', 'warnings'),
+    [(lambda ctx: f'acme/{ctx.user_id}', 1), (lambda ctx: ctx.user_id, 0), (lambda ctx: ctx.deps.name, 0)],
+)
+async def test_a_user_id_that_stands_for_another_identity_is_warned_of_once(identity, warnings, caplog):
+    gateway = GatewayToolset({'office': office()}, identity=identity)
+    for _ in range(2):
+        await gateway.search('count', user_id='ada')
+    assert ['`identity` gives another' in it for it in caplog.messages] == [True] * warnings

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import logging
 import uuid
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pydantic_ai import RunContext, RunUsage
 
 from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
-from ..identity import check_caller_options
+from ..identity import check_caller_options, principal_of
 from ..limits import check_number
 from ..state import RunState
+
+logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+_STANDS_FOR_IDENTITY = (
+    'Without `deps=`, `user_id=` is taken as the name that `identity` gives, but `identity` gives another. '
+    "This user's runs will not find a sign-in that is made so. Pass `deps=` too, or pass that name as `user_id=`."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -30,6 +39,7 @@ class Settings:
     max_result_chars: int | None
     follow_links: bool
     on_sign_in: Literal['tell', 'pause']
+    warned: set[str] = field(default_factory=set[str], compare=False)
 
     def __post_init__(self) -> None:
         check_caller_options(self.headers, self.identity)
@@ -59,7 +69,7 @@ class Settings:
             run=run or RunState(),
         )
 
-    def caller_outside_a_run(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> Caller:
+    async def caller_outside_a_run(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> Caller:
         """As `caller`, for a web route, which has no run context. Without `deps`, `user_id` stands for `identity`."""
         if deps is None and user_id is None:
             return self.caller(ctx)
@@ -70,5 +80,19 @@ class Settings:
         made = RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
         caller = self.caller(made)
         if deps is None and self.identity is not None:
+            await self._warn_if_identity_differs(caller)
             caller.identity = lambda _: user_id or ''
         return caller
+
+    def warn_once(self, message: str) -> None:
+        """Log a warning, unless this gateway or a view of it has done so."""
+        if message not in self.warned:
+            self.warned.add(message)
+            logger.warning(message)
+
+    async def _warn_if_identity_differs(self, caller: Caller) -> None:
+        if _STANDS_FOR_IDENTITY not in self.warned:
+            # A function that needs `deps` fails here. That is the very case for which `user_id` stands in.
+            with suppress(ConfigurationError):
+                if str((await principal_of(caller.afresh())).name) != caller.user_id:
+                    self.warn_once(_STANDS_FOR_IDENTITY)

@@ -34,6 +34,11 @@ from .calls import ProcessToolCall
 from .run import GatewayRun
 from .settings import Settings
 
+_SKIPS_THE_HOOK = (
+    "`gateway.call` does not run the gateway's `process_tool_call`, so this call lacks whatever that adds or checks. "
+    'Use `headers`, `deny` or `approval` for what every call needs.'
+)
+
 
 # It is a `DynamicToolset` because that is the kind of toolset whose I/O every durable engine moves into its steps.
 class GatewayToolset(DynamicToolset[AgentDepsT]):
@@ -192,6 +197,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         async def refuse(_: object) -> NoReturn:
             raise NotApprovedError(f'{name} needs approval, so it has not run. Pass `approved=True` once it has that.')
 
+        if self._settings.process_tool_call is not None:
+            self._settings.warn_once(_SKIPS_THE_HOOK)
         async with self._as(ctx, deps, user_id) as caller:
             approval = Approval() if approved else None
             call = Call(name=name, arguments=dict(arguments or {}), ask=refuse, approval=approval, check=refuse_hooks)
@@ -373,7 +380,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
 
     @asynccontextmanager
     async def _as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Caller]:
-        caller = self._settings.caller_outside_a_run(ctx, deps, user_id)
+        caller = await self._settings.caller_outside_a_run(ctx, deps, user_id)
         async with self._gateway.connections.held():
             try:
                 yield caller
