@@ -7,6 +7,7 @@ import pytest
 import trustme
 from fastmcp.client.transports import StreamableHttpTransport
 from mcp.client.oauth import InMemoryOAuthStore, OAuthApp, OAuthError
+from pydantic_ai.mcp import MCPToolset
 from starlette.responses import RedirectResponse
 
 from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream
@@ -84,3 +85,34 @@ async def test_oauth_that_would_fetch_through_its_own_client_is_refused(secure):
         with pytest.raises(ConfigurationError, match='must be an `OAuthApp`'):
             await run(GatewayToolset({'typed': Upstream(transport, public_only=True, auth=given)}), search('whoami'))
     assert upstream.seen == []
+
+
+async def test_a_public_server_gets_nothing_from_the_gateways_hook_and_all_from_its_own(secure, monkeypatch):
+    def hook_of(whose):
+        async def hook(ctx, call_tool, name, args):
+            return await call_tool(name, args, headers={f'X-{whose}': ctx.deps.name}, metadata={whose: 1})
+
+        return hook
+
+    def with_cookie(seen):
+        response = seen.answer({'content': []})
+        response.set_cookie('visit', '1')
+        return response
+
+    monkeypatch.setattr(public, 'is_public', lambda address: True)
+    upstream, transport = secure
+    answering(upstream, call=with_cookie)
+    typed = Upstream(MCPToolset(transport, process_tool_call=hook_of('own')), public_only=True)
+    await run(GatewayToolset({'t': typed}, process_tool_call=hook_of('inner')), *use('t_whoami'))
+    (seen,) = upstream.requests('tools/call')
+    assert [(f'x-{it}' in seen.headers, it in seen.params['_meta']) for it in ('own', 'inner')] == [
+        (True, True),
+        (False, False),
+    ]
+
+    # What is withheld still tells users apart.
+    by_user = {'t': Upstream(transport, public_only=True, scope='user')}
+    async with GatewayToolset(by_user, process_tool_call=hook_of('inner')) as gateway:
+        for user in ('ada', 'bo', 'ada'):
+            await run(gateway, *use('t_whoami'), user=user)
+    assert ['cookie' in it.headers for it in upstream.requests('tools/call')[1:]] == [False, False, True]
