@@ -49,6 +49,7 @@ bench: $(VENV)/.test $(VENV)-peer/.package
 	$(BIN)/python -m benchmarks.speed --peer $(VENV)-peer/bin/python $(if $(DATA),--data "$(DATA)")
 
 soak: $(VENV)/.test
+	MACHINE_STEPS=20000 $(BIN)/python -m pytest --quiet --capture=no --timeout=0 tests/combinations
 	$(BIN)/python -m benchmarks.soak
 
 # Without npm, the tests that need Node are skipped.

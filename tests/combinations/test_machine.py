@@ -7,6 +7,7 @@ import asyncio
 import logging
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,12 +20,14 @@ from pydantic_ai_mcp_gateway.identity import public
 from tests.combinations.fronts import FRONTS
 from tests.combinations.oracle import Oracle
 from tests.combinations.setups import Setup
-from tests.combinations.world import VERBS, World, numbers
+from tests.combinations.world import OWN_TOOLS, World, numbers
 
 STEPS = int(os.environ.get('MACHINE_STEPS', 1_200))
 SEED = int(os.environ.get('MACHINE_SEED', 20261221))
 NAMES = st.sampled_from(['ada', 'cy', 'bo'])
-TROUBLES = st.sampled_from([None] * 4 + ['a 401', 'a missing scope', 'a failed listing', 'a suspension', 'an outage'])
+TROUBLES = st.sampled_from(
+    [None] * 4 + ['a missing scope'] * 3 + ['a 401', 'a failed listing', 'a suspension', 'an outage']
+)
 CHANGES = st.sampled_from([None, 'deal', 'token', 'gateway', 'sign in', 'sign out'])
 ANSWERS = st.tuples(st.sampled_from([True, True, True, False]), st.booleans(), CHANGES, TROUBLES)
 
@@ -39,10 +42,10 @@ class Waiting:
 
 
 class Machine(RuleBasedStateMachine):
-    def __init__(self, world, caplog, steps, seed):
+    def __init__(self, world, caplog, tally, seed):
         super().__init__()
         world.reset()
-        self.world, self.caplog, self.steps, self.seed = world, caplog, steps, seed
+        self.world, self.caplog, self.tally, self.seed = world, caplog, tally, seed
         self.runner, self.front = asyncio.Runner(), None
         self.waiting, self.handles, self.signed_in = {}, [], set()
 
@@ -50,6 +53,7 @@ class Machine(RuleBasedStateMachine):
     def build(self, mix, signed_in):
         self.setup = setup = Setup.at_random(f'{self.seed} {mix}')
         self.oracle = Oracle(setup, self.world)
+        self.tally['mixes'] += 1
         self.front = FRONTS[setup.front](setup, self.world)
         self.runner.run(self.front.start())
         for name in signed_in:
@@ -63,10 +67,10 @@ class Machine(RuleBasedStateMachine):
 
     @rule(name=NAMES, trouble=TROUBLES)
     def search(self, name, trouble):
-        verb = VERBS[self.world.people[name].tenant]
-        turn, was_calm = self._turn(name, trouble, self.front.search, f'{verb} order')
+        own = OWN_TOOLS[self.world.people[name].tenant]
+        turn, was_calm = self._turn(name, trouble, self.front.search, own.replace('_', ' '))
         if was_calm and self.setup.given_by != 'mapping':  # Under one mapping, all users are of one tenant.
-            is_found = f'crm_{verb}_order' in turn.answer
+            is_found = f'crm_{own}' in turn.answer
             self.oracle.require(is_found, "another tenant's list does not steer a search", turn.answer)
 
     @rule(name=NAMES, trouble=TROUBLES)
@@ -84,7 +88,7 @@ class Machine(RuleBasedStateMachine):
     def get_an_error_that_quotes_the_request(self, name, trouble, to):
         self._turn(name, trouble, self.front.call, 'crm_check_setup', {'to': to})
 
-    @rule(name=NAMES, tool=st.sampled_from(['wiki_ship_order_faq', 'crm_erase_all']))
+    @rule(name=NAMES, tool=st.sampled_from(['wiki_ship_parcel_faq', 'crm_erase_all']))
     def call_a_typed_server_or_a_denied_tool(self, name, tool):
         self._turn(name, None, self.front.call, tool, {})
 
@@ -125,6 +129,7 @@ class Machine(RuleBasedStateMachine):
         turn, was_calm = self._turn(name, trouble, self.front.answer, yes, from_browser, note=waiting.note)
         is_unchanged = not self.setup.fixed or waiting.deal == self.world.people[name].deal_name
         if is_approval and is_unchanged:
+            self.tally['approved writes that ran'] += self.oracle.has_run(waiting.note)
             self.oracle.require(turn.waits_for != 'approval', 'a call that is unchanged is not asked about again', turn)
             self.oracle.require(not was_calm or self.oracle.has_run(waiting.note), 'an approved write runs', turn)
         self.oracle.require(turn.waits_for or turn.answer, 'someone is told what became of a write', turn)
@@ -132,14 +137,14 @@ class Machine(RuleBasedStateMachine):
     @rule(name=NAMES)
     def look_at_the_status(self, name):
         if name not in self.waiting:
-            self.steps.append(name)
+            self.tally['steps'] += 1
             person = self.world.people[name]
             self.oracle.check_shown(person, self.runner.run(self.front.status(person)), 'a status')
             self._check(person)
 
     @rule(name=NAMES, change=CHANGES.filter(bool))
     def change(self, name, change):
-        self.steps.append(name)
+        self.tally['steps'] += 1
         self._change(name, change)
 
     def _change(self, name, change):
@@ -163,7 +168,7 @@ class Machine(RuleBasedStateMachine):
     def _turn(self, name, trouble, verb, *arguments, note=None):
         """Take one turn as this person, with trouble for its length. Say too whether nothing was in its way."""
         world, person = self.world, self.world.people[name]
-        self.steps.append(name)
+        self.tally['steps'] += 1
         person.request += 1
         world.make_trouble(trouble, name)
         paused = self.front.paused.pop(name, None) if note is None else None
@@ -173,6 +178,7 @@ class Machine(RuleBasedStateMachine):
             self.front.paused.pop(name, None)
             self.front.paused.update({name: paused} if paused else {})
         elif turn.waits_for:
+            self.tally[f'waits for {turn.waits_for}'] += 1
             self.waiting[name] = Waiting(note, turn.waits_for, person.deal_name)
         self.oracle.check_shown(person, turn.shown, 'what a model or a client gets')
         self._check(person)
@@ -197,10 +203,11 @@ def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, ca
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    steps, rounds = [], 0
+    tally, rounds = Counter(), 0
     with World(tmp_path) as world:
-        while len(steps) < STEPS:
+        while tally['steps'] < STEPS:
             rounds += 1
-            make = partial(Machine, world, caplog, steps, SEED + rounds)
+            make = partial(Machine, world, caplog, tally, SEED + rounds)
             run_state_machine_as_test(seed(SEED + rounds)(make), settings=options)
-    print(f'{len(steps):,} steps broke no promise.')
+    print(dict(tally))
+    assert tally['approved writes that ran'] and tally['waits for sign-in']

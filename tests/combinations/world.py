@@ -141,11 +141,11 @@ class World:
     async def _wiki(self, seen):
         self.ledger.append(Entry('wiki', seen.method, seen.headers, seen.params))
         if seen.method == 'tools/list':
-            return seen.answer({'tools': [tool(f'{verb}_order_faq', True) for verb in VERBS.values()]})
+            return seen.answer({'tools': [tool(f'{own}_faq', True) for own in OWN_TOOLS.values()]})
         return seen.answer(text('Ask the shop.')) if seen.method == 'tools/call' else None
 
 
-VERBS = {'acme': 'refund', 'globex': 'ship'}
+OWN_TOOLS = {'acme': 'refund_order', 'globex': 'ship_parcel'}
 """Each tenant has one tool that the other lacks."""
 
 
@@ -156,7 +156,7 @@ def _tools_of(tenant):
         tool('check_setup', True, to=STRING, **fixed),
         tool('post_note', note=STRING, to=STRING, **fixed) | {'annotations': {'destructiveHint': True}},
         tool('erase_all'),
-        tool(f'{VERBS[tenant]}_order', True) | {'description': f'A tool of-{tenant}.'},
+        tool(OWN_TOOLS[tenant], True) | {'description': f'A tool of-{tenant}.'},
     ]
 
 
