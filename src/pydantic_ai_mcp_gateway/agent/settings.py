@@ -20,8 +20,8 @@ from ..state import RunState
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _STANDS_FOR_IDENTITY = (
-    'Without `deps=`, `user_id=` is taken as the name that `identity` gives, but `identity` gives another. '
-    "This user's runs will not find a sign-in that is made so. Pass `deps=` too, or pass that name as `user_id=`."
+    "Without `deps=`, `user_id=` is taken as the user's whole name, but `identity` gives another for it. "
+    'Unless it is already the name that `identity` gives in their runs, pass `deps=` too.'
 )
 
 
