@@ -1,9 +1,11 @@
 """An approval covers the call that a person was asked about, and an approved call runs."""
 
+import asyncio
 import json
 import logging
 import uuid
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import httpx2
@@ -12,7 +14,8 @@ from fastmcp import Client
 from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
 from mcp import types
-from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved
+from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
+from pydantic_ai.capabilities import HandleDeferredToolCalls
 from pydantic_ai.durable_exec.temporal import TemporalDurability
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelRequest, ModelResponse, ToolCallPart
@@ -266,3 +269,66 @@ async def test_a_wrapper_judges_the_real_definition(host, monkeypatch, judged, i
 async def test_a_wrapper_judges_the_repaired_arguments(given):
     gateway = GatewayToolset({'office': office()}).approval_required(lambda ctx, it, args: args.get('times') == 500)
     assert (await run(pausing(gateway), *use('office_repeat', **given))).result.output.approvals
+
+
+async def test_an_edited_call_is_not_paused_again_since_the_resume_would_lose_the_edit():
+    server, times = office(), [1]
+    tools = {'repeat': ToolOverride(arguments=lambda ctx: {'times': times[-1]})}
+    agent = pausing(GatewayToolset({'office': Upstream(server, approval='repeat', tools=tools)}))
+    paused = await run(agent, *use('office_repeat', text='of the model'))
+    times.append(2)
+    outcome = await run(agent, **yes_to(paused, ToolApproved(override_args={'text': 'edited'})))
+    assert "approved with the arguments {'text': 'edited'}. Call it again" in outcome.answers[0]
+
+
+class Wrapper(WrapperToolset):
+    """Turns each call into those of a function, which gets a way to call any tool."""
+
+    def __init__(self, wrapped, calls):
+        self.wrapped, self.calls = wrapped, calls
+
+    async def for_run(self, ctx):
+        return Wrapper(await self.wrapped.for_run(ctx), self.calls)
+
+    async def call_tool(self, name, args, ctx, tool):
+        return await self.calls(partial(self.wrapped.call_tool, ctx=ctx, tool=tool), name, args)
+
+
+async def test_a_wrapper_sends_no_write_beside_a_call_that_has_paused():
+    async def both(send, name, args):
+        outcomes = await asyncio.gather(send(name, args), send('office_count', {}), return_exceptions=True)
+        if isinstance(outcomes[0], Exception):
+            raise outcomes[0]
+        return outcomes[0]
+
+    server = office()
+    agent = pausing(Wrapper(GatewayToolset({'office': Upstream(server, approval='send_*')}), both))
+    await run(agent, **yes_to(await run(agent, *use(INVOICE, customer='acme'))))
+    assert (invoiced(server), server.counts.total()) == (['acme'], 1)
+
+
+async def test_a_wrapper_may_call_another_tool_with_the_first_ones_definition():
+    gateway = Wrapper(GatewayToolset({'office': office()}), lambda send, name, args: send('office_whoami', {}))
+    assert (await run(gateway, *use('office_count'))).answers == ['nobody']
+
+
+async def test_a_wrapper_gets_the_keys_that_the_model_sent_in_the_shape_of_its_own_schema():
+    async def as_text(ctx, definitions):
+        schema = {'type': 'object', 'properties': {'times': {'type': 'string'}}}
+        return [replace(it, parameters_json_schema=schema) for it in definitions]
+
+    def note(ctx, definition, args):
+        seen.append(args)
+        return False
+
+    seen, gateway = [], GatewayToolset({'office': office()})
+    await run(gateway.prepared(as_text).approval_required(note), *use('office_repeat', text='a', times='2'))
+    outcome = await run(gateway.approval_required(note), *use('office_repeat', text='a', times=None))
+    assert (seen, outcome.answers) == ([{'text': 'a', 'times': '2'}, {'text': 'a', 'times': None}], ['a'])
+
+
+async def test_a_handler_approves_within_the_run():
+    server, handler = office(), HandleDeferredToolCalls(lambda ctx, asked: asked.build_results(approve_all=True))
+    gateway = GatewayToolset({'office': Upstream(server, approval='writes')}, on_sign_in='pause')
+    await run(agent_with(gateway, capabilities=[GatewaySearch(), handler]), *use(INVOICE, customer='acme'))
+    assert invoiced(server) == ['acme']

@@ -1,6 +1,5 @@
 """What two tenants do not share, however the application tells them apart."""
 
-
 import pytest
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pytest
 from mcp.client.oauth import AuthContext, InMemoryOAuthStore, StoreKey
-from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, WrapperToolset
+from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
 from pydantic_ai.capabilities import AbstractCapability
 from pydantic_ai.messages import ModelRequest, ModelResponse, ToolCallPart
 
@@ -169,3 +169,28 @@ async def test_a_write_that_ran_beside_a_refused_one_is_not_repeated(modern_crm,
     await sign_in(gateway, 'ada')
     await resume(agent, paused)
     assert modern_crm.deleted == [('D-7', 'ada')]
+
+
+async def test_an_edited_call_does_not_pause_for_a_sign_in(modern_crm):
+    gateway = gateway_to(modern_crm, approval='writes', on_sign_in='pause')
+    await sign_in(gateway, 'ada')
+    paused = await run(pausing(gateway), *DELETE, user_id='ada')
+    edit = {paused.result.output.approvals[0].tool_call_id: ToolApproved(override_args={'deal': 'D-8'})}
+    options = {'message_history': paused.history, 'deferred_tool_results': DeferredToolResults(approvals=edit)}
+    outcome = await run(pausing(gateway), prompt=None, user_id='ada', **options)
+    assert outcome.answers[0].endswith('call `crm_sign_in`.')
+
+
+@pytest.mark.parametrize('later', ['a wrapper goes on', 'the rule changes its mind'])
+async def test_a_call_does_not_pause_for_a_sign_in_if_an_approval_may_be_needed_later(modern_crm, later):
+    class ReadsFirst(WrapperToolset):
+        async def call_tool(self, name, args, ctx, tool):
+            await self.wrapped.call_tool('crm_list_open_deals', {}, ctx, tool)
+            return await self.wrapped.call_tool(name, args, ctx, tool)
+
+    is_wrapped = later == 'a wrapper goes on'
+    gateway = gateway_to(modern_crm, approval='writes' if is_wrapped else lambda *_: False, on_sign_in='pause')
+    await sign_in(gateway, 'ada')
+    agent = pausing(ReadsFirst(gateway) if is_wrapped else gateway)
+    outcome = await run(agent, DELETE[0], modern_crm.revoke, DELETE[1], user_id='ada')
+    assert outcome.result.output == 'done'

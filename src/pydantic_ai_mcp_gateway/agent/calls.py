@@ -7,18 +7,18 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, NoReturn, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from fastmcp.exceptions import ToolError
 from mcp import types
 from pydantic_ai import RunContext, ToolReturn
-from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed, UserError
+from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
 from .. import _compat
 from ..caller import Caller, Headers
 from ..catalog import CatalogTool
 from ..core import resources
-from ..core.approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question
+from ..core.approvals import final_arguments, is_subject_to_approval, open_question
 from ..core.audit import Audit
 from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
@@ -29,10 +29,10 @@ from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignI
 from ..identity import Layer
 from ..identity.sign_in import missing_scopes
 from ..transports import ProtocolError
-from . import definitions, pauses
+from . import definitions
 from .content import for_model
 from .conversion import converted
-from .guards import OfferedTool
+from .pausing import Pausing
 from .settings import Settings
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
@@ -53,52 +53,27 @@ ProcessToolCall: TypeAlias = Callable[[RunContext[Any], CallTool, str, dict[str,
 
 @dataclass
 class ToolCall:
-    """One call by the model, which the hooks may turn into any number of calls upstream.
-
-    To ask for approval ends the run, and the hooks start over when it resumes. So nobody is asked once a write has
-    been sent, and no write is sent once somebody has been asked.
-    """
+    """One call by the model, which the hooks may turn into any number of calls upstream."""
 
     gateway: Gateway
     settings: Settings
     caller: Caller
     ctx: RunContext[Any]
-
-    offered: OfferedTool | None
-    """What the application's guards have judged, if this is a call of an upstream's tool."""
-
-    may_be_guarded: Callable[[], bool]
-
-    writes: list[str]
-    """The tools that have been sent a write which may have run, or is on its way."""
-
-    _approval: Approval | None = None
-    _pause: ApprovalRequired | None = None
-    _asked_about: Approval | None = None
-    _is_judged: bool = False
-    """Whether the model's own call has met its real definition."""
+    pausing: Pausing
 
     _own_call: tuple[str, dict[str, Any]] | None = None
-    """The model's call, if it is of an upstream's tool."""
+    """The call as the hooks get it, if it is of an upstream's tool."""
 
-    @asynccontextmanager
-    async def recording(self, args: dict[str, Any]) -> AsyncGenerator[None]:
-        """Span the whole call: read what was approved, and record what a pause asks about."""
-
-        async def asked_about() -> Approval | None:
-            if self._pause is not None:
-                return self._asked_about
-            return await self.offered.approval(args) if self.offered else Approval()  # A hook has asked.
-
-        self._approval = pauses.approval_of(self.ctx)
-        async with pauses.recording(self.ctx, asked_about) as self.ctx:
-            yield
+    _is_judged: bool = False
+    """Whether that call has met its tool's real definition."""
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
         try:
             return await self._for_model(await self._through_gateways_hook(name, args))
         except _SignInFirst as refusal:
+            if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
+                raise
             names = (await self.gateway.source.of(self.caller)).names
             tool = names.name(refusal.upstream, definitions.SIGN_IN)
             # Only a result can load a tool, and a failure cannot.
@@ -108,7 +83,8 @@ class ToolCall:
         self._own_call = name, args
         await Audit(self.caller, name).identify()
         found = await self._describe(name)
-        if self.offered is not None and not self.offered.is_like(found.tool) and self.may_be_guarded():
+        offered = self.pausing.offered
+        if offered is not None and offered.is_outdated_by(found.tool) and self.pausing.may_be_guarded():
             raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
         self._is_judged, hook = True, self.settings.process_tool_call
         if hook or found.view.route.endpoint.toolset.process_tool_call:
@@ -198,47 +174,14 @@ class ToolCall:
         async with self._reported(self.settings.tool_error_behavior):
             with Audit(self.caller, found.tool.name, found.tool.upstream).failures():
                 final = await final_arguments(found, args)
-                is_subject = await is_subject_to_approval(found, final, self._approval)
-                if is_subject and (question := await open_question(found, final, self._approval)) is not None:
-                    await self._ask(question)
-
-    async def _ask(self, question: Question) -> NoReturn:
-        if self.writes:
-            raise NotApprovedError(
-                f'{question.tool} needs approval, so it has not run. {self.writes[-1]} has, and would run again after '
-                f'an approval. For the two to run together, {self.writes[-1]} must need approval too.'
-            )
-        metadata: dict[str, Any] = {'tool': question.tool, 'arguments': question.arguments}
-        if changes := question.approval.asked_again_for:
-            metadata['changed'] = list(changes)
-        raise self._paused(metadata, question.approval)
-
-    async def _may_pause_for_sign_in(self, upstream: str, refused: Call | None) -> bool:
-        """Only if the resume can repeat no write, and would grant nothing new were it taken for an approval."""
-        if self.settings.on_sign_in != 'pause' or self.writes:
-            return False
-        if self._approval is not None or self._own_call is None:
-            return True
-        own = await self.gateway.source.of(self.caller)
-        endpoint = await own.routers[upstream].locate(self.caller)
-        has_hook = self.settings.process_tool_call or (endpoint and endpoint.toolset.process_tool_call)
-        if not self._is_judged:
-            return not (has_hook or own.upstreams[upstream].approval or self.may_be_guarded())
-        if not has_hook:
-            return True
-        # A hook that makes other calls may go on to ask for an approval, or to make a call that needs one.
-        is_passed_on = refused is not None and (refused.name, refused.arguments) == self._own_call
-        return is_passed_on and not any(it.approval for it in own.upstreams.values())
-
-    def _paused(self, metadata: dict[str, Any], asked_about: Approval | None) -> ApprovalRequired:
-        """Of several calls that a hook makes at once, the first to need a person is the one that they are shown."""
-        if self._pause is None:
-            self._pause, self._asked_about = ApprovalRequired(metadata), asked_about
-        return self._pause
+                is_subject = await is_subject_to_approval(found, final, self.pausing.approval)
+                if is_subject and (question := await open_question(found, final, self.pausing.approval)) is not None:
+                    await self.pausing.ask(question)
 
     def _before_send(self, tool: CatalogTool) -> None:
-        if not tool.repeatable and self._pause is not None:
-            raise self._pause
+        """No write is sent once somebody has been asked, because the resume would send it again."""
+        if not tool.repeatable and (pause := self.pausing.progress.pause) is not None:
+            raise pause
 
     async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
         is_counted = False
@@ -248,17 +191,22 @@ class ToolCall:
             self._before_send(tool)
             if not (tool.repeatable or is_counted):
                 is_counted = True
-                self.writes.append(name)
+                self.pausing.progress.writes.append(name)
 
         call = Call(
-            name=name, arguments=args, hooks=hooks, ask=self._ask, approval=self._approval, before_send=before_send
+            name=name,
+            arguments=args,
+            hooks=hooks,
+            ask=self.pausing.ask,
+            approval=self.pausing.approval,
+            before_send=before_send,
         )
         async with self._reported(behavior, call):
             try:
                 result = await call_tool(self.gateway, self.caller, call)
             except SignInRequiredError as refusal:
                 if is_counted and not refusal.may_have_run:
-                    self.writes.remove(name)
+                    self.pausing.progress.writes.remove(name)
                 raise
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
@@ -284,14 +232,23 @@ class ToolCall:
             raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
 
     async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior, call: Call | None) -> Exception:
-        # A write that is sent while this is being decided would be repeated, so `writes` is read last too.
-        if await self._may_pause_for_sign_in(error.upstream, call) and not self.writes:
-            return self._paused({'sign_in': error.upstream}, self._approval)
+        upstreams, writes = await self.gateway.source.of(self.caller), self.pausing.progress.writes
+        may_pause = self.settings.on_sign_in == 'pause'
+        if may_pause and self._own_call is not None:
+            may_pause = await self.pausing.allows_sign_in(
+                error.upstream,
+                upstreams,
+                self.caller,
+                has_hook=self.settings.process_tool_call is not None,
+                is_judged=self._is_judged,
+                is_passed_on=call is not None and (call.name, call.arguments) == self._own_call,
+            )
+        if may_pause and not writes:
+            return self.pausing.pause({'sign_in': error.upstream}, self.pausing.approval)
         said = error.summary
-        if self.writes and not error.may_have_run:
-            said += f' A part of this call was sent all the same ({self.writes[-1]}), so check before you repeat it.'
-        router = (await self.gateway.source.of(self.caller)).routers[error.upstream]
-        if self.settings.on_sign_in == 'pause' and router.may_sign_in:
+        if writes and not error.may_have_run:
+            said += f' A part of this call was sent all the same ({writes[-1]}), so check before you repeat it.'
+        if self.settings.on_sign_in == 'pause' and upstreams.routers[error.upstream].may_sign_in:
             return _SignInFirst(said, error.upstream)
         return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
 

@@ -24,7 +24,7 @@ from pydantic_ai.toolsets import (
 from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
-from ..catalog import CatalogTool
+from ..catalog import CatalogTool, repair_arguments
 from ..core.approvals import Approval, final_arguments, open_question
 from ..core.views import PermittedTool
 from .selection import capabilities_of
@@ -39,12 +39,16 @@ _TOOL_HOOKS = (
 )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class OfferedTool:
     """A tool as one step was offered it. It is the tool's `args_validator`, the one part that every wrapper keeps."""
 
+    name: str
     found: PermittedTool | None
     """`None` for a stand-in, which is offered while the real definition cannot be had."""
+
+    shown_schema: dict[str, Any] | None = None
+    """The parameters as the model was shown them. A wrapper may have changed them, and expects its own kind."""
 
     def validate_json(self, text: str | bytes | bytearray, **options: Any) -> dict[str, Any]:
         """Parse and repair a model's arguments."""
@@ -54,12 +58,12 @@ class OfferedTool:
         """Repair a model's arguments."""
         return self._repaired(ANY_ARGUMENTS.validate_python(given, **options))
 
-    def is_like(self, tool: CatalogTool) -> bool:
-        """Whether a guard would come to the same verdict on this definition."""
+    def is_outdated_by(self, current: CatalogTool) -> bool:
+        """Whether a guard might have come to another verdict on the current definition."""
         if self.found is None:
-            return False
+            return True
         offered = self.found.tool
-        return offered.sent == tool.sent or offered.definition().annotations == tool.definition().annotations
+        return offered.sent != current.sent and offered.definition().annotations != current.definition().annotations
 
     async def approval(self, arguments: dict[str, Any]) -> Approval:
         """What a person agrees to, when a guard or a hook asks them about this call."""
@@ -72,8 +76,14 @@ class OfferedTool:
     def _repaired(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if self.found is None:
             return arguments
-        aliases = self.found.tool.aliases or {}  # A guard knows the parameters by the names that the model was shown.
-        return {aliases.get(name, name): value for name, value in self.found.tool.arguments(arguments).items()}
+        tool = self.found.tool
+        if self.shown_schema is not None and self.shown_schema != tool.for_provider()['inputSchema']:
+            repaired = repair_arguments(self.shown_schema, arguments)
+        else:
+            aliases = tool.aliases or {}  # A guard knows the parameters by the names that the model was shown.
+            repaired = {aliases.get(name, name): value for name, value in tool.arguments(arguments).items()}
+        # A guard may rely on a key that the model has sent, so what is to be left out goes only later.
+        return {**arguments, **repaired} if repaired.keys() <= arguments.keys() else repaired
 
 
 def may_be_guarded(ctx: RunContext[Any], gateway: AbstractToolset[Any]) -> bool:

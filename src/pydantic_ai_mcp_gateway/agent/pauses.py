@@ -3,8 +3,7 @@
 The record is written into the `metadata` of the response that made the call, so that it travels with the history. A
 durable step cannot write there, so its record leaves in the metadata of the pause, and comes back in the call's.
 
-A browser that holds the history may lose the record. A resume without one counts as a yes to the model's own call, so
-a call pauses for a sign-in only where such a yes would grant nothing: see `ToolCall._may_pause_for_sign_in`.
+A browser that holds the history may lose the record. A resume without one counts as a yes to the model's own call.
 """
 
 from __future__ import annotations
@@ -14,8 +13,8 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
-from pydantic_ai import ModelMessage, ModelResponse, RunContext
+from pydantic import BaseModel, Field, ValidationError
+from pydantic_ai import ModelMessage, ModelResponse, RunContext, ToolCallPart
 from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
@@ -34,6 +33,9 @@ class _Record(BaseModel):
     approval: Approval | None
     """`None` where the call waits for a sign-in, and nobody has approved it."""
 
+    is_edited: bool | None = Field(None, exclude_if=lambda it: it is None)
+    """See `is_edited`. It is set only on the way into a durable step, which may have no history to tell by."""
+
 
 def approval_of(ctx: RunContext[Any]) -> Approval | None:
     """What the person has agreed to, if the call is being resumed."""
@@ -41,10 +43,31 @@ def approval_of(ctx: RunContext[Any]) -> Approval | None:
         return None
     if (record := _record_of(ctx)) is None:
         return Approval()
-    if record.approval is None or record.call not in (None, _digest_of_call(ctx) or record.call):
+    call = _digest_of_call(ctx)
+    has_history_changed = None not in (record.call, call) and record.call != call
+    if record.approval is None or has_history_changed:
         return record.approval
     # The model's call is as it was. Other arguments come from the person's own edit, or from the application's hook.
     return record.approval.model_copy(update={'arguments': None})
+
+
+def is_edited(
+    ctx: RunContext[Any], arguments: dict[str, Any], repair: Callable[[Any], dict[str, Any]] | None = None
+) -> bool | None:
+    """Whether these arguments are not the model's, as after `override_args`. `None` where that cannot be told."""
+    if (call := _call(ctx)) is not None:
+        return digest_json(arguments) != digest_json(repair(call.args_as_dict()) if repair else call.args_as_dict())
+    record = _record_of(ctx)
+    return record and record.is_edited
+
+
+def carried_into_step(ctx: RunContext[Any], arguments: dict[str, Any]) -> RunContext[Any]:
+    """The context for a durable step, with what the history says of the call."""
+    record = _record_of(ctx) if ctx.tool_call_approved else None
+    if record is None or record.call is None:  # A step that began under version 1 keeps its input.
+        return ctx
+    carried = _Record(approval=approval_of(ctx), is_edited=is_edited(ctx, arguments))
+    return replace(ctx, tool_call_metadata=_with(ctx.tool_call_metadata, ctx.tool_call_id, carried))
 
 
 @asynccontextmanager
@@ -61,22 +84,14 @@ async def recording(
     record = _record_of(ctx) if ctx.tool_call_approved else None
     written = _written(ctx)
     try:
-        yield ctx if record is None else _resumed(ctx, record, into_step=is_outermost and ctx.in_durable_context)
+        # Hooks and wrappers would take a resume after a sign-in for their own approval.
+        yield replace(ctx, tool_call_approved=False) if record and record.approval is None else ctx
     except ApprovalRequired as pause:
         if (inner := _parse(_calls_in(pause.metadata).get(ctx.tool_call_id))) is not None:
             _write(ctx, pause, inner.approval, is_outermost)
         elif _written(ctx) is written and (asked_about or record):
             _write(ctx, pause, await asked_about() if asked_about else Approval(), is_outermost)
         raise
-
-
-def _resumed(ctx: RunContext[Any], record: _Record, *, into_step: bool) -> RunContext[Any]:
-    if record.approval is None:  # Hooks and wrappers would take a resume after a sign-in for their own approval.
-        return replace(ctx, tool_call_approved=False)
-    if into_step and record.call is not None:
-        carried = _Record(approval=approval_of(ctx))
-        return replace(ctx, tool_call_metadata=_with(ctx.tool_call_metadata, ctx.tool_call_id, carried))
-    return ctx
 
 
 def _record_of(ctx: RunContext[Any]) -> _Record | None:
@@ -144,10 +159,14 @@ def _written(ctx: RunContext[Any]) -> object:
 
 
 def _digest_of_call(ctx: RunContext[Any]) -> str | None:
+    return None if (call := _call(ctx)) is None else digest_json([call.tool_name, call.args_as_dict()])
+
+
+def _call(ctx: RunContext[Any]) -> ToolCallPart | None:
+    """The model's call, as the history has it."""
     if (position := _position(ctx)) is None or not isinstance(response := ctx.messages[position], ModelResponse):
         return None
-    call = next(it for it in response.tool_calls if it.tool_call_id == ctx.tool_call_id)
-    return digest_json([call.tool_name, call.args_as_dict()])
+    return next(it for it in response.tool_calls if it.tool_call_id == ctx.tool_call_id)
 
 
 def _position(ctx: RunContext[Any]) -> int | None:

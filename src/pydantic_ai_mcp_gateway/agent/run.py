@@ -24,6 +24,7 @@ from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
 from .guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
+from .pausing import CallProgress, Pausing
 from .retries import RetryAwareCall
 from .selection import (
     Outage,
@@ -51,8 +52,9 @@ class GatewayRun(AbstractToolset[Any]):
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
         self._report: StepReport | None = None
-        self._writes_step = 0
-        self._writes: dict[str, list[str]] = {}
+        self._step = 0
+        self._progress: dict[str, CallProgress] = {}
+        """Of the calls of that step, by their IDs."""
 
     @property
     def id(self) -> str | None:
@@ -189,16 +191,16 @@ class GatewayRun(AbstractToolset[Any]):
         # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
         kind = RetryAwareCall if self._root is None else ToolCall
         offered = tool and tool.args_validator
-        call = kind(
-            self.gateway,
-            self._settings,
-            self.caller(ctx),
-            ctx,
-            offered=offered if isinstance(offered, OfferedTool) else None,
+        pausing = Pausing(
+            ctx=ctx,
+            name=name,
+            arguments=tool_args,
+            progress=self._progress_of(ctx),
+            offered=offered if isinstance(offered, OfferedTool) and offered.name == name else None,
             may_be_guarded=partial(may_be_guarded, ctx, self),
-            writes=self._writes_of(ctx),
         )
-        async with call.recording(tool_args):
+        async with pausing.recording() as ctx:
+            call = kind(self.gateway, self._settings, self.caller(ctx), ctx, pausing)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.kept is not None and name == READ_RESULT:
@@ -208,13 +210,12 @@ class GatewayRun(AbstractToolset[Any]):
                 return await call.ask_for_sign_in(about['upstream'])
             return await call.run(name, tool_args)
 
-    def _writes_of(self, ctx: RunContext[Any]) -> list[str]:
-        """A wrapper may make several calls of one, which all start over after a pause."""
+    def _progress_of(self, ctx: RunContext[Any]) -> CallProgress:
         if ctx.tool_call_id is None:
-            return []
-        if self._writes_step != ctx.run_step:
-            self._writes_step, self._writes = ctx.run_step, {}
-        return self._writes.setdefault(ctx.tool_call_id, [])
+            return CallProgress()
+        if self._step != ctx.run_step:  # Some models reuse their calls' IDs.
+            self._step, self._progress = ctx.run_step, {}
+        return self._progress.setdefault(ctx.tool_call_id, CallProgress())
 
     def _signs_in_to(self, own: UpstreamSet, name: str) -> str | None:
         """The upstream whose sign-in tool has this name, unless the upstream has a real one that does."""
@@ -268,7 +269,8 @@ class GatewayRun(AbstractToolset[Any]):
     ) -> ToolsetTool[Any]:
         retries = self._setting('max_retries', found and found.view)
         retries = ctx.max_retries if retries is None else retries
-        validator: Any = OfferedTool(found) if found or definitions.is_stand_in(definition) else ANY_ARGUMENTS
+        is_an_upstreams = found or definitions.is_stand_in(definition)
+        validator: Any = OfferedTool(definition.name, found) if is_an_upstreams else ANY_ARGUMENTS
         return ToolsetTool(toolset=self, tool_def=definition, max_retries=retries, args_validator=validator)
 
     def _setting(self, name: str, view: ToolView | None) -> Any:

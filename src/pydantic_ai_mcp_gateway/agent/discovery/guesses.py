@@ -97,7 +97,7 @@ class GuessedCalls(WrapperToolset[Any]):
         else:  # A run that resumes after an approval dispatches its calls before its first step.
             guessed = _last_calls(ctx.messages) - ctx.discovered_tool_names if ctx.run_step == 0 else ()
         if not guessed:
-            return await self.wrapped.get_tools(ctx)
+            return _noting_schemas(await self.wrapped.get_tools(ctx))
         found = {*ctx.discovered_tool_names, *guessed}
         tools = await self.wrapped.get_tools(replace(ctx, discovered_tool_names=found, tool_call_metadata=None))
         search = next((tool for tool in tools.values() if isinstance(tool, SearchTool)), None)
@@ -120,7 +120,7 @@ class GuessedCalls(WrapperToolset[Any]):
                     search=search,
                     known=known,
                 )
-        return tools
+        return _noting_schemas(tools)
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
@@ -133,6 +133,7 @@ class GuessedCalls(WrapperToolset[Any]):
         asked_about = partial(offered.approval, tool_args) if isinstance(offered, OfferedTool) else None
         try:
             async with pauses.recording(ctx, asked_about, is_outermost=True) as ctx:
+                ctx = pauses.carried_into_step(ctx, tool_args) if ctx.in_durable_context else ctx
                 value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original if is_unseen else tool)
             if not is_unseen:
                 return value
@@ -162,6 +163,13 @@ class GuessedCalls(WrapperToolset[Any]):
             + ' for what you need.'
             + (f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.' if waiting else '')
         )
+
+
+def _noting_schemas(tools: dict[str, ToolsetTool[Any]]) -> dict[str, ToolsetTool[Any]]:
+    for tool in tools.values():
+        if isinstance(offered := tool.args_validator, OfferedTool):
+            offered.shown_schema = tool.tool_def.parameters_json_schema
+    return tools
 
 
 def _last_calls(messages: Sequence[ModelMessage]) -> set[str]:

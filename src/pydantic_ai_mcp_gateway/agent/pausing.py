@@ -1,0 +1,140 @@
+"""When a call may pause its run, for an approval or a sign-in. `pauses` records that it has.
+
+A paused call starts over when the run resumes, from the model's own arguments and through every wrapper and hook. A
+browser may have lost the record by then, and the resume counts as a yes. So a call pauses only where starting over
+repeats no write and loses no edit, and it pauses for a sign-in only where a yes would grant nothing new.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from pydantic_ai import RunContext
+from pydantic_ai.exceptions import ApprovalRequired
+
+from ..caller import Caller
+from ..core.approvals import Approval, Question
+from ..core.upstreams import UpstreamSet
+from ..errors import NotApprovedError
+from . import pauses
+from .guards import OfferedTool
+
+
+@dataclass
+class CallProgress:
+    """How far one call by the model has got. A wrapper or a hook may have made several calls of it."""
+
+    writes: list[str] = field(default_factory=list[str])
+    """The tools that have been sent a write which may have run, or is on its way."""
+
+    pause: ApprovalRequired | None = None
+    asked_about: Approval | None = None
+    """What a resume after `pause` will approve."""
+
+    in_flight: int = 0
+
+
+@dataclass(kw_only=True)
+class Pausing:
+    """Decides on the pauses of one call that has reached the gateway."""
+
+    ctx: RunContext[Any]
+    name: str
+    arguments: dict[str, Any]
+    progress: CallProgress
+
+    offered: OfferedTool | None
+    """What the application's guards have judged, if this is a call of an upstream's tool."""
+
+    may_be_guarded: Callable[[], bool]
+    """Whether a wrapper or a capability may refuse the call, or ask about it."""
+
+    approval: Approval | None = field(init=False)
+    """What the person has agreed to, if the call is being resumed."""
+
+    def __post_init__(self) -> None:
+        self.approval = pauses.approval_of(self.ctx)
+
+    @asynccontextmanager
+    async def recording(self) -> AsyncGenerator[RunContext[Any]]:
+        """Span the call, and record a pause that ends it. Yields the context for hooks."""
+        progress = self.progress
+
+        async def asked_about() -> Approval | None:
+            if progress.pause is not None:
+                return progress.asked_about
+            return await self.offered.approval(self.arguments) if self.offered else Approval()  # A hook has asked.
+
+        if not progress.in_flight:  # A handler may resume the call within the same step.
+            progress.pause = None
+        progress.in_flight += 1
+        try:
+            async with pauses.recording(self.ctx, asked_about) as ctx:
+                yield ctx
+        finally:
+            try:
+                if progress.pause is not None:
+                    await asyncio.sleep(0)  # So that a call which a wrapper has started beside this one hears of it.
+            finally:
+                progress.in_flight -= 1
+
+    async def ask(self, question: Question) -> NoReturn:
+        """Pause for an approval, or say why that cannot be done."""
+        changes = question.approval.asked_again_for
+        if writes := self.progress.writes:
+            raise NotApprovedError(
+                f'{question.tool} needs approval, so it has not run. {writes[-1]} has, and would run again after '
+                f'an approval. For the two to run together, {writes[-1]} must need approval too.'
+            )
+        if self.approval is not None and self._is_edited() is not False:
+            raise NotApprovedError(
+                f'{question.tool} has not run, because {" and ".join(changes)} changed after it was approved with the '
+                f'arguments {question.arguments}. Call it again to ask for a new approval.'
+            )
+        metadata: dict[str, Any] = {'tool': question.tool, 'arguments': question.arguments}
+        raise self.pause(metadata | ({'changed': list(changes)} if changes else {}), question.approval)
+
+    def pause(self, metadata: dict[str, Any], asked_about: Approval | None) -> ApprovalRequired:
+        """The exception to raise. Of several calls that need a person at once, they are shown the first."""
+        if self.progress.pause is None:
+            self.progress.pause, self.progress.asked_about = ApprovalRequired(metadata), asked_about
+        return self.progress.pause
+
+    async def allows_sign_in(
+        self,
+        upstream: str,
+        upstreams: UpstreamSet,
+        caller: Caller,
+        *,
+        has_hook: bool,
+        is_judged: bool,
+        is_passed_on: bool,
+    ) -> bool:
+        """Whether the call of an upstream's tool may itself pause for a sign-in.
+
+        Args:
+            upstream: The one that has asked for the sign-in.
+            upstreams: All of the caller's.
+            caller: Who is calling.
+            has_hook: Whether the gateway has a `process_tool_call`.
+            is_judged: Whether the call has met its tool's real definition.
+            is_passed_on: Whether the refused request was the call as it reached the gateway.
+        """
+        if self.approval is not None:
+            return self._is_edited() is False
+        endpoint = await upstreams.routers[upstream].locate(caller)
+        has_hook = has_hook or bool(endpoint and endpoint.toolset.process_tool_call)
+        rule = upstreams.upstreams[upstream].approval
+        if not (has_hook or self.may_be_guarded()):
+            # A function may come to another verdict once the user has signed in.
+            return not rule or (is_judged and not callable(rule))
+        # Code that makes other calls may go on to ask for an approval, or to make a call that needs one.
+        is_the_models = is_passed_on and self.name == self.ctx.tool_name and not self._is_edited()
+        return is_judged and is_the_models and not any(it.approval for it in upstreams.upstreams.values())
+
+    def _is_edited(self) -> bool | None:
+        return pauses.is_edited(self.ctx, self.arguments, self.offered and self.offered.validate_python)
