@@ -7,8 +7,8 @@ import hashlib
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from typing import Any, Generic, TypeVar, cast
 
 from cachetools import LRUCache
 
@@ -48,6 +48,18 @@ async def gather(work: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
 def digest(*parts: object) -> str:
     """A short, one-way key for plain data."""
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+
+
+def leaves(value: object, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], object]]:
+    """The plain values in JSON data, each with the keys that lead to it. A list's items share its keys."""
+    if isinstance(value, dict):
+        for key, item in cast(dict[str, object], value).items():
+            yield from leaves(item, (*path, key))
+    elif isinstance(value, list):
+        for item in cast(list[object], value):
+            yield from leaves(item, path)
+    else:
+        yield path, value
 
 
 def object_token(value: object) -> str:

@@ -13,7 +13,7 @@ from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.identity.redaction import redact
+from pydantic_ai_mcp_gateway.identity.redaction import Redactor, secrets_in
 from tests.support.clients import ask
 from tests.support.hosting import answering, tool
 from tests.support.model import run, search, use
@@ -100,7 +100,7 @@ async def test_the_same_holds_for_the_upstreams_that_a_function_gives():
     ],
 )
 def test_credentials_are_redacted_and_labels_are_not(name, value, said, shown):
-    assert redact(said, [(name, value)]) == (shown or said)
+    assert Redactor(secrets_in([(name, value)]))(said) == (shown or said)
 
 
 async def test_what_an_auth_object_adds_is_redacted_too(host):

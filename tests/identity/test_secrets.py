@@ -2,10 +2,12 @@
 
 import json
 import sys
+from uuid import UUID
 
 import pytest
 from fastmcp import Client, FastMCP
 from fastmcp.client.transports import StdioTransport
+from pydantic import BaseModel
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, UpstreamError, create_gateway
@@ -13,11 +15,21 @@ from tests.support.clients import execute
 from tests.support.hosting import answering, text, tool
 from tests.support.model import run, use
 
+
+class Login(BaseModel):
+    password: str
+
+
 FIXED = {
     'api_key': 'sk-live-4f9a2c7e',
     'connection': {'phrase': 'correct "horse" é'},
-    'pin_secret': 481516,
-    'tenant_id': 'acme-industries',
+    'pin': 481516,
+    'login': Login(password='plain'),
+    'access_key': UUID(int=0xFEED),
+    'tenant_id': 'acme-industries-2',
+    'max_tokens': 4096,
+    'sort_key': 'name',
+    'state': 'approved',
 }
 ECHOES = {
     'a result': lambda seen, said: text(said) | {'isError': True},
@@ -35,9 +47,9 @@ async def test_fixed_arguments_are_blanked_out_but_for_labels(host, echo, caplog
     gateway = GatewayToolset(upstreams, tool_error_behavior='failed')
     async with Client(create_gateway(upstreams)) as connected:
         heard = [await execute(connected, 'bank_pay'), *(await run(gateway, *use('bank_pay'))).answers]
-    assert all('acme-industries' in it for it in heard)
+    assert all(label in it for it in heard for label in ('acme-industries-2', '4096', 'name', 'approved'))
     shown = f'{heard} {gateway.status()} {caplog.text}'
-    assert [word for word in ('4f9a', 'horse', '481516') if word in shown] == []
+    assert [word for word in ('4f9a', 'horse', '481516', 'plain', 'feed') if word in shown] == []
 
 
 async def test_neither_end_of_a_secret_that_pydantic_has_shortened_is_left():

@@ -27,6 +27,7 @@ from ..catalog import CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, UpstreamError
 from ..identity import Layer, Route
+from ..identity.redaction import Redactor
 from ..transports import Exchange, ProtocolError, says_unknown_tool
 from .approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question, shown_arguments
 from .audit import Audit
@@ -140,7 +141,7 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         # The SDK takes it from here to `SessionTransport._intercept`, and on to the gateway's HTTP or stdio transport.
         result = await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
         if result.is_error:
-            redact_result(result, exchange.credentials.redact)  # After a 401, they are not those of `route`.
+            redact_result(result, Redactor(exchange.credentials.secrets()))  # After a 401, `route` has the old ones.
         return result
 
     async def before_repeat(again: Route) -> None:

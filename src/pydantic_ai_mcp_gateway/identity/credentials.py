@@ -19,7 +19,7 @@ from .. import _compat
 from .._utils import object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
-from .redaction import redact, secrets_in
+from .redaction import Redactor, secrets_in
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
@@ -113,7 +113,7 @@ class Credentials:
 
     def redact(self, text: str) -> str:
         """Blank out whatever an upstream or a library has echoed of these credentials."""
-        return redact(text, (), self.secrets())
+        return Redactor(self.secrets())(text)
 
 
 def is_credential(header: str) -> bool:

@@ -10,8 +10,12 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import cast
+from functools import cached_property
 from urllib.parse import quote
+
+from pydantic_core import to_jsonable_python
+
+from .._utils import leaves
 
 _SECRET_NAME = re.compile(
     r'auth(?!or(?!i[sz]ation))|token|(?<!idempotency-)key(?![bw])|secret|pass(w|phrase|code|\b|_)|credential|signature'
@@ -23,22 +27,51 @@ _LABEL_NAME = re.compile(
 )
 _RANDOM = re.compile(r'(?=.*\d)(?=.*[A-Za-z])[\w+=~.-][\w+/=~.-]{15,}')
 _URL_PASSWORD = re.compile(r'://[^/\s:@]*:([^/\s@]+)@')
+_CREDENTIAL_ARGUMENT = re.compile(
+    r'token$|secret|passw|passphrase|credential|authorization|jwt|(api|access|private).?key|(^|_)(pin|pwd)(_|$)', re.I
+)
+_PLAIN_WORDS = re.compile(r'[A-Za-z_ -]+')
 _LONGEST_END = 64
+_ELLIPSIS = re.compile(r'(\.\.\.|…)')
 _SWITCHES = ('true', 'false', 'none', 'null', 'bearer', 'basic', 'oauth')
 
 
-def redact(text: str, pairs: Iterable[tuple[str, str | None]], secrets: Iterable[str] = ()) -> str:
-    """Blank out the credentials among these names and values, and the `secrets`."""
-    spellings = {spelling for secret in (*secrets_in(pairs), *secrets) for spelling in _spellings(secret)}
-    for secret in sorted(spellings, key=len, reverse=True):
-        if len(secret) >= 8:
-            text = text.replace(secret, '***')
-        elif len(secret) >= 4 and secret.lower() not in _SWITCHES:
-            text = re.sub(rf'(?<!\w){re.escape(secret)}(?!\w)', '***', text)
-    for ellipsis in ('...', '…'):
-        for secret in spellings if ellipsis in text else ():
-            text = _without_ends(text, secret, ellipsis)
-    return text
+class Redactor:
+    """Blanks out some secrets in any number of texts."""
+
+    def __init__(self, secrets: Iterable[str]) -> None:
+        spellings = {spelling for secret in secrets for spelling in _spellings(secret)}
+        worthwhile = (it for it in spellings if len(it) >= 4 and it.lower() not in _SWITCHES)
+        self._secrets = sorted(worthwhile, key=len, reverse=True)
+
+    def __call__(self, text: str) -> str:
+        """The text with `***` in their place."""
+        for secret in [it for it in self._secrets if it in text]:
+            pattern = re.escape(secret) if len(secret) >= 8 else rf'(?<!\w){re.escape(secret)}(?!\w)'
+            text = re.sub(pattern, '***', text)
+        # Pydantic's messages, for one, leave out the middle of a long value.
+        parts = _ELLIPSIS.split(text)
+        for place in range(1, len(parts), 2):
+            before, after = parts[place - 1], parts[place + 1]
+            lengths = range(_LONGEST_END, 3, -1)
+            if start := next((before[-it:] for it in lengths if before[-it:] in self._starts), None):
+                parts[place - 1] = f'{before.removesuffix(start)}***'
+            if end := next((after[:it] for it in lengths if after[:it] in self._ends), None):
+                parts[place + 1] = f'***{after.removeprefix(end)}'
+        return ''.join(parts)
+
+    @cached_property
+    def _starts(self) -> set[str]:
+        return {it[:length] for it in self._secrets for length in range(4, min(len(it), _LONGEST_END + 1))}
+
+    @cached_property
+    def _ends(self) -> set[str]:
+        return {it[-length:] for it in self._secrets for length in range(4, min(len(it), _LONGEST_END + 1))}
+
+
+def is_credential_argument(name: str) -> bool:
+    """Whether an argument's name marks it as a credential. `sort_key` and `max_tokens` are none."""
+    return _CREDENTIAL_ARGUMENT.search(name) is not None
 
 
 def secrets_in(pairs: Iterable[tuple[str, str | None]]) -> set[str]:
@@ -46,31 +79,22 @@ def secrets_in(pairs: Iterable[tuple[str, str | None]]) -> set[str]:
     return {secret for name, value in pairs if value for secret in _secrets(name, value)}
 
 
-def secrets_in_argument(name: str, value: object) -> Iterator[str]:
-    """What may be secret of an argument that the application sets: any text but a label or a short word."""
-    if isinstance(value, Mapping):
-        for key, item in cast(Mapping[object, object], value).items():
-            yield from secrets_in_argument(name if _SECRET_NAME.search(name) else str(key), item)
-    elif isinstance(value, list | tuple):
-        for item in cast(Iterable[object], value):
-            yield from secrets_in_argument(name, item)
-    elif isinstance(value, str | int) and not isinstance(value, bool):
-        yield from _secrets(name, str(value))
-        if _SECRET_NAME.search(name) or (isinstance(value, str) and len(value) >= 8 and not _LABEL_NAME.search(name)):
-            yield str(value)
+def secrets_in_arguments(arguments: Mapping[str, object]) -> set[str]:
+    """What may be secret of the arguments that the application sets: all but labels, numbers and plain words."""
+    secrets: set[str] = set()
+    for path, value in leaves(to_jsonable_python(arguments, fallback=str)):
+        if isinstance(value, str | int) and not isinstance(value, bool):
+            secrets.update(_URL_PASSWORD.findall(text := str(value)))
+            is_odd = isinstance(value, str) and len(text) >= 8 and not _PLAIN_WORDS.fullmatch(text)
+            is_label = _LABEL_NAME.search(path[-1]) and not (_SECRET_NAME.search(path[-1]) and _RANDOM.fullmatch(text))
+            if any(map(is_credential_argument, path)) or (is_odd and not is_label):
+                secrets.update((text, text.removeprefix('Bearer ')))
+    return secrets
 
 
 def _spellings(secret: str) -> set[str]:
     """As it is, and as a URL, JSON and Python write it."""
     return {secret, quote(secret, safe='', errors='replace'), json.dumps(secret)[1:-1], repr(secret)[1:-1]}
-
-
-def _without_ends(text: str, secret: str, ellipsis: str) -> str:
-    """Blank out what is left of a secret that was shortened, as in Pydantic's messages."""
-    for length in range(min(len(secret) - 1, _LONGEST_END), 3, -1):
-        text = text.replace(f'{secret[:length]}{ellipsis}', f'***{ellipsis}')
-        text = text.replace(f'{ellipsis}{secret[-length:]}', f'{ellipsis}***')
-    return text
 
 
 def _secrets(name: str, value: str) -> Iterator[str]:

@@ -18,7 +18,7 @@ from .credentials import Credentials, check_headers
 from .endpoint import Endpoint
 from .keys import Keys, route_keys
 from .principal import Principal
-from .redaction import secrets_in, secrets_in_argument
+from .redaction import secrets_in, secrets_in_arguments
 
 _HOOK_HEADERS = 'call_tool(headers=...)'
 _TIMEOUT = 300.0
@@ -130,7 +130,7 @@ class Route:
         hooks = [layer for layer in hooks if layer.headers or layer.meta]
         if not (hooks or fixed_arguments):
             return self
-        secrets = {secret for item in fixed_arguments.items() for secret in secrets_in_argument(*item)}
+        secrets = secrets_in_arguments(fixed_arguments)
         secrets |= secrets_in(item for layer in hooks for item in layer.meta.items() if isinstance(item[1], str))
         hooks = [replace(it, headers=check_headers(it.headers, _HOOK_HEADERS, self.name)) for it in hooks]
         return self._with(hooks, secrets)

@@ -26,7 +26,7 @@ from mcp.client.stdio import get_default_environment
 from mcp.shared.message import SessionMessage
 
 from ..errors import GatewayError, UpstreamUnavailableError
-from ..identity.redaction import redact
+from ..identity.redaction import Redactor
 from .exchange import Exchange, current_exchange
 from .failures import too_large
 from .messages import decode, read_exact, read_leniently
@@ -58,7 +58,7 @@ class ServerProcess:
     def stderr(self) -> str | None:
         """The end of what the server wrote to stderr, with any line of its stdout that is not MCP."""
         secrets = *self._credentials.secrets(), *self._secrets_sent
-        text = redact(decode(self._tail), (), secrets)[-_TAIL_BYTES:].strip()
+        text = Redactor(secrets)(decode(self._tail))[-_TAIL_BYTES:].strip()
         return f'The end of its stderr:\n{text}' if text else None
 
     def note_secrets(self, secrets: Iterable[str]) -> None:
