@@ -332,3 +332,23 @@ async def test_a_handler_approves_within_the_run():
     gateway = GatewayToolset({'office': Upstream(server, approval='writes')}, on_sign_in='pause')
     await run(agent_with(gateway, capabilities=[GatewaySearch(), handler]), *use(INVOICE, customer='acme'))
     assert invoiced(server) == ['acme']
+
+
+@pytest.mark.parametrize(
+    ('fixed', 'runs'),
+    [
+        (lambda run: {'access_token': f'token {run}', 'request_id': run}, True),
+        (lambda run: {'context': {'account': 'acme', 'key': uuid.uuid4().hex}}, True),
+        (lambda run: {'context': {'account': run, 'key': uuid.uuid4().hex}}, False),
+        (lambda run: {'issue_key': run}, False),
+    ],
+)
+async def test_a_token_or_a_request_id_may_change_and_a_target_may_not(host, fixed, runs):
+    upstream = answering(host(), list={'tools': [tool('pay', **{name: {} for name in fixed('')})]}, call=text('paid'))
+    tools = {'pay': ToolOverride(arguments=lambda ctx: fixed(ctx.run_id))}
+    gateway = GatewayToolset(
+        {'bank': Upstream(upstream.url, approval='pay', tools=tools)},
+        headers=lambda ctx: {'X-User-Request-Id': ctx.run_id},
+    )
+    paused = await run(pausing(gateway), *use('bank_pay'), user_id='ada')
+    assert (await run(pausing(gateway), **yes_to(paused), user_id='ada')).answers == ['paid'] * runs

@@ -8,14 +8,15 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from pydantic import BaseModel, ConfigDict
-from pydantic_core import to_json
+from pydantic_core import to_json, to_jsonable_python
 
 from .._utils import digest
 from ..errors import NotApprovedError
-from ..identity import keys, principal_of
+from ..identity import Principal, keys, principal_of
+from ..identity.redaction import is_credential_argument
 from .views import PermittedTool
 
 
@@ -35,7 +36,7 @@ class Approval(BaseModel):
     """Those that were shown. With `None`, the calls of other tools that the application makes of it are covered too."""
 
     fixed: tuple[tuple[str, str | None], ...] | None = None
-    """Each argument that the application sets. One that is new each time, such as a random key, has no digest."""
+    """Each value that the application sets, by its path. One that is no part of the agreement has no digest."""
 
     asked_again_for: tuple[str, ...] = ()
     """What had changed, if this is not the first question about the call."""
@@ -74,14 +75,15 @@ async def open_question(found: PermittedTool, arguments: dict[str, Any], agreed:
     changes = [] if agreed is None else _changes(agreed, now)
     if agreed is not None and not changes:
         return None
-    if restless := [it for it in changes if agreed is not None and it in agreed.asked_again_for]:
+    if changed_twice := [it for it in changes if agreed is not None and it in agreed.asked_again_for]:
         raise NotApprovedError(
-            f'{name} has not run, because {restless[0]} changed each time while the call waited for approval. '
-            'To ask again would not help. The application must keep that the same until the call has run.'
+            f'{name} has not run, because {changed_twice[0]} changed each time while the call waited for approval. '
+            'Do not call it again: the application must keep that the same until the call has run.'
         )
-    # A value that differs even between two questions in a row is no part of what a person could agree to.
-    again = await found.view.policy.fixed_arguments(found.view.route.caller.afresh(), found.tool)
-    fixed = tuple((it, value if value == digest_json(again.get(it)) else None) for it, value in now.fixed or ())
+    # A value that differs even when its function is asked twice in a row is nothing that a person could agree to.
+    caller = found.view.route.caller
+    again = _digests(await found.view.policy.fixed_arguments(caller.afresh(), found.tool), await principal_of(caller))
+    fixed = tuple((path, value if value == again.get(path) else None) for path, value in now.fixed or ())
     approval = now.model_copy(update={'fixed': fixed, 'asked_again_for': tuple(changes)})
     return Question(name, shown_arguments(found, arguments), approval)
 
@@ -111,13 +113,28 @@ async def _describe(found: PermittedTool, arguments: dict[str, Any]) -> Approval
     route, tool = found.view.route, found.tool
     # The served gateway has matched the answer to its client by now, and takes whatever headers that client has.
     headers: Mapping[str, str] = {} if route.caller.remote else route.credentials.headers
+    principal = await principal_of(route.caller)
     return Approval(
-        user=keys.approval_key(await principal_of(route.caller), route.endpoint.url, headers),
+        user=keys.approval_key(principal, route.endpoint.url, headers),
         tool=tool.name,
         definition=digest_json(json.loads(tool.sent)),
         arguments=digest_json(shown_arguments(found, arguments)),
-        fixed=tuple((name, digest_json(arguments[name])) for name in sorted(tool.fixed)),
+        fixed=tuple(sorted(_digests({name: arguments[name] for name in tool.fixed}, principal).items())),
     )
+
+
+def _digests(fixed: Mapping[str, Any], principal: Principal, prefix: str = '') -> dict[str, str | None]:
+    """By path, so that a random key inside an argument leaves the rest of it covered."""
+    digests: dict[str, str | None] = {}
+    for name, value in to_jsonable_python(fixed, fallback=str).items():
+        # As with headers, a user who has a name stays the same with a new token.
+        if keys.names_a_request(name) or (principal.name is not None and is_credential_argument(name)):
+            digests[f'{prefix}{name}'] = None
+        elif isinstance(value, dict) and value:
+            digests |= _digests(cast(dict[str, Any], value), principal, f'{prefix}{name}.')
+        else:
+            digests[f'{prefix}{name}'] = digest_json(value)
+    return digests
 
 
 def _changes(agreed: Approval, now: Approval) -> list[str]:

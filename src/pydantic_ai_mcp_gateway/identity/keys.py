@@ -24,7 +24,11 @@ Key: TypeAlias = tuple[str, ...]
 
 _NAMES_A_TENANT = re.compile(r'tenant|\borg(\b|ani[sz]ation)|workspace')
 _NAMES_A_USER = re.compile(r'user(?!-agent)|e-?mail|account')
-_NAMES_A_REQUEST = re.compile(r'request-?id|trace|correlation|baggage|idempotency|nonce|timestamp|\b(b3|date)\b')
+_NAMES_A_REQUEST = re.compile(
+    r'(^|[-_])((request|run|span|trace|correlation)[-_]?id|idempotency[-_]?key|nonce|trace(parent|state)|baggage|b3)$'
+    r'|-(trace|timestamp)\b',
+    re.I,
+)
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -38,7 +42,7 @@ class Keys:
     """The conversation to which the session and the cookies belong, under that scope."""
 
     person: str
-    """Who has met a hang. Unlike `user`, it does not take a header that varies for a second person."""
+    """Counts the people whom a server has kept waiting. Unlike `user`, it stays the same when a header changes."""
 
     session: Key
     stateless_client: Key
@@ -151,6 +155,11 @@ def approval_key(principal: Principal, url: str, headers: Mapping[str, str]) -> 
     return digest(principal.name, principal.issuer, url, _headers(headers, _NAMES_A_USER, _NAMES_A_TENANT))
 
 
+def names_a_request(name: str) -> bool:
+    """Whether a header or an argument is new for each request, going by its name."""
+    return _NAMES_A_REQUEST.search(name) is not None
+
+
 def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, auth_and_env: object) -> str:
     """Stored, as a part of `own_list`."""
     if not upstream.tells_users_apart:
@@ -171,9 +180,9 @@ def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials
 
 
 def _headers(headers: Mapping[str, str], *kinds: re.Pattern[str]) -> list[str]:
-    """The headers of these kinds, other than credentials, which rotate."""
+    """The headers of these kinds, other than those that change while the user stays the same."""
     found = (name for name in headers if any(kind.search(name) for kind in kinds))
-    return sorted(f'{name}: {headers[name]}' for name in found if not is_credential(name))
+    return sorted(f'{name}: {headers[name]}' for name in found if not (is_credential(name) or names_a_request(name)))
 
 
 def _own_env(endpoint: Endpoint) -> Mapping[str, str] | None:
@@ -182,4 +191,4 @@ def _own_env(endpoint: Endpoint) -> Mapping[str, str] | None:
 
 def _lasting(headers: Mapping[str, str | None]) -> list[tuple[str, str | None]]:
     """The headers that do not change from one request to the next, going by their names."""
-    return sorted(item for item in headers.items() if not _NAMES_A_REQUEST.search(item[0]))
+    return sorted(item for item in headers.items() if not names_a_request(item[0]))
