@@ -4,7 +4,7 @@ import pytest
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, UpstreamError, create_gateway
 from tests.support.clients import ask, client
 from tests.support.hosting import answering, tool
 from tests.support.model import User, run, search
@@ -85,3 +85,12 @@ async def test_a_callers_status_has_nothing_that_a_server_said_to_another(host, 
         (True, False),
         (False, False),
     ]
+
+
+async def test_the_failure_of_a_call_is_in_its_own_users_status_alone(host):
+    upstream = answering(host(), call=lambda seen: Response(f'No {seen.params["arguments"]}', 500))
+    gateway = GatewayToolset({'crm': upstream.url}, identity=name)
+    with pytest.raises(UpstreamError):
+        await gateway.call('crm_repeat', {'text': 'private'}, deps=User('ada'))
+    ada, bo = [(await gateway.status_for(deps=User(it)))['crm'] for it in ('ada', 'bo')]
+    assert ('private' in ada.last_error, bo.last_error, bo.tool_count) == (True, None, ada.tool_count)

@@ -124,7 +124,7 @@ class Attempt(Generic[T]):
             return
         holds_user = is_listing or (refusal and refusal.retry_after is not None)
         back_off = 'everyone' if self._exchange.was_unreachable else 'user' if holds_user else None
-        self._health.failed(self._route, error, back_off=back_off)
+        self._health.failed(self._route, error, back_off=back_off, of_a_call=not is_listing)
 
     def _new_exchange(self, repeatable: bool) -> Exchange:
         route = self._route

@@ -40,6 +40,9 @@ class Report:
     protocol_version: str | None = None
     last_error: str | None = None
 
+    only_for: str | None = None
+    """The person who alone may see `last_error`, because it may quote the arguments of their call."""
+
 
 @dataclass
 class _BackOff:
@@ -73,7 +76,7 @@ class Health:
         """The status for one caller. Before their first request, it has what is known of a server that all share."""
         own = self._reports.get(route.keys.status, Report)
         if own != Report():
-            return own
+            return own if own.only_for in (None, route.keys.person) else replace(own, last_error=None)
         if (outage := self.outage(route)) is not None:
             return Report('down', None, str(outage))
         if route.keys.overall_status is None or route.resolved.has_source_function:
@@ -135,13 +138,20 @@ class Health:
                 self._back_offs.pop(route.keys.own_health, None)
             self._hangs.pop(route.keys.health, None)
 
-    def failed(self, route: Route, error: UpstreamError, *, back_off: Literal['user', 'everyone'] | None) -> None:
+    def failed(
+        self,
+        route: Route,
+        error: UpstreamError,
+        *,
+        back_off: Literal['user', 'everyone'] | None,
+        of_a_call: bool = False,
+    ) -> None:
         """Note a failure. A hang holds back one user at first, and everyone once a second user has met it."""
         if isinstance(error, SignInRequiredError):
             return
         reports = self._reports_of(route)
         for report in reports:
-            report.last_error = str(error)
+            report.last_error, report.only_for = str(error), route.keys.person if of_a_call else None
         logger.warning('%s', printable(' '.join(str(error).splitlines())))
         refused_user = isinstance(error, UpstreamStatusError) and error.status_code in (401, 403)
         if back_off is None or refused_user:
