@@ -94,3 +94,14 @@ async def test_the_failure_of_a_call_is_in_its_own_users_status_alone(host):
         await gateway.call('crm_repeat', {'text': 'private'}, deps=User('ada'))
     ada, bo = [(await gateway.status_for(deps=User(it)))['crm'] for it in ('ada', 'bo')]
     assert ('private' in ada.last_error, bo.last_error, bo.tool_count) == (True, None, ada.tool_count)
+
+
+async def test_a_list_that_is_declared_shared_stays_so_when_a_source_has_each_users_token(host):
+    def source(ctx):
+        return MCPToolset(upstream.url, headers={'Authorization': f'Bearer {ctx.deps.name}', 'X-User': ctx.deps.name})
+
+    upstream = host()
+    gateway = GatewayToolset({'crm': Upstream(source, catalog='shared')})
+    for user in ('ada', 'bo'):
+        await gateway.search('count', deps=User(user))
+    assert len(upstream.requests('tools/list')) == 1

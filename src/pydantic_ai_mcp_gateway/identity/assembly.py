@@ -52,7 +52,7 @@ class ResolvedUpstream:
     """Of the auth objects that are fixed, by `id`. So an object that refreshes its token keeps its session."""
 
     tenant: tuple[str, ...]
-    """Digests of the fixed headers, auth and environment that a function has given this caller's server."""
+    """Where a function gives the upstreams, a digest of this one's fixed headers, auth and environment."""
 
     is_from_function: bool
     """Whether a function gives the caller's upstreams."""

@@ -69,7 +69,7 @@ def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Creden
     owner = (user,) if conversation is None else (user, conversation)
     # A process works or fails by its environment. An HTTP server is the same whatever the credential.
     server = endpoint.key, credential if endpoint.kind == 'stdio' else ''
-    tenant = *upstream.tenant, *_headers(request.headers, _NAMES_A_TENANT)
+    tenant = *upstream.tenant, *_settings_of_source(upstream), *_headers(request.headers, _NAMES_A_TENANT)
     is_made_for_its_user = upstream.has_source_function or endpoint.has_factory
     return Keys(
         user=user,
@@ -83,7 +83,7 @@ def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Creden
         # Stored. Under `identity` the other headers are left out, as the application has declared them to be labels.
         own_list=(endpoint.key, user, credential),
         # Stored. The application or the server has declared that the user and their headers make no difference.
-        shared_list=(endpoint.key, upstream.options.catalog, *upstream.tenant),
+        shared_list=(endpoint.key, upstream.options.catalog, *upstream.tenant, *_labels_of_source(upstream)),
         # A hint is never shown, so the users of a tenant may lend each other theirs.
         hints=(endpoint.key, *tenant),
         # Only a failure that says nothing of a user goes here. The others go under `own_health`.
@@ -104,16 +104,10 @@ def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Creden
 def settings_key(upstream: Upstream, endpoint: Endpoint | None, fingerprints: Iterable[object]) -> str:
     """Stored. The fixed settings of an upstream. Where a function gives the upstreams, they tell tenants apart."""
     given: list[object] = [upstream.headers, upstream.env, upstream.auth]
-    given += () if endpoint is None else (_own_env(endpoint), endpoint.headers)
+    if endpoint is not None:
+        given += endpoint.transport.env if isinstance(endpoint.transport, StdioTransport) else None, endpoint.headers
     plain: list[object] = [it for it in given if isinstance(it, str | Mapping)]
     return digest(plain, [it for it in fingerprints if not isinstance(it, Opaque)])
-
-
-def source_key(endpoint: Endpoint) -> Key:
-    """Stored. The same for the `MCPToolset` that a `source` function has returned. It is empty if that has none."""
-    auth = fingerprint(endpoint.auth)
-    given = _lasting(endpoint.headers), _own_env(endpoint), None if isinstance(auth, Opaque) else auth
-    return (digest(*given),) if any(given) else ()
 
 
 def sign_in_key(principal: Principal, first_issuer: str | None) -> tuple[str, str | None]:
@@ -179,14 +173,25 @@ def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials
     return user
 
 
+def _settings_of_source(upstream: ResolvedUpstream) -> Key:
+    """The fixed settings of the `MCPToolset` that a `source` function has returned, which may be a tenant's."""
+    if not upstream.has_source_function:
+        return ()
+    endpoint, auth = upstream.endpoint, fingerprint(upstream.endpoint.auth)
+    return (digest(_lasting(endpoint.headers), None if isinstance(auth, Opaque) else auth),)
+
+
+def _labels_of_source(upstream: ResolvedUpstream) -> Key:
+    """Stored. Its headers, less those that are a user's own. It is empty where that leaves none."""
+    headers = _lasting(upstream.endpoint.headers) if upstream.has_source_function else []
+    labels = [item for item in headers if not (is_credential(item[0]) or _NAMES_A_USER.search(item[0]))]
+    return (digest(labels),) if labels else ()
+
+
 def _headers(headers: Mapping[str, str], *kinds: re.Pattern[str]) -> list[str]:
     """The headers of these kinds, other than those that change while the user stays the same."""
     found = (name for name in headers if any(kind.search(name) for kind in kinds))
     return sorted(f'{name}: {headers[name]}' for name in found if not (is_credential(name) or names_a_request(name)))
-
-
-def _own_env(endpoint: Endpoint) -> Mapping[str, str] | None:
-    return endpoint.transport.env if isinstance(endpoint.transport, StdioTransport) else None
 
 
 def _lasting(headers: Mapping[str, str | None]) -> list[tuple[str, str | None]]:

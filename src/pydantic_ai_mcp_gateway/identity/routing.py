@@ -128,7 +128,7 @@ class Router:
             layers=[Layer(origin='gateway', headers=general, meta=caller.meta), *own],
             env=await self._env(caller, endpoint),
             fingerprints=self._fixed_auth,
-            tenant=(*self._tenant, *(keys.source_key(endpoint) if self.is_dynamic else ())),
+            tenant=self._tenant,
             is_from_function=self._endpoints is not None,
             has_source_function=self.is_dynamic,
             has_header_function=self._has_header_function(caller, endpoint),
