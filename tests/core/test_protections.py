@@ -22,7 +22,7 @@ URL = 'http://127.0.0.1:1/mcp'
 STRING = {'type': 'string'}
 
 
-@pytest.mark.parametrize('method', ['call_tool', 'direct_call_tool', 'get_tools', 'list_tools', 'read_resource'])
+@pytest.mark.parametrize('method', ['call_tool', 'direct_call_tool', 'get_tools', 'list_tools'])
 @pytest.mark.parametrize('front', [GatewayToolset, create_gateway])
 async def test_a_toolset_whose_own_method_would_be_passed_by_is_refused(method, front):
     async def guard(*_): ...
@@ -34,6 +34,13 @@ async def test_a_toolset_whose_own_method_would_be_passed_by_is_refused(method, 
             front({'crm': toolset})
     with pytest.raises(ConfigurationError, match=f'its own `{method}`'):
         await GatewayToolset({'crm': lambda ctx: subclass(URL)}).search('deals', deps=User())
+
+
+def test_a_toolsets_own_method_for_resources_is_warned_of_once(caplog):
+    guarded = type('Guarded', (MCPToolset,), {'read_resource': lambda *_: None})
+    for _ in range(2):
+        GatewayToolset({'library': guarded(URL)})
+    assert ['its own `read_resource`' in it for it in caplog.messages] == [True]
 
 
 async def test_a_subclass_that_only_sets_itself_up_is_taken():
@@ -67,7 +74,7 @@ async def test_a_parsed_file_that_restricts_nothing_is_taken(host):
     assert not (await GatewayToolset({'mcpServers': {'office': entry}}).call('mcpServers_count')).is_error
 
 
-@pytest.mark.parametrize('approval', ['write', 'Writes', ['writes'], 'always', 'destructive', ['send_*', 'write']])
+@pytest.mark.parametrize('approval', ['write', 'Writes', ['writes'], 'always', 'destructive', ['send_*', 'writes']])
 async def test_a_misspelt_approval_withholds_every_write(approval, caplog):
     server = office()
     upstreams = {'office': Upstream(server, approval=approval)}
@@ -87,6 +94,8 @@ async def test_a_tool_that_is_called_write_can_be_named(host):
     with pytest.raises(NotApprovedError):
         await gateway.call('disk_write')
     assert (await gateway.call('disk_move')).content[0].text == 'moved'
+    answering(upstream, list={'tools': [tool('move')]}, call=text('moved'))  # As for a user who may not write.
+    assert not (await GatewayToolset({'disk': Upstream(upstream.url, approval=['write'])}).call('disk_move')).is_error
 
 
 @pytest.mark.parametrize('option', ['deny', 'approval'])
@@ -110,7 +119,7 @@ async def test_a_tool_is_withheld_if_a_fixed_argument_just_misses_its_parameter(
 
 
 async def test_a_fixed_argument_that_resembles_no_parameter_is_sent_with_a_warning(host, caplog):
-    upstream = answering(host(), list={'tools': [tool('list_deals', stage=STRING)]}, call=text('none'))
+    upstream = answering(host(), list={'tools': [tool('list_deals', tenant_note=STRING)]}, call=text('none'))
     tools = {'list_deals': ToolOverride(arguments={'tenant_id': 'acme'})}
     gateway = GatewayToolset({'crm': Upstream(upstream.url, tools=tools)})
     for _ in range(2):

@@ -111,7 +111,7 @@ def restricts_access(key: str, value: object) -> bool:
     if folded == 'enabled':
         return value is False
     if folded in ('allow', 'tools', 'includetools', 'enabledtools'):  # An empty list allows nothing.
-        return value not in (None, ['*'])
+        return value not in (None, ['*'], {})
     return bool(value) and (folded == 'publiconly' or _RESTRICTION.search(folded) is not None)
 
 

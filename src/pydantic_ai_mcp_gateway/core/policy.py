@@ -81,6 +81,7 @@ class Policy:
         self._writes_need_approval = upstream.approval == 'writes'
         self._allow = _Rule(name, 'allow', upstream.allow)
         self._deny = _Rule(name, 'deny', upstream.deny)
+        self._is_approval_one_word = isinstance(upstream.approval, str)
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
         self._rules = self._allow, self._deny, self._approval, self._always_load
@@ -107,7 +108,7 @@ class Policy:
         reviews = self._reviews.get(listing) or self._reviews.setdefault(listing, {})
         if (review := reviews.get(self._globs)) is None:
             idle = [(rule.option, glob) for rule in self._rules for glob in rule.idle_globs(listing)]
-            objections = ((tool, self._objection(tool) or _missed_by(idle, tool)) for tool in listing.tools)
+            objections = ((tool, self._objection(tool) or self._meant_by(idle, tool)) for tool in listing.tools)
             hidden = {tool.tool: why for tool, why in objections if why is not None}
             always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
             if len(reviews) >= _MAX_REVIEWS:  # Tenants may each have globs of their own for one list.
@@ -190,7 +191,7 @@ class Policy:
             )
         for option, glob in idle:
             if (option, glob) not in self._settled_globs:
-                is_misspelt = option == 'approval' and _MEANS_WRITES.fullmatch(glob)
+                is_misspelt = option == 'approval' and self._means_writes(glob)
                 logger.warning(
                     "The `%s` pattern %r matches no tool of upstream %r. Patterns match the upstream's own "
                     'names, without its prefix.%s',
@@ -201,16 +202,19 @@ class Policy:
                 )
         self._settled_globs.update((rule.option, glob) for rule in self._rules for glob in rule.globs or ())
 
-
-def _missed_by(idle: Sequence[tuple[str, str]], tool: CatalogTool) -> str | None:
-    """Why the tool is withheld, if a pattern that matches nothing was evidently meant to protect it."""
-    for option, glob in idle:
-        if option in ('deny', 'approval') and glob.startswith(f'{tool.upstream}_'):
-            if fnmatch.fnmatchcase(tool.name, glob):
+    def _meant_by(self, idle: Sequence[tuple[str, str]], tool: CatalogTool) -> str | None:
+        """Why the tool is withheld, if a pattern that matches nothing was evidently meant to protect it."""
+        for option, glob in idle:
+            is_prefixed = glob.startswith(f'{tool.upstream}_') and fnmatch.fnmatchcase(tool.name, glob)
+            if is_prefixed and option in ('deny', 'approval'):
                 return f"the `{option}` pattern {glob!r} has the upstream's prefix, which must be left out"
-        elif option == 'approval' and _MEANS_WRITES.fullmatch(glob) and not tool.read_only:
-            return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
-    return None
+            if option == 'approval' and self._means_writes(glob) and not tool.read_only:
+                return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
+        return None
+
+    def _means_writes(self, glob: str) -> bool:
+        """In a list, a word such as `write` more likely names a tool that only other users have."""
+        return glob == 'writes' or (self._is_approval_one_word and _MEANS_WRITES.fullmatch(glob) is not None)
 
 
 def _missing_parameters(tool: CatalogTool, fixed: Collection[str]) -> dict[str, str | None]:
@@ -218,12 +222,11 @@ def _missing_parameters(tool: CatalogTool, fixed: Collection[str]) -> dict[str, 
     if not fixed:
         return {}
     parameters = tool.parameter_names()
-    free = {letters(name): name for name in parameters if name not in fixed}
-    missing: dict[str, str | None] = {}
-    for name in fixed:
-        if name not in parameters:
-            given = letters(name)
-            near = [it for it in free if it.startswith(given) or given.startswith(it)]
-            near = [it for it in near if min(len(it), len(given)) > 2] or difflib.get_close_matches(given, free, 1, 0.8)
-            missing[name] = free[near[0]] if near else None
-    return missing
+    free = {_stem(name): name for name in parameters if name not in fixed}
+    near = {name: difflib.get_close_matches(_stem(name), free, 1, 0.8) for name in fixed if name not in parameters}
+    return {name: free[stems[0]] if stems else None for name, stems in near.items()}
+
+
+def _stem(name: str) -> str:
+    """Equal for `tenant`, `TenantId` and `tenant_name`."""
+    return re.sub(r'(?<=...)(id|name|slug|key)$', '', letters(name))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import base64
+import functools
+import logging
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -34,10 +36,8 @@ Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 """The session options through which a server asks its client something."""
 
-_REQUEST_METHODS = (
-    *('call_tool', 'direct_call_tool', 'get_tools', 'list_tools'),
-    *('read_resource', 'list_resources', 'list_resource_templates', 'get_prompt', 'list_prompts'),
-)
+_TOOL_METHODS = ('call_tool', 'direct_call_tool', 'get_tools', 'list_tools')
+_OTHER_METHODS = ('read_resource', 'list_resources', 'list_resource_templates', 'get_prompt', 'list_prompts')
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
 
 
@@ -157,12 +157,20 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
 
 def _refuse_own_methods(name: str, toolset: MCPToolset[Any]) -> None:
     """The gateway makes its own requests, so it would pass by a method that guards or filters them."""
-    for method in _REQUEST_METHODS:
+    for method in (*_TOOL_METHODS, *_OTHER_METHODS):
         if method in vars(toolset) or getattr(type(toolset), method, None) is not getattr(MCPToolset, method, None):
-            raise ConfigurationError(
-                f'The toolset of upstream {name!r} has its own `{method}`, which the gateway would never call. '
-                'Move that code to `process_tool_call`, or to `allow`, `deny` or `approval` on the `Upstream`.'
-            )
+            said = f'The toolset of upstream {name!r} has its own `{method}`, which the gateway would never call.'
+            if method in _TOOL_METHODS:
+                raise ConfigurationError(
+                    f'{said} Move that code to `process_tool_call`, or to `allow`, `deny` or `approval` on the '
+                    '`Upstream`.'
+                )
+            _warn_once(said)  # An agent may never use resources or prompts.
+
+
+@functools.lru_cache(maxsize=256)
+def _warn_once(message: str) -> None:
+    logging.getLogger('pydantic_ai_mcp_gateway').warning('%s', message)
 
 
 def _refuse_lost_policy(name: str, config: MCPConfig) -> None:
