@@ -33,7 +33,7 @@ class _Record(BaseModel):
     approval: Approval | None
     """`None` where the call waits for a sign-in, and nobody has approved it."""
 
-    is_edited: bool | None = Field(None, exclude_if=lambda it: it is None)
+    is_edited: bool | None = Field(default=None, exclude_if=lambda it: it is None)
     """See `is_edited`. It is set only on the way into a durable step, which may have no history to tell by."""
 
 

@@ -133,7 +133,7 @@ def _digests(fixed: Mapping[str, Any], principal: Principal, prefix: str = '') -
         elif isinstance(value, dict) and value:
             digests |= _digests(cast(dict[str, Any], value), principal, f'{prefix}{name}.')
         else:
-            digests[f'{prefix}{name}'] = digest_json(value)
+            digests[f'{prefix}{name}'] = digest_json(cast(object, value))
     return digests
 
 
@@ -148,7 +148,6 @@ def _changes(agreed: Approval, now: Approval) -> list[str]:
     changes = [what for what, before, after in parts if before not in (None, after)]
     if agreed.fixed is not None:
         before, after = dict(agreed.fixed), dict(now.fixed or ())
-        for name in sorted(before.keys() | after.keys()):
-            if before.get(name, '') not in (None, after.get(name)):
-                changes.append(f'the fixed argument {name!r}')
+        paths = [it for it in before.keys() | after.keys() if before.get(it, '') not in (None, after.get(it))]
+        changes += [f'the fixed argument {name!r}' for name in sorted({it.partition('.')[0] for it in paths})]
     return changes
