@@ -258,7 +258,7 @@ class Catalog:
         key = route.name, route.presentation, pages.digest
 
         async def build() -> Listing:
-            about, names = upstream.description or '', Names([route.name, *route.rivals])
+            about, names = upstream.description or '', Names([route.name, *route.overlapping_names])
             listing = await Listing.build(route.name, about, pages.items, names, limits, upstream.tools or {})
             if pages.incomplete is not None:
                 listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'

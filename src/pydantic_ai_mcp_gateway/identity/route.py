@@ -35,7 +35,7 @@ class Route:
     principal: Principal
     resolved: ResolvedUpstream
 
-    rivals: Sequence[str]
+    overlapping_names: Sequence[str]
     """The other upstreams whose names start with this one's."""
 
     presentation: str

@@ -33,13 +33,17 @@ class Router:
     """Resolves one upstream's options for each caller. What is fixed is checked once, when the gateway is built."""
 
     def __init__(
-        self, name: str, upstream: Upstream, rivals: Sequence[str] = (), endpoints: EndpointCache | None = None
+        self,
+        name: str,
+        upstream: Upstream,
+        overlapping_names: Sequence[str] = (),
+        endpoints: EndpointCache | None = None,
     ) -> None:
-        """`rivals` are the longer names that start with this one. `endpoints` is given where a function made it."""
+        """`overlapping_names` are longer and start with this one. `endpoints` is given where a function made it."""
         _compat.check_upstreams()
         if isinstance(upstream.auth, OAuthApp):
             _compat.check_oauth()  # At start-up, and not when the first user comes.
-        self.name, self.upstream, self.rivals = name, upstream, tuple(rivals)
+        self.name, self.upstream, self.overlapping_names = name, upstream, tuple(overlapping_names)
         self._endpoints = endpoints
         source: Any = upstream.source
         self.is_dynamic = isinstance(source, DynamicToolset) or callable(source)
@@ -66,7 +70,7 @@ class Router:
         self._fixed_auth = {id(auth): fingerprint(auth) for auth in fixed if not (auth is None or callable(auth))}
 
         shown = [(tool, it.description, tuple(it.keywords)) for tool, it in (upstream.tools or {}).items()]
-        self._presentation = repr((upstream.description, self.rivals, shown))
+        self._presentation = repr((upstream.description, self.overlapping_names, shown))
         self._tenant = () if endpoints is None else (self._settings_key(),)
 
     @property
@@ -138,7 +142,7 @@ class Router:
             caller=caller,
             principal=principal,
             resolved=resolved,
-            rivals=self.rivals,
+            overlapping_names=self.overlapping_names,
             presentation=self._presentation,
             resolve=self.route,
         )

@@ -173,7 +173,7 @@ class Relay(Middleware):
 
 
 def _name(route: Route, prompt: str) -> str:
-    return Names([route.name, *route.rivals]).name(route.name, prompt)
+    return Names([route.name, *route.overlapping_names]).name(route.name, prompt)
 
 
 def _prefixed(route: Route, uri: str) -> str:
