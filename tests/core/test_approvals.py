@@ -339,8 +339,10 @@ async def test_a_handler_approves_within_the_run():
     [
         (lambda run: {'access_token': f'token {run}', 'request_id': run}, True),
         (lambda run: {'context': {'account': 'acme', 'key': uuid.uuid4().hex}}, True),
-        (lambda run: {'context': {'account': run, 'key': uuid.uuid4().hex}}, False),
-        (lambda run: {'issue_key': run}, False),
+        (lambda run: {'context': {'account': f'of {run}', 'key': uuid.uuid4().hex}}, False),
+        (lambda run: {'idempotency_key': f'key {run}'}, True),
+        (lambda run: {'issue_key': f'issue {run}'}, False),
+        (lambda run: {'request_id': f'expense {run}'}, False),
     ],
 )
 async def test_a_token_or_a_request_id_may_change_and_a_target_may_not(host, fixed, runs):

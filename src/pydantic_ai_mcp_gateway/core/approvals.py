@@ -6,6 +6,7 @@ A front only carries an `Approval` from the question to the answer. It decides n
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
@@ -18,6 +19,9 @@ from ..errors import NotApprovedError
 from ..identity import Principal, keys, principal_of
 from ..identity.redaction import is_credential_argument
 from .views import PermittedTool
+
+# Not `request_id` or `run_id`, which may be the very thing that a call acts on.
+_LABELS_AN_ATTEMPT = re.compile(r'idempotency|nonce|correlation|traceparent', re.I)
 
 
 class Approval(BaseModel):
@@ -82,7 +86,8 @@ async def open_question(found: PermittedTool, arguments: dict[str, Any], agreed:
         )
     # A value that differs even when its function is asked twice in a row is nothing that a person could agree to.
     caller = found.view.route.caller
-    again = _digests(await found.view.policy.fixed_arguments(caller.afresh(), found.tool), await principal_of(caller))
+    principal = await principal_of(caller)
+    again = _digests(await found.view.policy.fixed_arguments(caller.afresh(), found.tool), principal, caller.run_id)
     fixed = tuple((path, value if value == again.get(path) else None) for path, value in now.fixed or ())
     approval = now.model_copy(update={'fixed': fixed, 'asked_again_for': tuple(changes)})
     return Question(name, shown_arguments(found, arguments), approval)
@@ -114,26 +119,29 @@ async def _describe(found: PermittedTool, arguments: dict[str, Any]) -> Approval
     # The served gateway has matched the answer to its client by now, and takes whatever headers that client has.
     headers: Mapping[str, str] = {} if route.caller.remote else route.credentials.headers
     principal = await principal_of(route.caller)
+    fixed = _digests({name: arguments[name] for name in tool.fixed}, principal, route.caller.run_id)
     return Approval(
         user=keys.approval_key(principal, route.endpoint.url, headers),
         tool=tool.name,
         definition=digest_json(json.loads(tool.sent)),
         arguments=digest_json(shown_arguments(found, arguments)),
-        fixed=tuple(sorted(_digests({name: arguments[name] for name in tool.fixed}, principal).items())),
+        fixed=tuple(sorted(fixed.items())),
     )
 
 
-def _digests(fixed: Mapping[str, Any], principal: Principal, prefix: str = '') -> dict[str, str | None]:
+def _digests(fixed: Mapping[str, Any], principal: Principal, run_id: str | None) -> dict[str, str | None]:
     """By path, so that a random key inside an argument leaves the rest of it covered."""
     digests: dict[str, str | None] = {}
     for name, value in to_jsonable_python(fixed, fallback=str).items():
         # As with headers, a user who has a name stays the same with a new token.
-        if keys.names_a_request(name) or (principal.name is not None and is_credential_argument(name)):
-            digests[f'{prefix}{name}'] = None
+        is_token = principal.name is not None and is_credential_argument(name)
+        if is_token or _LABELS_AN_ATTEMPT.search(name) or (run_id is not None and value == run_id):
+            digests[name] = None
         elif isinstance(value, dict) and value:
-            digests |= _digests(cast(dict[str, Any], value), principal, f'{prefix}{name}.')
+            inner = _digests(cast(dict[str, Any], value), principal, run_id)
+            digests |= {f'{name}.{path}': it for path, it in inner.items()}
         else:
-            digests[f'{prefix}{name}'] = digest_json(cast(object, value))
+            digests[name] = digest_json(cast(object, value))
     return digests
 
 

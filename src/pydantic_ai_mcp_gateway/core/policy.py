@@ -229,4 +229,4 @@ def _missing_parameters(tool: CatalogTool, fixed: Collection[str]) -> dict[str, 
 
 def _stem(name: str) -> str:
     """Equal for `tenant`, `TenantId` and `tenant_name`."""
-    return re.sub(r'(?<=...)(id|name|slug|key)$', '', letters(name))
+    return re.sub(r'(?<=...)(id|name|slug)$', '', letters(name))

@@ -24,11 +24,7 @@ Key: TypeAlias = tuple[str, ...]
 
 _NAMES_A_TENANT = re.compile(r'tenant|\borg(\b|ani[sz]ation)|workspace')
 _NAMES_A_USER = re.compile(r'user(?!-agent)|e-?mail|account')
-_NAMES_A_REQUEST = re.compile(
-    r'(^|[-_])((request|run|span|trace|correlation)[-_]?id|idempotency[-_]?key|nonce|trace(parent|state)|baggage|b3)$'
-    r'|-(trace|timestamp)\b',
-    re.I,
-)
+_NAMES_A_REQUEST = re.compile(r'(request|run|span)-?id|trace|correlation|idempotency|nonce|timestamp|baggage|\bb3\b')
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -149,11 +145,6 @@ def approval_key(principal: Principal, url: str, headers: Mapping[str, str]) -> 
     return digest(principal.name, principal.issuer, url, _headers(headers, _NAMES_A_USER, _NAMES_A_TENANT))
 
 
-def names_a_request(name: str) -> bool:
-    """Whether a header or an argument is new for each request, going by its name."""
-    return _NAMES_A_REQUEST.search(name) is not None
-
-
 def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, auth_and_env: object) -> str:
     """Stored, as a part of `own_list`."""
     if not upstream.tells_users_apart:
@@ -190,10 +181,10 @@ def _labels_of_source(upstream: ResolvedUpstream) -> Key:
 
 def _headers(headers: Mapping[str, str], *kinds: re.Pattern[str]) -> list[str]:
     """The headers of these kinds, other than those that change while the user stays the same."""
-    found = (name for name in headers if any(kind.search(name) for kind in kinds))
-    return sorted(f'{name}: {headers[name]}' for name in found if not (is_credential(name) or names_a_request(name)))
+    found = (item for item in headers.items() if any(kind.search(item[0]) for kind in kinds))
+    return [f'{name}: {value}' for name, value in _lasting(dict(found)) if not is_credential(name)]
 
 
 def _lasting(headers: Mapping[str, str | None]) -> list[tuple[str, str | None]]:
     """The headers that do not change from one request to the next, going by their names."""
-    return sorted(item for item in headers.items() if not names_a_request(item[0]))
+    return sorted(item for item in headers.items() if not _NAMES_A_REQUEST.search(item[0]))
