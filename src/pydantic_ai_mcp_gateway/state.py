@@ -44,6 +44,9 @@ class OperationState:
     endpoints: dict[str, Endpoint | None] = field(default_factory=lambda: {})
     """By upstream, what its `source` function has returned."""
 
+    digests: dict[object, Any] = field(default_factory=lambda: {})
+    """For `route_keys` alone."""
+
     tools: dict[str, PermittedTool] = field(default_factory=lambda: {})
     fixed_arguments: dict[str, Mapping[str, Any]] = field(default_factory=lambda: {})
     """By tool, what the function of its `ToolOverride` has returned."""

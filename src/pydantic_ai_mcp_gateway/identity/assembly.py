@@ -20,7 +20,7 @@ from .endpoint import Endpoint
 _DISCOVERING_AUTH = (OAuthClientProvider, BrowserAuth, UserAuth, ClientCredentialsAuth, IdentityAssertionOAuthProvider)
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, slots=True)
+@dataclass(kw_only=True, repr=False, slots=True)
 class Layer:
     """What one place adds to a request. Its headers have been checked."""
 
@@ -35,7 +35,7 @@ class Layer:
     meta: Mapping[str, Any] = field(default_factory=dict[str, Any])
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, slots=True)
+@dataclass(kw_only=True, repr=False, slots=True)
 class ResolvedUpstream:
     """An upstream's settings for one caller, once each of its functions has been asked."""
 
@@ -82,6 +82,9 @@ def assemble(upstream: ResolvedUpstream, hooks: Iterable[Layer] = ()) -> Credent
         if layer.auth is not None:
             request.add_auth(layer.auth)
             request.account = layer.account
+    request.may_look_user_up = endpoint.has_factory
+    if request.auth is None:
+        return request
     auth, fixed = request.auth, upstream.fingerprints.get(id(request.auth))
     if request.account is not None and isinstance(auth, UserAuth):
         request.fingerprint = 'oauth', auth.user_id, request.account  # The same in every process, for a store.
@@ -90,5 +93,5 @@ def assemble(upstream: ResolvedUpstream, hooks: Iterable[Layer] = ()) -> Credent
     else:
         request.fingerprint = fixed or fingerprint(auth)
     is_unreadable = bool(fixed) or isinstance(request.fingerprint, Opaque)
-    request.may_look_user_up = endpoint.has_factory or (is_unreadable and not is_single_user(auth))
+    request.may_look_user_up |= is_unreadable and not is_single_user(auth)
     return request

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from fastmcp.client.transports import StdioTransport
 
@@ -27,8 +26,7 @@ _NAMES_A_USER = re.compile(r'user(?!-agent)|e-?mail|account')
 _NAMES_A_REQUEST = re.compile(r'(request|run|span)-?id|trace|correlation|idempotency|nonce|timestamp|baggage|\bb3\b')
 
 
-@dataclass(frozen=True, kw_only=True, slots=True)
-class Keys:
+class Keys(NamedTuple):
     """The keys of one caller's way to one upstream. Two callers share a thing exactly if its key is equal."""
 
     user: str
@@ -55,17 +53,31 @@ class Keys:
     """Of the operator's `status()`, which all users feed. There is none where a function gives the upstreams."""
 
 
-def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Credentials) -> Keys:
-    """The keys for a request to an upstream."""
+def route_keys(
+    principal: Principal, upstream: ResolvedUpstream, request: Credentials, known: dict[object, Any]
+) -> Keys:
+    """The keys for a request to an upstream.
+
+    `known` only saves time, and lasts for one operation: most of a search's upstreams get the same headers.
+    """
     endpoint, is_shared = upstream.endpoint, upstream.scope == 'shared'
-    auth_and_env = request.fingerprint, sorted(request.env.items())
-    credential = digest(request.secret_headers() if endpoint.is_http else (), auth_and_env)
-    user = _user(principal, upstream, request, auth_and_env)
+    sent = (
+        principal.login,
+        endpoint.is_http,
+        repr(request.fingerprint),
+        *request.headers.items(),
+        None,
+        *request.env.items(),
+    )
+    if sent not in known:
+        known[sent] = _digests(principal, request, endpoint.is_http)
+    credential, everything, lasting_headers, tenant_headers = known[sent]
+    user = _user(principal, upstream, request, everything)
     conversation = str(principal.conversation_id) if upstream.scope == 'conversation' else None
     owner = (user,) if conversation is None else (user, conversation)
     # A process works or fails by its environment. An HTTP server is the same whatever the credential.
     server = endpoint.key, credential if endpoint.kind == 'stdio' else ''
-    tenant = *upstream.tenant, *_settings_of_source(upstream), *_headers(request.headers, _NAMES_A_TENANT)
+    tenant = *upstream.tenant, *_settings_of_source(upstream), *tenant_headers
     is_made_for_its_user = upstream.has_source_function or endpoint.has_factory
     return Keys(
         user=user,
@@ -90,7 +102,7 @@ def route_keys(principal: Principal, upstream: ResolvedUpstream, request: Creden
             *server,
             *tenant,
             credential,
-            digest(_lasting(request.headers)),
+            lasting_headers,
             user if request.may_look_user_up or not endpoint.is_http else '',
         ),
         overall_status=None if upstream.is_from_function else upstream.name,
@@ -145,14 +157,22 @@ def approval_key(principal: Principal, url: str, headers: Mapping[str, str]) -> 
     return digest(principal.name, principal.issuer, url, _headers(headers, _NAMES_A_USER, _NAMES_A_TENANT))
 
 
-def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, auth_and_env: object) -> str:
+def _digests(principal: Principal, request: Credentials, is_http: bool) -> tuple[str, str, str, list[str]]:
+    """Of the credentials (stored), the login with all that it sends (stored), the lasting headers and the tenant's."""
+    auth_and_env = request.fingerprint, sorted(request.env.items())
+    return (
+        digest(request.secret_headers() if is_http else (), auth_and_env),
+        digest(principal.login, sorted(request.headers.items()), auth_and_env),
+        digest(_lasting(request.headers)),
+        _headers(request.headers, _NAMES_A_TENANT),
+    )
+
+
+def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, everything: str) -> str:
     """Stored, as a part of `own_list`."""
     if not upstream.tells_users_apart:
         return ''
-    if principal.source == 'identity':
-        user = digest('identity', principal.name)
-    else:
-        user = digest(principal.login, sorted(request.headers.items()), auth_and_env)
+    user = digest('identity', principal.name) if principal.source == 'identity' else everything
     if request.account is not None:
         return digest(user, request.account)  # Each sign-in starts with its own lists, sessions and cookies.
     if principal.source == 'identity':

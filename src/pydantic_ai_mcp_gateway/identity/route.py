@@ -56,7 +56,7 @@ class Route:
     def __post_init__(self) -> None:
         self.credentials = assemble(self.resolved, self.hooks)
         self.credentials.other_secrets = self.other_secrets
-        self.keys = route_keys(self.principal, self.resolved, self.credentials)
+        self.keys = route_keys(self.principal, self.resolved, self.credentials, self.caller.operation.digests)
 
     @property
     def name(self) -> str:

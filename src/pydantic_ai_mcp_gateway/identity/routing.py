@@ -130,7 +130,7 @@ class Router:
             endpoint=endpoint,
             scope=scope,
             layers=[Layer(origin='gateway', headers=general, meta=caller.meta), *own],
-            env=await self._env(caller, endpoint),
+            env={} if endpoint.is_http else await self._env(caller, endpoint),
             fingerprints=self._fixed_auth,
             tenant=self._tenant,
             is_from_function=self._endpoints is not None,
@@ -217,7 +217,7 @@ class Router:
             for_run = read_endpoint(self.name, cast(Any, resolved))
             # `for_run` builds a new OAuth client, which would sign in again.
             headers, auth = for_run.headers, auth or for_run.auth
-        layers = [Layer(origin='upstream', headers=headers, auth=auth)]
+        layers = [Layer(origin='upstream', headers=headers, auth=auth)] if headers or auth is not None else []
         if self.upstream.headers is not None:
             given = await self._resolve(self.upstream.headers, 'headers', caller)
             layers.append(Layer(origin='upstream', headers=check_headers(given, 'headers', self.name)))
