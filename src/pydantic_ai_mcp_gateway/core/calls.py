@@ -35,7 +35,7 @@ from .gateway import Gateway
 from .results import redact_result
 from .views import PermittedTool
 
-_MAX_STARTS = 5
+_MAX_STARTS = 4
 
 
 @dataclass(kw_only=True, repr=False)
@@ -99,14 +99,14 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
         audit.arguments = shown_arguments(found, arguments) if gateway.log_arguments else None
         if call.check is not None:
             call.check(found, arguments)
-        if await is_subject_to_approval(found, arguments, call.approval):
-            if (question := await open_question(found, arguments, call.approval)) is not None:
-                caller, call.approval = await call.ask(question), question.approval
-            if question is not None or not is_granted:
-                audit.record('approval', 'granted')
+        is_subject = await is_subject_to_approval(found, arguments, call.approval)
+        if is_subject and (question := await open_question(found, arguments, call.approval)) is not None:
+            caller, call.approval, is_granted = await call.ask(question), question.approval, True
+            audit.record('approval', 'granted')
+            continue
+        if is_subject and not is_granted:  # The front has brought the approval with it.
             is_granted = True
-            if question is not None:
-                continue
+            audit.record('approval', 'granted')
         if call.before_send is not None:
             call.before_send(tool)
         try:
