@@ -69,6 +69,11 @@ class Setup:
     def needs_approval(self):
         return self.approval is not None or self.wrapper
 
+    @property
+    def knows_an_answer_by_its_token(self):
+        """A client without a name is its forwarded headers. Without a session, it answers in a request of its own."""
+        return (self.front, self.named_by, self.client_mode) == ('served', 'headers', 'auto') and self.tokens
+
     def headers_of(self, person):
         headers = {'X-Person': person.name}
         if self.tokens:

@@ -39,6 +39,7 @@ class Waiting:
     note: str
     waits_for: str
     deal: str
+    token: int
 
 
 class Machine(RuleBasedStateMachine):
@@ -128,7 +129,10 @@ class Machine(RuleBasedStateMachine):
             self.oracle.agreed[waiting.note] = None  # Without a record, a yes covers the model's own call.
         turn, was_calm = self._turn(name, trouble, self.front.answer, yes, from_browser, note=waiting.note)
         is_unchanged = not self.setup.fixed or waiting.deal == self.world.people[name].deal_name
-        if is_approval and is_unchanged:
+        if self.setup.knows_an_answer_by_its_token and waiting.token != self.world.people[name].token:
+            is_refused = '`identity`' in turn.answer and not self.oracle.has_run(waiting.note)
+            self.oracle.require(is_refused, "an answer that may be a stranger's is refused, with the remedy", turn)
+        elif is_approval and is_unchanged:
             self.tally['approved writes that ran'] += self.oracle.has_run(waiting.note)
             self.oracle.require(turn.waits_for != 'approval', 'a call that is unchanged is not asked about again', turn)
             self.oracle.require(not was_calm or self.oracle.has_run(waiting.note), 'an approved write runs', turn)
@@ -179,7 +183,7 @@ class Machine(RuleBasedStateMachine):
             self.front.paused.update({name: paused} if paused else {})
         elif turn.waits_for:
             self.tally[f'waits for {turn.waits_for}'] += 1
-            self.waiting[name] = Waiting(note, turn.waits_for, person.deal_name)
+            self.waiting[name] = Waiting(note, turn.waits_for, person.deal_name, person.token)
         self.oracle.check_shown(person, turn.shown, 'what a model or a client gets')
         self._check(person)
         return turn, trouble is None and (name in self.signed_in or not self.setup.oauth)
