@@ -98,6 +98,14 @@ async def test_a_tool_that_is_called_write_can_be_named(host):
     assert not (await GatewayToolset({'disk': Upstream(upstream.url, approval=['write'])}).call('disk_move')).is_error
 
 
+async def test_one_tenants_list_of_patterns_does_not_stand_for_anothers_misspelt_word():
+    server, approvals = office(), {'ada': ['write'], 'bo': 'write'}
+    gateway = GatewayToolset(lambda ctx: {'office': Upstream(server, approval=approvals[ctx.deps.name])})
+    assert not (await gateway.call('office_count', deps=User('ada'))).is_error
+    with pytest.raises(NotFoundError):
+        await gateway.call('office_count', deps=User('bo'))
+
+
 @pytest.mark.parametrize('option', ['deny', 'approval'])
 async def test_a_pattern_that_has_the_upstreams_prefix_withholds_its_tools(option):
     gateway = GatewayToolset({'office': Upstream(office(), **{option: ['office_send_*']})})

@@ -85,9 +85,8 @@ class Policy:
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
         self._rules = self._allow, self._deny, self._approval, self._always_load
-        self._globs = repr(
-            ([rule.globs for rule in self._rules], [(it, self._fixed_names(it)) for it in self._overrides])
-        )
+        fixed = [(tool, self._fixed_names(tool)) for tool in self._overrides]
+        self._globs = repr(([rule.globs for rule in self._rules], self._is_approval_one_word, fixed))
         self._settled_globs: set[tuple[str, str]] = set()
 
     @property
