@@ -125,11 +125,17 @@ print(json.dumps([json.loads(span.to_json()) for span in exporter.get_finished_s
     assert [word for word in (b'-secret', b'on fire', b'private words') if word in done.stdout] == []
 
 
-async def test_operations_and_sessions_are_measured_in_the_mcp_conventions(host, monkeypatch):
+@pytest.fixture
+def reader(monkeypatch):
+    """Reads the gateway's metrics."""
     reader = InMemoryMetricReader()
     meter = MeterProvider([reader]).get_meter('test')
     for name in ('_OPERATIONS', '_SESSIONS'):
         monkeypatch.setattr(telemetry, name, meter.create_histogram(getattr(telemetry, name)._name))
+    return reader
+
+
+async def test_operations_and_sessions_are_measured_in_the_mcp_conventions(host, reader):
     await run(GatewayToolset({'office': host().url}), *use('office_whoami'), *use('office_fail'))
     (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
     keys = 'mcp.method.name', 'gen_ai.tool.name', 'error.type', 'server.address'
@@ -150,7 +156,7 @@ async def test_operations_and_sessions_are_measured_in_the_mcp_conventions(host,
 
 @pytest.mark.parametrize('given_by', ['upstreams', 'source'])
 @pytest.mark.parametrize('public_only', [True, False])
-async def test_tenants_addresses_add_no_series_to_the_metrics(monkeypatch, given_by, public_only):
+async def test_tenants_addresses_add_no_series_to_the_metrics(reader, given_by, public_only):
     def series():
         (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
         return [dict(point.attributes) for it in scope.metrics for point in it.data.data_points]
@@ -161,10 +167,6 @@ async def test_tenants_addresses_add_no_series_to_the_metrics(monkeypatch, given
     def url_of(ctx):
         return unused_url().replace('http:', 'https:')
 
-    reader = InMemoryMetricReader()
-    meter = MeterProvider([reader]).get_meter('test')
-    for name in ('_OPERATIONS', '_SESSIONS'):
-        monkeypatch.setattr(telemetry, name, meter.create_histogram(getattr(telemetry, name)._name))
     by_source = {'crm': Upstream(lambda ctx: MCPToolset(url_of(ctx)), public_only=public_only)}
     gateway = GatewayToolset(upstreams if given_by == 'upstreams' else by_source)
     await gateway.search('deals', deps=User('first'))

@@ -45,6 +45,16 @@ def yes_to(paused, answer=True):
     return {'prompt': None, 'message_history': history, 'deferred_tool_results': results}
 
 
+def approving(asked):
+    """A client's handler that says yes, and adds each question to the list."""
+
+    async def approve(message, *_):
+        asked.append(message)
+        return {}
+
+    return approve
+
+
 def changed(paused):
     (about,) = paused.result.output.metadata.values()
     return about['changed']
@@ -112,13 +122,9 @@ async def test_a_call_that_changes_during_each_wait_stops_and_names_the_cause():
 
 @MODES
 async def test_the_served_gateway_says_what_has_changed_and_stops_too(mode):
-    async def approve(message, *_):
-        asked.append(message)
-        return {}
-
     server, asked = office(), []
     served = create_gateway(fixing(server, lambda: str(len(asked)), approval='writes'))
-    async with Client(served, mode=mode, elicitation_handler=approve) as connected:
+    async with Client(served, mode=mode, elicitation_handler=approving(asked)) as connected:
         failure = json.loads(await execute(connected, INVOICE))
     assert ['has changed' in message for message in asked] == [False, True]
     assert (failure['code'], 'changed each time' in failure['message'], invoiced(server)) == ('not_approved', True, [])
@@ -126,13 +132,9 @@ async def test_the_served_gateway_says_what_has_changed_and_stops_too(mode):
 
 @MODES
 async def test_a_fixed_argument_that_is_new_each_time_is_no_change(mode):
-    async def approve(message, *_):
-        asked.append(message)
-        return {}
-
     server, asked = office(), []
     upstreams = fixing(server, lambda: uuid.uuid4().hex, approval='writes')
-    async with Client(create_gateway(upstreams), mode=mode, elicitation_handler=approve) as connected:
+    async with Client(create_gateway(upstreams), mode=mode, elicitation_handler=approving(asked)) as connected:
         await execute(connected, INVOICE)
     agent = pausing(GatewayToolset(upstreams))
     await run(agent, **yes_to(await run(agent, *use(INVOICE))))
@@ -210,9 +212,6 @@ async def test_a_served_approval_outlasts_a_forwarded_header_that_differs_each_t
             sent.append(request.headers[header])
         return request
 
-    async def approve(*_):
-        return {}
-
     upstream, sent = host(), []
     options = {
         'token': {'auth': StaticTokenVerifier({'ada': {'client_id': 'editor', 'sub': 'ada'}})},
@@ -222,19 +221,16 @@ async def test_a_served_approval_outlasts_a_forwarded_header_that_differs_each_t
         {'office': Upstream(upstream.url, approval='writes')}, forward_headers=['X-User', header], **options
     )
     transport = StreamableHttpTransport(host(served).url, auth=httpx2.FunctionAuth(sign))
-    async with Client(transport, elicitation_handler=approve) as connected:
+    async with Client(transport, elicitation_handler=approving([])) as connected:
         assert await execute(connected, INVOICE, customer='acme') == 'sent to acme'
     assert [len(sent), upstream.requests('tools/call')[0].headers[header.lower()]] == [2, sent[0]]
 
 
 @MODES
 async def test_the_audit_log_keeps_the_user_after_a_served_approval(mode, caplog):
-    async def approve(*_):
-        return {}
-
     caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
     served = create_gateway({'office': Upstream(office(), approval='writes')}, identity=lambda request: 'ada')
-    async with Client(served, mode=mode, elicitation_handler=approve) as connected:
+    async with Client(served, mode=mode, elicitation_handler=approving([])) as connected:
         await execute(connected, INVOICE, customer='acme')
     records = [(it.event, it.user) for it in caplog.records if it.name.endswith('audit')]
     assert records == [('approval', 'ada'), ('call', 'ada')]
