@@ -17,6 +17,7 @@ from ..caller import Caller, ChangeListener
 from ..errors import UpstreamTimeoutError
 from ..identity.endpoint import QUESTIONS
 from ..transports.exchange import Exchange, current_exchange
+from .forms import with_defaults, with_optional_defaults
 
 _MAX_LISTENERS = 1_000
 _ABANDONED_GRACE = 5.0
@@ -114,10 +115,17 @@ class Callbacks:
         exchange = self._concerned()
         if exchange is None:
             return _refusal('Several callers have requests on this connection, so it is unknown whom to ask.')
-        handler = exchange.endpoint.options.get(name) or (exchange.caller and exchange.caller.on_elicitation)
+        own_handler = exchange.endpoint.options.get(name)
+        handler = own_handler or (exchange.caller and exchange.caller.on_elicitation)
         if not handler:
             return _refusal('There is nobody to ask.')
-        return await exchange.run_handler(handler, *args, pause=exchange is not self._own)
+        ask = partial(exchange.run_handler, handler, pause=exchange is not self._own)
+        match args:
+            case (context, types.ElicitRequestFormParams() as form):
+                answer = await ask(context, with_optional_defaults(form) if own_handler else form)
+                return with_defaults(form, answer) if isinstance(answer, types.ElicitResult) else answer
+            case _:
+                return await ask(*args)
 
     async def _log(self, params: types.LoggingMessageNotificationParams) -> None:
         concerned = self._concerned()
