@@ -199,7 +199,8 @@ class GatewayRun(AbstractToolset[Any]):
             offered=offered if isinstance(offered, OfferedTool) and offered.name == name else None,
             may_be_guarded=partial(may_be_guarded, ctx, self),
         )
-        async with pausing.recording() as ctx:
+        # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
+        async with self.gateway.connections.held(), pausing.recording() as ctx:
             call = kind(self.gateway, self._settings, self.caller(ctx), ctx, pausing)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
@@ -20,6 +21,7 @@ from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnav
 from ..identity.public import NotPublicError
 from .authorization import failed_authorization, passed_authorization
 from .bodies import Watcher, as_events, buffered
+from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
 from .failures import quote, too_large
 from .httpx_auth import HttpxAuth
@@ -55,7 +57,10 @@ async def http_streams(
                 endpoint.url, http_client=client, max_sse_event_size=backstop, keep_open_on_network_error=True
             )
         async with transport as streams:
-            yield streams
+            try:
+                yield streams
+            finally:
+                await client.finish_notices()
 
 
 class _ExchangeClient(httpx2.AsyncClient):
@@ -77,8 +82,21 @@ class _ExchangeClient(httpx2.AsyncClient):
             trust_env=False,
         )
         self.own, self.wire, self.sockets, self.max_bytes, self.on_lost = own, wire, sockets, max_bytes, on_lost
+        self._sending_notice = asyncio.Lock()
+
+    async def finish_notices(self) -> None:
+        """Wait briefly for a notification that is on its way. It may be the one that cancels a call."""
+        if self._sending_notice.locked():
+            with move_on_after(_SHORT_TIMEOUT):
+                async with self._sending_notice:
+                    pass
 
     async def send(self, request: httpx2.Request, **_options: Any) -> httpx2.Response:  # pyright: ignore[reportIncompatibleMethodOverride]
+        is_notice = request.extensions.get(_compat.MESSAGE_KIND) == 'background'
+        async with self._sending_notice if is_notice else nullcontext():
+            return await self._send_for_exchange(request)
+
+    async def _send_for_exchange(self, request: httpx2.Request) -> httpx2.Response:
         exchange = current_exchange.get()
         if exchange is None or exchange.connection is not self.own.connection:
             raise httpx2.RequestError('The request has no owner, so it has no credentials.')
