@@ -9,7 +9,7 @@ PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
 export PYDANTIC_AI_NO_VERSION_CHECK := 1
 export FASTMCP_CHECK_FOR_UPDATES := off
 
-.PHONY: demo test test-lowest test-prefect coverage lint format docs bench soak node
+.PHONY: demo test test-lowest test-prefect test-tasks conformance coverage lint format docs bench soak node
 
 demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
 	@$(BIN)/python examples/demo.py $(MODEL)
@@ -24,6 +24,11 @@ test-lowest: $(VENV)-lowest/.package node
 # Prefect's requirements conflict with the pinned versions, so its test has an environment of its own.
 test-prefect: $(VENV)/.test $(VENV)-prefect/.package
 	GATEWAY_PREFECT_PYTHON=$(abspath $(VENV)-prefect/bin/python) $(BIN)/python -m pytest --quiet tests/agent/test_durable_prefect.py
+
+# So does the tasks extension, which needs an earlier FastMCP.
+test-tasks: $(VENV)-tasks/.package
+	$(VENV)-tasks/bin/python -c 'import fastmcp_tasks'
+	$(VENV)-tasks/bin/python -m pytest --quiet tests/connections/test_tasks.py
 
 coverage: $(VENV)/.test
 	$(BIN)/coverage erase
@@ -89,4 +94,10 @@ $(VENV)-prefect/.package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)-prefect
 	$(VENV)-prefect/bin/python -m pip install --quiet --editable . psutil numpy prefect==3.9.8 \
 		$(shell grep -E '^(pydantic-ai-slim|fastmcp|mcp)==' constraints.txt)
+	touch $@
+
+$(VENV)-tasks/.package: pyproject.toml constraints.txt $(VENV)/.test
+	$(PYTHON) -m venv --clear $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --editable . 'pydantic-ai-slim[mcp-tasks]' fastmcp-tasks==4.1.8 \
+		$(shell grep -E '^(pydantic-ai-slim|mcp|psutil|pytest|pytest-timeout)==' constraints.txt)
 	touch $@

@@ -84,9 +84,9 @@ def session_options(client: Client[Any]) -> dict[str, Any]:
 
 
 def untimed_copy(client: Client[Any]) -> Client[Any]:
-    """A client with the same settings and no session, whose handshake the gateway times itself."""
+    """A client with the same settings and no session, whose handshake and tasks the gateway times itself."""
     twin = client.new()
-    twin._init_timeout = None
+    twin._init_timeout = session_options(twin)['read_timeout_seconds'] = None
     return twin
 
 

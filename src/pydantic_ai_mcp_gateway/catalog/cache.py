@@ -255,11 +255,14 @@ class Catalog:
 
     async def _listing(self, route: Route, pages: Pages) -> Listing:
         upstream, limits = route.upstream, self._connections.limits
-        key = route.name, route.presentation, pages.digest
+        runs_tasks = self._connections.runs_tasks(route)
+        key = route.name, route.presentation, pages.digest, 'runs tasks' if runs_tasks else ''
 
         async def build() -> Listing:
             about, names = upstream.description or '', Names([route.name, *route.overlapping_names])
-            listing = await Listing.build(route.name, about, pages.items, names, limits, upstream.tools or {})
+            listing = await Listing.build(
+                route.name, about, pages.items, names, limits, upstream.tools or {}, runs_tasks=runs_tasks
+            )
             if pages.incomplete is not None:
                 listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'
             with self._lock:

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from mcp import types
 from mcp.shared.inbound import find_invalid_x_mcp_header, mcp_param_headers, x_mcp_header_map
@@ -24,7 +24,12 @@ from .schemas import UnusableSchemaError, repair, repair_input, subschemas
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
+Audience = Literal['model', 'app']
+"""An app is the page with which a front end draws a tool's result, under the extension MCP Apps."""
+
 _MAX_WARNINGS = 20
+_FOR_AN_APP = 'it is meant for an app, not for a model'
+_ONLY_AS_A_TASK = 'it runs only as a task, which needs a server on MCP 2026-07-28 and `pydantic-ai-slim[mcp-tasks]`'
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,6 +60,9 @@ class CatalogTool:
 
     fixed: Collection[str] = ()
     """The parameters that the application sets, and that are therefore not in `usable`."""
+
+    audiences: Collection[Audience] = ('model', 'app')
+    """Who can call it."""
 
     @property
     def repeatable(self) -> bool:
@@ -100,14 +108,29 @@ class CatalogTool:
 
 @dataclass(eq=False)
 class Listing:
-    """The usable tools of one list, in the order of their index."""
+    """The tools of one list."""
 
     tools: list[CatalogTool]
+    """Those that a model can be offered, in the order of their index."""
+
     by_name: dict[str, CatalogTool]
     left_out: dict[str, str]
     """Why each of the other tools is missing, by the upstream's name for it."""
 
     index: Index
+
+    not_for_models: dict[str, CatalogTool]
+    """The tools in `left_out` whose definitions are sound. Policy and lock files cover these too."""
+
+    @property
+    def all_tools(self) -> list[CatalogTool]:
+        """Every sound tool, whoever can call it."""
+        return [*self.tools, *self.not_for_models.values()]
+
+    def find(self, name: str, audience: Audience) -> CatalogTool | None:
+        """The tool that a model knows by this name, if the audience can call it."""
+        tool = self.by_name.get(name) or self.not_for_models.get(name)
+        return tool if tool is not None and audience in tool.audiences else None
 
     @classmethod
     async def build(
@@ -118,6 +141,8 @@ class Listing:
         names: Names,
         limits: Limits,
         overrides: Mapping[str, ToolOverride] = MappingProxyType({}),
+        *,
+        runs_tasks: bool = False,
     ) -> Listing:
         """Read a list as it came. A bad tool costs only itself.
 
@@ -125,7 +150,13 @@ class Listing:
         arguments can differ by caller, so they are left to `CatalogTool.without`.
         """
         by_name: dict[str, CatalogTool] = {}
+        not_for_models: dict[str, CatalogTool] = {}
         left_out: dict[str, str] = {}
+
+        def leave_out(label: str, why: str) -> None:
+            left_out[label[:200]] = why
+            if len(left_out) <= _MAX_WARNINGS and why != _FOR_AN_APP:
+                logger.warning('Left out tool %r of upstream %r: %s.', label[:200], upstream, why)
 
         def documents() -> Iterator[Document]:
             for position in sorted(range(len(items)), key=lambda position: _own_name(items[position]) or ''):
@@ -133,16 +164,22 @@ class Listing:
                 override = overrides.get(_own_name(item) or '')
                 try:
                     tool, usable = _read(upstream, item, names, limits, override and override.description)
-                    if (first := by_name.setdefault(tool.name, tool)) is not tool:
+                    if (first := by_name.get(tool.name) or not_for_models.get(tool.name)) is not None:
                         if first.sent == tool.sent:
                             continue
                         raise UnusableSchemaError('an earlier tool in the list has the same name')
                 except UnusableSchemaError as why:
-                    label = (_own_name(item) or f'#{position + 1}')[:200]
-                    left_out[label] = str(why)
-                    if len(left_out) <= _MAX_WARNINGS:
-                        logger.warning('Left out tool %r of upstream %r: %s.', label, upstream, why)
+                    leave_out(_own_name(item) or f'#{position + 1}', str(why))
                     continue
+                if _runs_only_as_a_task(item) and not runs_tasks:
+                    not_for_models[tool.name] = replace(tool, audiences=())
+                    leave_out(tool.tool, _ONLY_AS_A_TASK)
+                    continue
+                if 'model' not in tool.audiences:
+                    not_for_models[tool.name] = tool
+                    leave_out(tool.tool, _FOR_AN_APP)
+                    continue
+                by_name[tool.name] = tool
                 yield Document(
                     name=tool.name,
                     tool=tool.tool,
@@ -154,7 +191,7 @@ class Listing:
                 )
 
         index = await Index.build(documents())
-        return cls(list(by_name.values()), by_name, left_out, index)
+        return cls(list(by_name.values()), by_name, left_out, index, not_for_models)
 
 
 def _own_name(item: Any) -> str | None:
@@ -165,16 +202,27 @@ def _own_name(item: Any) -> str | None:
             return None
 
 
+def _audiences(item: Any) -> Collection[Audience]:
+    match item:
+        case {'_meta': {'ui': {'visibility': [*named]}}}:
+            return [audience for audience in ('model', 'app') if audience in named]
+        case _:
+            return 'model', 'app'
+
+
+def _runs_only_as_a_task(item: Any) -> bool:
+    match item:
+        case {'execution': {'taskSupport': 'required'}}:
+            return True
+        case _:
+            return False
+
+
 def _read(
     upstream: str, item: Any, names: Names, limits: Limits, description: str | None
 ) -> tuple[CatalogTool, dict[str, Any]]:
     if (own_name := _own_name(item)) is None:
         raise UnusableSchemaError('it has no name')
-    match item:
-        case {'_meta': {'ui': {'visibility': [*audiences]}}} if 'model' not in audiences:
-            raise UnusableSchemaError('it is meant for an app, not for a model')
-        case _:
-            pass
     usable = dict(cast(dict[str, Any], item))
     sent = to_json(usable)
     if description is not None:
@@ -214,5 +262,6 @@ def _read(
         usable=sent if usable == item else to_json(usable),
         aliases=choose_aliases(nodes) or None,
         may_be_strict=may_be_strict(nodes),
+        audiences=_audiences(item),
     )
     return tool, usable

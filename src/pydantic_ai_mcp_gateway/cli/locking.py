@@ -51,7 +51,7 @@ async def lock(
             f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.{asked}'
         )
     current = Lock.of(
-        {view.route.name: await view.tools() for view in views},
+        {view.route.name: await view.tools(view.listing.all_tools) for view in views},
         {view.route.name: text for view, text in zip(views, texts, strict=True) if text},
     )
     count = sum(map(len, current.upstreams.values()))

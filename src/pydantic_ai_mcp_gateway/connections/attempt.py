@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextvars
 from collections.abc import Awaitable, Callable, Generator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
@@ -22,15 +23,18 @@ from ..errors import (
 from ..identity import Route
 from ..transports.deadline import Deadline
 from ..transports.exchange import Exchange, current_exchange
-from ..transports.failures import ProtocolError, explain, refusal_of, session_loss
+from ..transports.failures import ProtocolError, TaskNeededError, explain, refusal_of, session_loss
 from ..transports.outcomes import Answered, NotSent, Sent
 from ..transports.session import ping
+from ..transports.tasks import cancel_task
 from .callbacks import NoTurnError
 from .connection import Connection, State
 from .health import Health
 from .pool import Pool
 
 T = TypeVar('T')
+
+_CANCEL_TIMEOUT = 2.0
 
 Cause = Literal['session', 'credentials', 'connection', 'socket']
 """A kind of failure that another attempt may get past."""
@@ -89,12 +93,15 @@ class Attempt(Generic[T]):
                         return result
                 except Exception as exc:
                     cause = exc
+                except asyncio.CancelledError:
+                    await self._cancel_task(connection)
+                    raise
             error = self._failure(connection, cause)
+            await self._cancel_task(connection)
             await self._check_session(connection)
             if isinstance(error, UpstreamError):
-                error.may_have_run = exchange.was_taken_up and not (
-                    request.repeatable or isinstance(error, ProtocolError)
-                )
+                was_refused = isinstance(error, ProtocolError | TaskNeededError) and exchange.task_id is None
+                error.may_have_run = exchange.was_taken_up and not (request.repeatable or was_refused)
             raise error from error.__cause__
 
     def passing_cause(self, error: UpstreamError, earlier: set[Cause]) -> Cause | None:
@@ -156,6 +163,15 @@ class Attempt(Generic[T]):
         if connection.kind == 'sse' and type(error) is UpstreamUnavailableError and exchange.was_taken_up:
             connection.retire()  # A POST can notice a break before the event stream does.
         return error
+
+    async def _cancel_task(self, connection: Connection) -> None:
+        """If the call has become a task, ask the server to stop that. Unlike a request, it outlives its connection."""
+        if (task_id := self._exchange.task_id) is None:
+            return
+        exchange = self._new_exchange(repeatable=True)
+        exchange.connection, exchange.scope.shield = connection, True
+        with suppress(Exception), _sending(exchange, _CANCEL_TIMEOUT):
+            await cancel_task(connection.client, task_id)
 
     async def _check_session(self, connection: Connection) -> None:
         """Retire a session that the server has lost."""

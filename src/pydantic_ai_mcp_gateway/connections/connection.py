@@ -30,6 +30,7 @@ from ..transports.outcomes import NotSent
 from ..transports.session import SessionTransport, ping, set_log_level
 from ..transports.sockets import Sockets
 from ..transports.stdio import ServerProcess
+from ..transports.tasks import send_task_questions_to
 from .callbacks import Callbacks
 from .health import Era, Health
 from .telemetry import record_session
@@ -271,15 +272,18 @@ class Connection:
         elif self.kind == 'stdio':
             self._process = ServerProcess(self.own, max_bytes=max_bytes, on_lost=self._lost)
             streams = self._process.streams
+        handlers = self.callbacks.session_options(relays_elicitation=route.caller.remote)
         self._transport = transport = SessionTransport(
             self.own,
             streams,
-            handlers=self.callbacks.session_options(relays_elicitation=route.caller.remote),
+            handlers=handlers,
             discovered=known,
             probe_timeout=None if route.signs_in else min(_PROBE_TIMEOUT, route.connect_timeout / 2),
         )
         self.client = _compat.untimed_copy(route.endpoint.toolset.client)
         self.client.transport = transport
+        if (ask := handlers.get('elicitation_callback')) is not None:
+            send_task_questions_to(ask, self.client)
         if route.endpoint.is_http:
             # Hundreds of sessions that end together outlast FastMCP's 5 s, and its cancellation leaves sockets open.
             _compat.allow_closing(self.client, _HTTP_CLOSE_TIMEOUT)

@@ -9,10 +9,12 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 import anyio
+from mcp import types
 
 from ..errors import UpstreamError
 from ..identity import Route
 from ..limits import Limits
+from ..transports import tasks
 from ..transports.failures import not_authorized
 from ..transports.session import ping
 from .attempt import Attempt, Cause, Request
@@ -102,6 +104,11 @@ class Connections:
     async def ping(self, route: Route) -> None:
         """Raise unless the upstream answers."""
         await self.request(route, Request(send=lambda client, _: ping(client), repeatable=True, is_listing=True))
+
+    def runs_tasks(self, route: Route) -> bool:
+        """Whether the route's client has the tasks extension, and the server is known to speak a protocol for it."""
+        has_extension = tasks.EXTENSION in (route.endpoint.options.get('extensions') or ())
+        return has_extension and isinstance(self.health.era(route.endpoint.key), types.DiscoverResult)
 
     def _check_sign_in(self, route: Route) -> None:
         if (sign_in := route.credentials.sign_in) is not None and sign_in.failure is not None:

@@ -162,7 +162,7 @@ def _status(policy: Policy, report: Report, listing: Listing | None) -> Upstream
     return UpstreamStatus(
         state=report.state,
         protocol_version=report.protocol_version,
-        tool_count=None if listing is None else len(listing.tools) - len(hidden),
+        tool_count=None if listing is None else sum(tool.tool not in hidden for tool in listing.tools),
         last_error=report.last_error,
         left_out={} if listing is None else {**listing.left_out, **hidden},
     )

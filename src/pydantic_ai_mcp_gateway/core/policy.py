@@ -58,7 +58,7 @@ class _Rule:
 
     def idle_globs(self, listing: Listing) -> list[str]:
         """Those that match no tool. A user's list may lack a tool, so that alone is no error."""
-        names = [tool.tool for tool in listing.tools]
+        names = [tool.tool for tool in listing.all_tools]
         return [glob for glob in self.globs or () if not any(fnmatch.fnmatchcase(name, glob) for name in names)]
 
     async def holds(self, caller: Caller, tool: CatalogTool, *args: Any) -> bool:
@@ -107,7 +107,7 @@ class Policy:
         reviews = self._reviews.get(listing) or self._reviews.setdefault(listing, {})
         if (review := reviews.get(self._globs)) is None:
             idle = [(rule.option, glob) for rule in self._rules for glob in rule.idle_globs(listing)]
-            objections = ((tool, self._objection(tool) or self._meant_by(idle, tool)) for tool in listing.tools)
+            objections = ((tool, self._objection(tool) or self._meant_by(idle, tool)) for tool in listing.all_tools)
             hidden = {tool.tool: why for tool, why in objections if why is not None}
             always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
             if len(reviews) >= _MAX_REVIEWS:  # Tenants may each have globs of their own for one list.
@@ -184,7 +184,7 @@ class Policy:
         return None
 
     def _warn_of_idle_rules(self, listing: Listing, idle: Sequence[tuple[str, str]]) -> None:
-        for name in self._overrides.keys() - {tool.tool for tool in listing.tools}:
+        for name in self._overrides.keys() - {tool.tool for tool in listing.all_tools}:
             logger.warning(
                 "`tools` names %r, which upstream %r does not have. Use the upstream's own name.", name, self._name
             )

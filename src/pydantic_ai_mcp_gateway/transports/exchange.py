@@ -53,6 +53,9 @@ class Exchange:
     page: dict[str, Any] | None = None
     """A page of a listing as it came, before the SDK could reject all of it for one bad item."""
 
+    task_id: str | None = None
+    """The task as which the server runs the call. From then on, an error is about a poll and not about the call."""
+
     made_progress: bool = False
     took_up_earlier: bool = False
     """Whether the server may have acted on a message before the latest."""

@@ -27,6 +27,7 @@ from ..identity.sign_in import how_to_register
 from .exchange import Exchange
 from .outcomes import Answered, CutOff, NotSent, Refused, Unreadable
 from .sockets import ProxyUnusableError
+from .tasks import asks_for_tasks
 
 _MAX_QUOTE = 1_000
 _MAX_LINKS = 10
@@ -62,6 +63,10 @@ class ProtocolError(UpstreamError):
 
     links: Sequence[tuple[str, str]] = ()
     """The message and URL of each page that the user must visit first, such as a sign-in."""
+
+
+class TaskNeededError(UpstreamError):
+    """An upstream has refused a call that it would run only as a task. Other arguments would not help."""
 
 
 def too_large(upstream: str, limit: int) -> LimitExceededError:
@@ -169,7 +174,11 @@ def _words(answer: types.ErrorData) -> str:
     return f'{answer.message} ({data if isinstance(data, str) else to_json(data).decode()})'
 
 
-def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> ProtocolError:
+def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> UpstreamError:
+    if asks_for_tasks(answer):
+        reason = f'runs this tool only as a task, which this application cannot do ({quote(exchange, answer.message)})'
+        remedy = 'Install `pydantic-ai-slim[mcp-tasks]`, or hide the tool with `deny`.'
+        return TaskNeededError(exchange.credentials.upstream, reason, remedy)
     links: list[tuple[str, str]] = []
     if answer.code == types.URL_ELICITATION_REQUIRED:
         with suppress(ValidationError):

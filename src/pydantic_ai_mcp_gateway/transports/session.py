@@ -24,6 +24,7 @@ from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
 from .outcomes import Answered, NotSent, Sent, Unreadable
 from .repairs import repair_result
+from .tasks import task_id_in
 
 LISTINGS = {
     'tools/list': 'tools',
@@ -84,6 +85,16 @@ class _Redacted:
         await self.aclose()
 
 
+class _UncheckedSession(ClientSession):
+    """A session that checks no result against its tool's output schema.
+
+    To do that, the SDK would list again, and judge one user's result by another user's schema.
+    """
+
+    async def validate_tool_result(self, name: str, result: types.CallToolResult) -> None:
+        """Do nothing. FastMCP calls this for a task's result, whatever `validate_tool_results` says."""
+
+
 class SessionTransport(ClientTransport):
     """Opens one session with the options that the client passes, changed as the gateway needs."""
 
@@ -107,7 +118,6 @@ class SessionTransport(ClientTransport):
         """Open the session. FastMCP calls this in a task of its own."""
         self.task = asyncio.current_task()
         options.pop('transport_options', None)
-        # To validate a result, the SDK would list again, and judge one user's result by another user's schema.
         options.update(
             self.handlers, read_timeout_seconds=None, middleware=[self._intercept], validate_tool_results=False
         )
@@ -116,13 +126,13 @@ class SessionTransport(ClientTransport):
         if self.streams is None:
             transport = self.own.endpoint.transport
             async with transport.connect_session(
-                transport_options=TransportOptions(ClientSession), **options
+                transport_options=TransportOptions(_UncheckedSession), **options
             ) as session:
                 yield session
         else:
             async with (
                 self.streams() as (read, write),
-                ClientSession(cast(Any, _Redacted(read, self.own)), write, **options) as session,
+                _UncheckedSession(cast(Any, _Redacted(read, self.own)), write, **options) as session,
             ):
                 if self.discovered is not None:
                     session.adopt(self.discovered)
@@ -148,6 +158,10 @@ class SessionTransport(ClientTransport):
         if (field := LISTINGS.get(message.method)) is not None:
             exchange.page = result
             return {field: [], 'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private'}
+        if message.method == 'tools/call':
+            exchange.task_id = task_id_in(result)
+        elif message.method == 'tasks/get' and isinstance(finished := result.get('result'), dict):
+            return result | {'result': repair_result('tools/call', cast(dict[str, Any], finished), has_session=False)}
         return repair_result(message.method, result, has_session=message.context.discover_result is None)
 
 
