@@ -60,6 +60,7 @@ def test_names_and_signatures():
             'GatewayToolset.read_resource': '(self, upstream, uri, *, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.list_prompts': '(self, upstream, *, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.get_prompt': '(self, upstream, name, arguments=None, *, ctx=None, deps=None, user_id=None)',
+            'GatewayToolset.apply': '(self, visitor)',
             'GatewayToolset.for_run': '(self, ctx)',
             'GatewayToolset.get_instructions': '(self, ctx)',
             'GatewayToolset.get_tools': '(self, ctx)',

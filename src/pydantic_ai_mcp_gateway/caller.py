@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from fastmcp.server.auth import AccessToken
 from mcp import types
-from mcp.client.session import ElicitationFnT
+from mcp.client.session import ElicitationFnT, SamplingFnT
 from mcp.shared.dispatcher import ProgressFnT
 from opentelemetry.trace import NoOpTracer, Tracer
 from starlette.datastructures import Headers as RequestHeaders
@@ -98,6 +98,9 @@ class Caller:
 
     sole_client: bool = False
     """It reaches the served gateway over stdio or in-process, so no other client shares its connections."""
+
+    on_sampling: SamplingFnT | None = field(default=None, repr=False)
+    """Answers with the model that the agent has set for all of its MCP servers."""
 
     on_elicitation: ElicitationFnT | None = field(default=None, repr=False)
     on_progress: ProgressFnT | None = field(default=None, repr=False)

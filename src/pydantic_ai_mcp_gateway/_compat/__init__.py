@@ -29,7 +29,8 @@ from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolse
 
 from ..errors import ConfigurationError
 from . import oauth as oauth
-from .checks import PROBE_URL, changed, checked, warn
+from .checks import PROBE_URL as PROBE_URL
+from .checks import changed, checked, warn
 from .oauth import check_oauth as check_oauth
 
 if TYPE_CHECKING:
@@ -181,6 +182,11 @@ def result_for_model(result: types.CallToolResult) -> Any:
 def error_for_model(name: str, result: types.CallToolResult) -> str:
     """What `MCPToolset` would tell the model of this failed result."""
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
+
+
+def sets_sampling_model(visitor: object) -> bool:
+    """Whether a visitor of toolsets is the function that `Agent.set_mcp_sampling_model` defines for its work."""
+    return 'set_mcp_sampling_model' in getattr(visitor, '__qualname__', '')
 
 
 def can_change_history(ctx: RunContext[Any]) -> bool:

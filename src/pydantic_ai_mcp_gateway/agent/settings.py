@@ -16,6 +16,7 @@ from ..errors import ConfigurationError
 from ..identity import check_caller_options, principal_of
 from ..limits import check_number
 from ..state import RunState
+from .sampling import AgentSampling
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -39,6 +40,7 @@ class Settings:
     max_result_chars: int | None
     follow_links: bool
     on_sign_in: Literal['tell', 'pause']
+    sampling: AgentSampling = field(default_factory=AgentSampling, compare=False)
     warned: set[str] = field(default_factory=set[str], compare=False)
 
     def __post_init__(self) -> None:
@@ -56,7 +58,7 @@ class Settings:
     def caller(self, ctx: RunContext[Any] | None, run: RunState | None = None) -> Caller:
         """Who is asking, as the core sees it."""
         if ctx is None:
-            return Caller(headers=self.headers, identity=self.identity)
+            return Caller(headers=self.headers, identity=self.identity, on_sampling=self.sampling.handler)
         return Caller(
             context=ctx,
             user_id=ctx.user_id,
@@ -64,6 +66,7 @@ class Settings:
             run_id=ctx.run_id,
             headers=self.headers,
             identity=self.identity,
+            on_sampling=self.sampling.handler,
             tracer=ctx.tracer,
             trace_content=ctx.trace_include_content,
             run=run or RunState(),

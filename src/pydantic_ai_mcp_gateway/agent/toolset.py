@@ -6,7 +6,7 @@ import asyncio
 import copy
 import os
 import threading
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any, Literal, NoReturn, Self
@@ -372,6 +372,11 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     ) -> Any:
         async with self._run(ctx) as run:
             return await run.call_tool(name, tool_args, ctx, tool)
+
+    def apply(self, visitor: Callable[[AbstractToolset[AgentDepsT]], None]) -> None:
+        """Visit the gateway. This is also how `agent.set_mcp_sampling_model()` reaches its upstreams."""
+        visitor(self)
+        self._settings.sampling.receive_from(visitor)
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({self._gateway.fixed_names!r}, id={self.id!r})'

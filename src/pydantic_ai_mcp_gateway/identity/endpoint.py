@@ -21,6 +21,7 @@ from fastmcp.client.transports import (
 )
 from fastmcp.client.transports.config import MCPConfigTransport
 from fastmcp.mcp_config import MCPConfig
+from mcp.client.session import SamplingFnT
 from pydantic import AnyUrl
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
@@ -69,6 +70,9 @@ class Endpoint:
     has_factory: bool = False
     """Whether an `httpx_client_factory` makes its client, and so may give it credentials that cannot be seen."""
 
+    sampling_handler: SamplingFnT | None = None
+    """Takes the place of the toolset's own."""
+
     @property
     def full_url(self) -> str:
         """With its query, which may hold a secret."""
@@ -82,7 +86,20 @@ class Endpoint:
     @property
     def options(self) -> dict[str, Any]:
         """The toolset's arguments for a `ClientSession`."""
-        return _compat.session_options(self.toolset.client)
+        own = _compat.session_options(self.toolset.client)
+        return own if self.sampling_handler is None else {**own, 'sampling_callback': self.sampling_handler}
+
+    def with_sampling(self, handler: SamplingFnT) -> Endpoint:
+        """The endpoint under an agent's sampling model.
+
+        As in PydanticAI, that replaces the handler of a fixed toolset, and not that of one which a function has
+        made. A `public_only` server may be anyone's, so it does not get to spend the application's tokens.
+        """
+        has_own = self.options.get('sampling_callback') is not None
+        if self.public_only or (has_own and self.is_per_caller):
+            return self
+        # A server may list other tools to a client that can sample.
+        return replace(self, sampling_handler=handler, key=self.key if has_own else digest(self.key, 'sampling'))
 
 
 def read_public_endpoint(name: str, source: Any, *, is_typed: bool) -> Endpoint:

@@ -128,6 +128,8 @@ class Router:
         """Resolve what this caller's next request carries, or return `None` where it has no such server."""
         if (endpoint := await self.locate(caller)) is None:
             return None
+        if caller.on_sampling is not None:
+            endpoint = endpoint.with_sampling(caller.on_sampling)
         scope = self._scope(caller, endpoint)
         general: Headers = {}
         if endpoint.is_http or scope != 'shared':
