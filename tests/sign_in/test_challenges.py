@@ -1,6 +1,7 @@
 """What a server says when it refuses a request reaches the next sign-in, the status and the people concerned."""
 
 import json
+import threading
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
@@ -13,7 +14,7 @@ from starlette.responses import JSONResponse
 from pydantic_ai_mcp_gateway import GatewayToolset, SignInRequiredError, Upstream, UpstreamError
 from pydantic_ai_mcp_gateway.transports import authorization
 from tests.support.authorization import deals, oauth_app, sign_in, signing_in_as
-from tests.support.model import agent_with, call, run, search, use
+from tests.support.model import agent_with, call, eventually, run, search, use
 from tests.support.served_sign_in import served
 
 TOOL = 'crm_list_open_deals'
@@ -178,6 +179,42 @@ async def test_a_token_that_is_said_to_be_revoked_asks_for_a_sign_in(hosted):
     assert str(await failure(gateway)) == snapshot(
         "Upstream 'crm' needs this user to sign in (HTTP 401): Revoked by an admin."
     )
+
+
+@pytest.mark.parametrize('query', ['', '?site=east'])
+async def test_a_new_token_that_is_refused_asks_for_a_sign_in_if_the_issuer_has_changed(call_guard, query):
+    gateway = gateway_to(call_guard, query=query)
+    await failure(gateway)
+    await sign_in(gateway, 'ada')
+    call_guard.resource_path, call_guard.issuer_path = '/metadata/moved', '/other-accounts'
+    call_guard.complaint = lambda token: ', error_description="Unknown issuer"'
+    assert isinstance(await failure(gateway), SignInRequiredError)
+
+    await sign_in(gateway, 'ada')
+    first, second = (it['client_id'] for it in call_guard.asked)
+    assert first != second
+    assert 'It will not help to sign in again' in str(await failure(gateway))
+    call_guard.complaint = None
+    assert 'deals of ada' in await deals(gateway)
+
+
+@pytest.mark.parametrize('hangs', [False, True])
+async def test_the_refusal_of_a_new_token_is_final_if_the_issuer_cannot_be_looked_up(hosted, monkeypatch, hangs):
+    await sign_in(gateway := gateway_to(hosted), 'ada')
+    guard, has_failed = hosted.intercept, threading.Event()
+
+    async def withhold_metadata(seen):
+        if '/.well-known/' not in seen.url:
+            return await guard(seen)
+        if hangs:
+            await eventually(has_failed.is_set)
+        return JSONResponse({}, 503)
+
+    hosted.complaint, hosted.intercept = wrong_audience, withhold_metadata
+    monkeypatch.setattr(authorization, '_DISCOVERY_WAIT', 0.2)
+    error = await failure(gateway)
+    has_failed.set()
+    assert 'has the wrong audience. It will not help' in str(error)
 
 
 async def test_a_reason_in_the_body_is_given_too(hosted):

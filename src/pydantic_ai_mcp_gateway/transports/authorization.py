@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,9 +14,10 @@ from mcp.client.oauth import AuthorizationRequiredError, Challenge, OAuthError, 
 
 from .._compat.oauth import SignInState
 from ..errors import SignInRequiredError, UpstreamError
-from ..identity.oauth.app import is_the_gateways
+from ..identity.oauth.app import current_issuer, is_the_gateways
 from ..identity.oauth.challenges import note_acceptance, note_challenge
 from ..identity.sign_in import read_state
+from .deadline import move_on_after
 from .exchange import Exchange
 from .failures import not_authorized, quote, words_of
 from .outcomes import NotSent, Outcome, Refused
@@ -24,6 +26,9 @@ from .signing import SigningFlow
 
 _NEW_FOR = 120.0
 """For how many seconds after a sign-in the refusal of its token is taken to mean that another would fail too."""
+
+_DISCOVERY_WAIT = 5.0
+"""For how many seconds such a refusal waits to learn whether the server has changed its authorization server."""
 
 _HAS_LAPSED = re.compile(r'expire|revo[kc]', re.I)
 
@@ -57,6 +62,8 @@ async def failed_authorization(
     is_telling &= not isinstance(error, OAuthUnavailableError)  # A refresh may yet succeed.
     if refusal and is_telling and is_the_gateways(auth) and (state := await _browser_sign_in(auth)):
         until = _futile_until(state, refusal)
+        if until and await _has_another_issuer(auth, state, refusal):
+            until = 0
         await note_challenge(
             auth, state, refusal.challenge, token=refusal.token, request=_subject(request), futile_until=until
         )
@@ -127,6 +134,14 @@ def _futile_until(state: SignInState, refusal: _Refusal) -> float:
     else:  # Without a reason, one refusal cannot be told from a user who has withdrawn their consent.
         is_futile = len(recent) > 1 or bool(refusal.reason and not _HAS_LAPSED.search(refusal.reason))
     return recent[-1] + _NEW_FOR if is_futile else 0
+
+
+async def _has_another_issuer(auth: UserAuth, state: SignInState, refusal: _Refusal) -> bool:
+    """Whether the server is known to have moved to another authorization server since the user signed in."""
+    if state.tokens is not None and not refusal.challenge.insufficient_scope:
+        with suppress(OAuthError), move_on_after(_DISCOVERY_WAIT):
+            return await current_issuer(auth, refusal.challenge) != state.tokens.authorization_server.issuer
+    return False
 
 
 def _refused_new_token(exchange: Exchange, refusal: _Refusal) -> UpstreamError:

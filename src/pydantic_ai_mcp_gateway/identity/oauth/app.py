@@ -92,6 +92,16 @@ def as_in_version_0_1(auth: UserAuth) -> UserAuth:
     return _compat.oauth.with_user_config(old_auth(auth), steps=steps.steps if isinstance(steps, _Steps) else steps)
 
 
+async def current_issuer(auth: UserAuth, challenge: Challenge) -> str:
+    """The authorization server at which the user would sign in now, in answer to this challenge.
+
+    Raises:
+        OAuthError: The metadata is unavailable or invalid, or the settings allow none of its issuers.
+    """
+    steps = _DiscoveryAfter(_compat.oauth.config_of(auth).steps, challenge)
+    return (await _compat.oauth.with_user_config(auth, steps=steps).discover()).authorization_server.issuer
+
+
 def _with_or_without_query(given: Mapping[str, ServerSettings] | ServerSettingsLookup) -> ServerSettingsLookup:
     async def look_up(context: AuthContext) -> ServerSettings | None:
         if callable(given):
@@ -177,6 +187,17 @@ class _Steps(_Discovery):
         self, ctx: StepContext, pending: PendingAuthorization, callback_url: str, /, **params: str | None
     ) -> Tokens:
         return not_inheritable(await self.steps.finish_authorization(ctx, pending, callback_url, **params))
+
+
+class _DiscoveryAfter:
+    """Gives a challenge to `UserAuth.discover`, which takes none. Some servers name their metadata nowhere else."""
+
+    def __init__(self, steps: OAuthSteps, challenge: Challenge) -> None:
+        self._steps, self._challenge = steps, challenge
+
+    async def discover(self, ctx: StepContext, /) -> Discovery:
+        challenge = Challenge(server_url=ctx.server_url, params=self._challenge.params)
+        return await self._steps.discover(replace(ctx, challenge=challenge))
 
 
 def _context_without_query(ctx: StepContext) -> StepContext:
