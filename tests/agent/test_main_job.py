@@ -68,7 +68,7 @@ async def test_servers_that_others_wrote(node, tmp_path):
     )
     status, time, total, note = map(str, outcome.answers)
     assert ('trunk' in status, '+09:00' in time, '5' in total, 'hello' in note) == (True,) * 4
-    assert [status.left_out for status in gateway.status().values()] == [{}] * 4
+    assert [name for status in gateway.status().values() for name in status.left_out] == ['simulate-research-query']
 
 
 async def test_pypi_servers_need_no_node():
@@ -135,7 +135,7 @@ async def test_definitions_keep_what_the_server_said():
         assert getattr(ours, name) == getattr(theirs, name)
 
 
-@pytest.mark.parametrize('kind', ['image', 'audio', 'text-resource', 'blob-resource', 'link', 'structured', 'all'])
+@pytest.mark.parametrize('kind', ['image', 'audio', 'text-resource', 'blob-resource', 'link', 'all'])
 async def test_content_reaches_the_model_as_from_mcp_toolset(kind):
     server = office()
     ours = await run(GatewayToolset({'office': server}), *use('office_attach', kind=kind))

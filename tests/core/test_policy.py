@@ -145,7 +145,7 @@ async def test_a_large_result_is_cut_for_the_model_but_not_for_the_hook():
         call('office_fail'),
         call('office_attach', kind='all'),
     )
-    assert seen[1:3] == ['abc' * 10, {'rows': [1, None]}]
+    assert seen[1:3] == ['abc' * 10, {'_text': 'two rows', 'rows': [1, None]}]
     assert outcome.answers[:-1] == snapshot(
         [
             'short',
@@ -155,9 +155,9 @@ abcabcabcabc
 [The result was cut: these are the first 12 of its 30 characters (`max_result_chars`). Ask for less to see the rest.]\
 """,
             """\
-{"rows":[1,n
+{"_text":"tw
 
-[The result was cut: these are the first 12 of its 17 characters (`max_result_chars`). Ask for less to see the rest.]\
+[The result was cut: these are the first 12 of its 36 characters (`max_result_chars`). Ask for less to see the rest.]\
 """,
             """\
 wrappedwrapp

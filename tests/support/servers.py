@@ -1,6 +1,7 @@
 """The upstreams that the tests talk to. `python servers.py` runs `office()` over stdio."""
 
 import asyncio
+import base64
 import os
 import sys
 import threading
@@ -15,6 +16,7 @@ from fastmcp.tools.base import ToolResult
 from mcp import types
 
 READ_ONLY = {'readOnlyHint': True}
+PIXEL = base64.b64decode('iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNgAAAAAgABSK+kcQAAAABJRU5ErkJggg==')
 
 
 def is_modern(ctx):

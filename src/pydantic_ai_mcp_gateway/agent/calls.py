@@ -6,7 +6,6 @@ import copy
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, Protocol, TypeAlias
 
 from fastmcp.exceptions import ToolError
@@ -14,7 +13,6 @@ from mcp import types
 from pydantic_ai import RunContext, ToolReturn
 from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
-from .. import _compat
 from ..caller import Caller, Headers
 from ..catalog import CatalogTool
 from ..core import resources
@@ -31,7 +29,7 @@ from ..identity import Layer
 from ..transports import ProtocolError
 from . import definitions
 from .content import for_model
-from .conversion import converted
+from .conversion import message_of, value_of
 from .pausing import Pausing
 from .settings import Settings
 
@@ -128,7 +126,7 @@ class ToolCall:
             route = await self.gateway.route(self.caller, upstream)
             read = await resources.read_resource(self.gateway.connections, route, uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
-        return await self._for_model(converted(_compat.result_for_model, blocks))
+        return await self._for_model(value_of(blocks))
 
     async def _for_model(self, value: Any) -> Any:
         model = None
@@ -209,9 +207,8 @@ class ToolCall:
                 raise
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
-            message = converted(partial(_compat.error_for_model, name), result)
-            raise error(await self._cut(message))
-        return converted(_compat.result_for_model, result)
+            raise error(await self._cut(message_of(name, result)))
+        return value_of(result)
 
     @asynccontextmanager
     async def _reported(self, behavior: Behavior, call: Call | None = None) -> AsyncGenerator[None]:
