@@ -17,7 +17,7 @@ from mcp import types
 from pydantic_core import from_json
 
 from .. import _compat
-from .content import sniff
+from .media import sniff
 
 _TEXT_KEY = '_text'
 _START_OF_JSON = re.compile(r'[\[{]')
