@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from inline_snapshot import snapshot
 from PIL import Image
-from pydantic_ai.messages import BinaryContent, BinaryImage, ToolReturn
+from pydantic_ai.messages import BinaryContent, BinaryImage, ImageUrl, ModelRequest, ToolReturn, UserPromptPart
 from pydantic_ai.models.fallback import FallbackModel
 from pydantic_ai.models.test import TestModel as Scripted
 from pydantic_ai.models.wrapper import WrapperModel
@@ -16,7 +16,7 @@ from pydantic_ai.models.wrapper import WrapperModel
 from pydantic_ai_mcp_gateway import GatewayToolset
 from pydantic_ai_mcp_gateway.agent.content import for_model
 from tests.agent.test_provider_rules import PROVIDERS, all_loaded, converse_with, serving, wired
-from tests.support.model import call, run, use
+from tests.support.model import Outcome, Script, User, agent_with, call, run, use
 
 
 def image(format, size=(2, 2), mode='RGB', **options):
@@ -136,6 +136,42 @@ async def test_files_that_are_too_large_too_many_or_locked_are_described():
         )
         assert [isinstance(it, str) for it in for_model(large * 2, gemini)] == [False] * 4 + [True, False]
         assert [isinstance(it, str) for it in for_model([file(PNG)] * 21, bedrock)] == [False] * 20 + [True]
+        assert [isinstance(it, str) for it in for_model([file(PDF)] * 6, bedrock)] == [False] * 5 + [True]
+
+
+def test_a_scripted_model_is_judged_like_any_other():
+    assert 'was left out' in for_model(file(b'\0\1', 'image/png'), Scripted())
+
+
+@pytest.mark.parametrize(
+    ('side', 'steps', 'sent'),
+    [
+        (2_001, [1] * 3, 20),
+        (2_001, [3], 20),
+        (2_000, [3], 24),
+        (2_000, [7, 7], 100),
+    ],
+    ids=['one after another', 'side by side', 'small enough', 'too many'],
+)
+async def test_claude_is_held_to_what_a_whole_request_may_have(host, side, steps, sent):
+    eight = [blob(image('PNG', (side, 1)), 'image/png'), *[blob(PNG, 'image/png')] * 7]
+    server = serving(host, {'good': {'content': eight}})
+    model = Script(*([call('s_good')] * count for count in steps))
+    model._model_name = 'claude-sonnet-4-6'
+    outcome = Outcome(await agent_with(all_loaded(server)).run('Go.', model=model, deps=User()))
+    items = [item for answer in outcome.answers for item in answer]
+    assert sum(isinstance(item, BinaryContent) for item in items) == sent
+    assert all('in this conversation' in it or 'more than 2,000 pixels' in it for it in items if isinstance(it, str))
+
+
+async def test_the_users_own_files_count_too():
+    large = file(PDF + bytes(12_000_000), 'application/pdf')
+    links = [ImageUrl('https://example.com/a.png')] * 20
+    async with wired('anthropic') as (claude, _), wired('chat') as (gpt, _):
+        for theirs, ours in (([large], large), (links, file(image('PNG', (2_001, 1)), 'image/png'))):
+            history = [ModelRequest([UserPromptPart(theirs)])]
+            assert 'conversation' in for_model(ours, claude, history)
+            assert for_model(ours, claude) is for_model(ours, gpt, history) is ours
 
 
 async def test_a_rare_type_reaches_only_a_model_that_lists_it():

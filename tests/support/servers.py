@@ -112,11 +112,11 @@ def office(name='office'):
     async def attach(kind: str):
         """Return one kind of content."""
         blocks = {
-            'image': types.ImageContent(data='aW1hZ2U=', mime_type='image/png'),
-            'audio': types.AudioContent(data='YXVkaW8=', mime_type='audio/wav'),
+            'image': types.ImageContent(data=base64.b64encode(PIXEL).decode(), mime_type='image/png'),
+            'audio': types.AudioContent(data=base64.b64encode(b'RIFF\0\0\0\0WAVE').decode(), mime_type='audio/wav'),
             'text-resource': types.EmbeddedResource(resource=types.TextResourceContents(uri='memo://a', text='memo')),
             'blob-resource': types.EmbeddedResource(
-                resource=types.BlobResourceContents(uri='memo://b', blob='JVBERg==', mime_type='application/pdf')
+                resource=types.BlobResourceContents(uri='memo://b', blob='JVBERi0xLjc=', mime_type='application/pdf')
             ),
             'link': types.ResourceLink(uri='memo://mine', name='mine'),
         }

@@ -30,6 +30,7 @@ from ..transports import ProtocolError
 from . import definitions
 from .content import for_model
 from .conversion import message_of, value_of
+from .file_limits import Footprint
 from .pausing import Pausing
 from .settings import Settings
 
@@ -58,6 +59,9 @@ class ToolCall:
     caller: Caller
     ctx: RunContext[Any]
     pausing: Pausing
+
+    step_files: list[Footprint]
+    """The files that the calls of this step have returned so far."""
 
     _own_call: tuple[str, dict[str, Any]] | None = None
     """The call as the hooks get it, if it is of an upstream's tool."""
@@ -129,10 +133,12 @@ class ToolCall:
         return await self._for_model(value_of(blocks))
 
     async def _for_model(self, value: Any) -> Any:
-        model = None
-        with suppress(UserError):  # A Temporal activity has no model.
+        model, messages = None, ()
+        with suppress(UserError):  # A Temporal activity has no model and no history.
             model = self.ctx.model
-        return await self._cut(for_model(value, model))
+        with suppress(UserError):
+            messages = self.ctx.messages
+        return await self._cut(for_model(value, model, messages, self.step_files))
 
     async def _cut(self, value: Any) -> Any:
         async def keep(text: str) -> str:

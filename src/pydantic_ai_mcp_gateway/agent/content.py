@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast, get_args
 
 from pydantic_ai.messages import (
@@ -17,6 +19,7 @@ from pydantic_ai.messages import (
     BinaryContent,
     DocumentMediaType,
     ImageMediaType,
+    ModelMessage,
     ToolReturn,
     VideoMediaType,
 )
@@ -24,7 +27,8 @@ from pydantic_ai.models import AbstractModel, Model
 from pydantic_ai.models.fallback import FallbackModel
 from pydantic_ai.models.wrapper import WrapperModel
 
-from .media import as_text, image_size, sniff
+from .file_limits import Footprint, footprints_in, limits_of
+from .media import as_text, sniff
 
 _IMAGES = frozenset(get_args(ImageMediaType))
 _KNOWN = _IMAGES.union(*map(get_args, (AudioMediaType, VideoMediaType, DocumentMediaType)))
@@ -32,33 +36,22 @@ _MEDIA_TYPE = re.compile(r'[\w.+-]{1,30}/[\w.+-]{1,100}', re.ASCII)
 _KIND_FLAGS = {'image': 'supports_image_input', 'audio': 'supports_audio_file_input', 'video': 'supports_video_input'}
 
 
-@dataclass(frozen=True)
-class _Limits:
-    """What a provider takes inline. Sizes are those of the bytes, which base64 makes a third larger."""
-
-    image_bytes: int = 15_000_000
-    image_side: int = 2**31
-    document_bytes: int = 15_000_000
-    files: int = 100
-    encrypted_pdfs: bool = True
-    blank_text: bool = True
-
-
-_MAX_RESULT_BYTES = 15_000_000
-_CLAUDE = _Limits(image_bytes=3_932_160, image_side=8_000, encrypted_pdfs=False, blank_text=False)
-_BEDROCK = replace(_CLAUDE, image_bytes=3_750_000, document_bytes=4_500_000, files=20)
-
-
-def for_model(value: Any, model: AbstractModel | None) -> Any:
+def for_model(
+    value: Any, model: AbstractModel | None, messages: Sequence[ModelMessage] = (), step: list[Footprint] | None = None
+) -> Any:
     """A tool's result with each file under its true media type, as its text, or as a note on why it was left out.
 
     With `None` for an unknown model, only the images and PDFs that are within every provider's limits are kept.
     Blank text is put in quotes for the providers that refuse it.
     A file can become long text, so cut the result after this. The value is not changed.
+
+    The files share a request with those in `messages`, and with those in `step`, which are of the results beside this
+    one. The ones that are kept are added to `step`.
     """
+    files = _Files(model, messages, [] if step is None else step)
     if not isinstance(value, ToolReturn):
-        return _Files(model).fit(value)
-    files, result = _Files(model), cast(ToolReturn[Any], value)
+        return files.fit(value)
+    result = cast(ToolReturn[Any], value)
     returned, content = files.fit(result.return_value), result.content
     if content is not None and not isinstance(content, str):
         content = files.fit(list(content), as_prompt=True)
@@ -66,12 +59,15 @@ def for_model(value: Any, model: AbstractModel | None) -> Any:
 
 
 class _Files:
-    """Judges the files of one result, which share the room in a request."""
+    """Judges the files of one result."""
 
-    def __init__(self, model: AbstractModel | None) -> None:
+    def __init__(self, model: AbstractModel | None, messages: Sequence[ModelMessage], step: list[Footprint]) -> None:
         self.models = candidate_models(model)
-        self.limits = list(map(_limits, self.models)) or [_BEDROCK]  # No provider takes less.
-        self.kept: list[int] = []
+        self.limits, self.messages, self.step = limits_of(self.models), messages, step
+
+    @cached_property
+    def history(self) -> list[Footprint]:
+        return footprints_in(self.messages)
 
     def fit(self, value: Any, *, as_prompt: bool = False) -> Any:
         """Adapters look for files only in the value itself and in a list's own items."""
@@ -89,8 +85,6 @@ class _Files:
     def file(self, file: BinaryContent, as_prompt: bool) -> BinaryContent | str:
         data, label = file.data, file.media_type.partition(';')[0].strip().lower()
         label = label if _MEDIA_TYPE.fullmatch(label) else 'application/octet-stream'
-        if self.is_placeholder(file):
-            return file
         if (media_type := sniff(data, label)) is not None:
             why = self.objection(data, media_type, as_prompt)
         elif text := as_text(data, file.media_type):
@@ -99,19 +93,13 @@ class _Files:
             why = 'it is empty' if not data else 'its bytes are not of a type that the model can read'
         if media_type is None or why is not None:
             return f'(A file of type {media_type or label} and {len(data):,} bytes was left out: {why}.)'
-        self.kept.append(len(data))
+        self.step.append(Footprint.of(data, media_type))
         if media_type == file.media_type:
             return file
         relabelled = BinaryContent(
             data, media_type=media_type, identifier=file.identifier, vendor_metadata=file.vendor_metadata
         )
         return BinaryContent.narrow_type(relabelled)
-
-    def is_placeholder(self, file: BinaryContent) -> bool:
-        """Applications' tests pass a few bytes off as an image, and their scripted models have no provider to mind."""
-        is_scripted = bool(self.models) and all(model.system in ('test', 'function') for model in self.models)
-        is_media = file.media_type in _KNOWN and not file.media_type.startswith('text/')
-        return is_scripted and is_media and 0 < len(file.data) < 8
 
     def objection(self, data: bytes, media_type: str, as_prompt: bool) -> str | None:
         if not self.models:
@@ -123,17 +111,8 @@ class _Files:
             return 'the model cannot read this type'
         if media_type == 'image/png' and data[12:16] == b'IHDR' and b'IEND' not in data:
             return 'it is cut short'
-        for limits in self.limits:
-            size = limits.image_bytes if media_type.startswith('image/') else limits.document_bytes
-            if len(data) > size:
-                return f'the model takes at most {size:,} bytes'
-            if max(image_size(data, media_type)) > limits.image_side:
-                return f'the model takes at most {limits.image_side:,} pixels a side'
-            if media_type == 'application/pdf' and not limits.encrypted_pdfs and re.search(rb'/Encrypt\s*[\d<]', data):
-                return 'it is encrypted'
-            if len(self.kept) >= limits.files or sum(self.kept) + len(data) > _MAX_RESULT_BYTES:
-                return 'the files before it fill the request'
-        return None
+        objections = (limits.objection(data, media_type, self.step, self.history) for limits in self.limits)
+        return next(filter(None, objections), None)
 
 
 def candidate_models(model: AbstractModel | None) -> list[Model]:
@@ -143,12 +122,6 @@ def candidate_models(model: AbstractModel | None) -> list[Model]:
     if isinstance(model, FallbackModel):
         return [candidate for one in model.models for candidate in candidate_models(one)]
     return [cast(Model, model)] if isinstance(model, Model) else []
-
-
-def _limits(model: Model) -> _Limits:
-    if model.system.startswith('bedrock'):
-        return _BEDROCK
-    return _CLAUDE if model.system == 'anthropic' or 'claude' in model.model_name else _Limits()
 
 
 def _reads(model: Model, media_type: str) -> bool:
