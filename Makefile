@@ -30,6 +30,10 @@ test-tasks: $(VENV)-tasks/.package
 	$(VENV)-tasks/bin/python -c 'import fastmcp_tasks'
 	$(VENV)-tasks/bin/python -m pytest --quiet tests/connections/test_tasks.py
 
+# The official suite for MCP clients, with the toolset as the client.
+conformance: $(VENV)/.test $(NODE_PACKAGES)
+	$(BIN)/python -m tests.conformance
+
 coverage: $(VENV)/.test
 	$(BIN)/coverage erase
 	$(MAKE) test COVERAGE=1
