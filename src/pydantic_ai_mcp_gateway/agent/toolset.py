@@ -9,7 +9,7 @@ import threading
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from typing import Any, Literal, NoReturn, Self
+from typing import Any, Literal, Self
 
 from key_value.aio.protocols import AsyncKeyValue
 from mcp import types
@@ -22,14 +22,12 @@ from ..caller import Caller, FromContext, Headers
 from ..config import load_config
 from ..connections import Pool
 from ..core import resources, searching, sign_in
-from ..core.approvals import Approval
-from ..core.calls import Call, call_tool, refuse_hooks
 from ..core.gateway import Gateway
 from ..core.views import ToolMatch, UpstreamStatus
-from ..errors import NotApprovedError, NotFoundError
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
+from . import direct
 from .calls import ProcessToolCall
 from .run import GatewayRun
 from .settings import Settings
@@ -193,20 +191,10 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             NotApprovedError: The call needs approval. Ask the user, and pass `approved=True`.
             UpstreamError: There is no result. A tool's own failure is a result, with `is_error`.
         """
-
-        async def refuse(_: object) -> NoReturn:
-            raise NotApprovedError(f'{name} needs approval, so it has not run. Pass `approved=True` once it has that.')
-
         if self._settings.process_tool_call is not None:
             self._settings.warn_once(_SKIPS_THE_HOOK)
         async with self._as(ctx, deps, user_id) as caller:
-            approval = Approval() if approved else None
-            call = Call(name=name, arguments=dict(arguments or {}), ask=refuse, approval=approval, check=refuse_hooks)
-            try:
-                return await call_tool(self._gateway, caller, call)
-            except NotFoundError as error:
-                error.suggestions = await searching.near_names(self._gateway, caller, name, Ranker())
-                raise
+            return await direct.call(self._gateway, caller, name, arguments, approved=approved)
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The latest news of each upstream, by name. It sends nothing and holds no secret.
