@@ -49,6 +49,8 @@ def test_names_and_signatures():
             'GatewayToolset.with_headers': '(self, headers)',
             'GatewayToolset.search': '(self, query, *, limit=10, embedder=None, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.call': '(self, name, arguments=None, *, approved=False, ctx=None, deps=None, user_id=None)',
+            'GatewayToolset.call_tool_for_app': '(self, name, arguments=None, *, upstream=None, approved=False, ctx=None, deps=None, user_id=None)',
+            'GatewayToolset.read_resource_for_app': '(self, uri, *, upstream=None, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.status': '(self)',
             'GatewayToolset.status_for': '(self, *, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.start_sign_in': '(self, upstream, *, user_id, session_id, deps=None)',

@@ -184,6 +184,15 @@ def error_for_model(name: str, result: types.CallToolResult) -> str:
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
 
 
+def arguments_of_the_model(ctx: RunContext[Any]) -> dict[str, Any]:
+    """The arguments of the current call as the model sent them, also in a durable step that has no history."""
+    try:
+        return ctx._model_call_args
+    except AttributeError:
+        warn('pydantic-ai-slim', 'the record of an MCP App', "A page now gets none of its call's arguments.")
+        return {}
+
+
 def sets_sampling_model(visitor: object) -> bool:
     """Whether a visitor of toolsets is the function that `Agent.set_mcp_sampling_model` defines for its work."""
     return 'set_mcp_sampling_model' in getattr(visitor, '__qualname__', '')

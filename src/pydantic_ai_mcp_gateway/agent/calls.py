@@ -27,7 +27,7 @@ from ..core.views import PermittedTool
 from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ..identity import Layer
 from ..transports import ProtocolError
-from . import definitions
+from . import apps, definitions
 from .content import for_model
 from .conversion import message_of, value_of
 from .file_limits import Footprint
@@ -69,6 +69,10 @@ class ToolCall:
     _is_judged: bool = False
     """Whether that call has met its tool's real definition."""
 
+    _keeps_own_result: bool = False
+    _own_result: types.CallToolResult | None = None
+    """A copy of what the server has answered to that call, where an app is to draw it."""
+
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
         try:
@@ -101,7 +105,13 @@ class ToolCall:
             added = Layer(origin='gateway hook', headers=headers or {}, meta=metadata or {})
             return await self._through_own_hook(await self._describe(name), args, added)
 
-        return await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
+        self._keeps_own_result = found.tool.page is not None
+        value = await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
+        # A hook may have changed the result to hide something, which the page must then not get either.
+        if self._own_result is None or value != value_of(self._own_result):
+            return value
+        record = apps.record(self.ctx, found.tool, self._own_call[1], self._own_result)
+        return ToolReturn[Any](value, metadata={apps.METADATA_KEY: record})
 
     async def ask_for_sign_in(self, upstream: str) -> str:
         """Pause the run unless the user is signed in."""
@@ -214,6 +224,8 @@ class ToolCall:
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             raise error(await self._cut(message_of(name, result)))
+        if self._keeps_own_result and self._own_call is not None and name == self._own_call[0]:
+            self._own_result = result.model_copy(deep=True)
         return value_of(result)
 
     @asynccontextmanager

@@ -17,6 +17,7 @@ from mcp import types
 from pydantic_core import from_json
 
 from .. import _compat
+from ..catalog.keywords import as_dict
 from .media import sniff
 
 _TEXT_KEY = '_text'
@@ -40,8 +41,8 @@ def value_of(result: types.CallToolResult) -> Any:
         return [*(_value_of_blocks([block]) for block in blocks), data.value]
     if not texts:
         return data.value
-    if isinstance(fields := data.value, dict) and _TEXT_KEY not in fields:
-        return {_TEXT_KEY: '\n'.join(texts), **fields}
+    if data.fields is not None and _TEXT_KEY not in data.fields:
+        return {_TEXT_KEY: '\n'.join(texts), **data.fields}
     return [*texts, data.value]
 
 
@@ -62,6 +63,7 @@ class _Data:
         self.value: Any = _compat.result_for_model(types.CallToolResult(content=[], structured_content=structured))
         """Without the `result` key in which SDKs wrap a value that is no object."""
 
+        self.fields = _fields_of(self.value)
         self._parts: set[Hashable] | None = None
 
     def rest_of(self, text: str) -> str:
@@ -90,9 +92,8 @@ class _Data:
         if self._structured == {}:
             return True
         nodes = list(_nodes(_parsed(text)))
-        if isinstance(self.value, dict):
-            fields = cast(dict[str, Any], self.value).items()
-            return any(isinstance(node, dict) and fields <= cast(dict[str, Any], node).items() for node in nodes)
+        if self.fields:
+            return any(self.fields.items() <= as_dict(node).items() for node in nodes)
         return self.value in nodes
 
 
@@ -120,6 +121,10 @@ def _encodes_a_file(result: types.CallToolResult) -> bool:
     parts = (block.resource if isinstance(block, types.EmbeddedResource) else block for block in result.content)
     bodies = [getattr(part, key, '') for part in parts if not isinstance(part, types.TextContent) for key in _BODIES]
     return any(isinstance(node, str) and node and node in bodies for node in _nodes(result.structured_content))
+
+
+def _fields_of(value: object) -> dict[str, Any] | None:
+    return cast(dict[str, Any], value) if isinstance(value, dict) else None
 
 
 def _parsed(text: str) -> Any:

@@ -31,6 +31,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
         metadata={
             'meta': definition.get('_meta'),
             'annotations': hints.model_dump(by_alias=True) if hints else None,
+            'task': False,  # A server decides for itself whether a call becomes a task.
             'upstream': tool.upstream,
             'tool': tool.tool,
         },

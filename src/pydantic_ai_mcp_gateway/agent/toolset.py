@@ -27,7 +27,7 @@ from ..core.views import ToolMatch, UpstreamStatus
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
-from . import direct
+from . import apps, direct
 from .calls import ProcessToolCall
 from .run import GatewayRun
 from .settings import Settings
@@ -195,6 +195,50 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             self._settings.warn_once(_SKIPS_THE_HOOK)
         async with self._as(ctx, deps, user_id) as caller:
             return await direct.call(self._gateway, caller, name, arguments, approved=approved)
+
+    async def call_tool_for_app(
+        self,
+        name: str,
+        arguments: dict[str, Any] | None = None,
+        *,
+        upstream: str | None = None,
+        approved: bool = False,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
+    ) -> dict[str, Any]:
+        """Make the call of an MCP App's page, under the same policy, and return the result to send back to it.
+
+        Pass the `toolset_id` of the page's record as `upstream`. Then `name` is that upstream's own name for the
+        tool, as the page gives it, and the page can reach no other server. Without it, `name` has the prefix.
+
+        Raises:
+            pydantic_ai.mcp.MCPError: The page cannot have this tool (also a `NotFoundError`), its arguments are no
+                object, or the server has answered with an error (also an `UpstreamError`). Send its `code` back.
+            NotApprovedError: The call needs approval. Ask the user, outside the page, and pass `approved=True`.
+            UpstreamError: There is no result.
+        """
+        async with self._as(ctx, deps, user_id) as caller:
+            return await apps.call_for_page(
+                self._gateway, self._settings, caller, name, arguments, upstream=upstream, approved=approved
+            )
+
+    async def read_resource_for_app(
+        self,
+        uri: str,
+        *,
+        upstream: str | None = None,
+        ctx: RunContext[AgentDepsT] | None = None,
+        deps: AgentDepsT | None = None,
+        user_id: str | None = None,
+    ) -> dict[str, Any]:
+        """Read an MCP App's page, or a resource that it asks for, and return the result to send to the front end.
+
+        `upstream` and the errors are as for `call_tool_for_app`. Among several upstreams, it can be left out only for
+        a page that one of them alone has.
+        """
+        async with self._as(ctx, deps, user_id) as caller:
+            return await apps.read_for_page(self._gateway, caller, uri, upstream)
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The latest news of each upstream, by name. It sends nothing and holds no secret.

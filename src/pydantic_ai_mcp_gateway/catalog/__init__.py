@@ -5,12 +5,13 @@ A `Listing` never changes, so users whose lists are equal share one. It holds ev
 
 from .arguments import repair_arguments
 from .cache import Basis, Catalog, ListResult
-from .listing import CatalogTool, Listing
+from .listing import Audience, CatalogTool, Listing
 from .lock import Lock
 from .names import Names
 from .paging import read_pages
 
 __all__ = (
+    'Audience',
     'Basis',
     'Catalog',
     'CatalogTool',

@@ -69,6 +69,15 @@ class CatalogTool:
         """Whether the upstream says that calling it twice does no harm."""
         return self.read_only or self.idempotent
 
+    @property
+    def page(self) -> str | None:
+        """The URI of the app that draws its results."""
+        match from_json(self.usable).get('_meta') if b'resourceUri' in self.usable else None:
+            case {'ui': {'resourceUri': str(uri)}} | {'ui/resourceUri': str(uri)}:  # The second is an older spelling.
+                return uri
+            case _:
+                return None
+
     def definition(self) -> types.Tool:
         """A new copy of the repaired definition, with the upstream's own names."""
         return types.Tool.model_validate(from_json(self.usable), by_name=False)

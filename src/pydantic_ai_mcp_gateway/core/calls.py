@@ -23,7 +23,7 @@ from pydantic_core import to_json
 
 from .. import _compat
 from ..caller import Caller
-from ..catalog import CatalogTool
+from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, UpstreamError
 from ..identity import Layer, Route
@@ -47,6 +47,9 @@ class Call:
 
     ask: Callable[[Question], Awaitable[Caller]]
     """Raises unless the user agrees. Then it returns the caller as of now."""
+
+    audience: Audience = 'model'
+    """Whom it is made for. A server may keep a tool for its app's page, or from it."""
 
     approval: Approval | None = None
     """What the user has agreed to so far."""
@@ -93,7 +96,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
     is_granted = False
     has_mismatched = False
     for _ in range(_MAX_STARTS):
-        found = await gateway.describe(caller, call.name)
+        found = await gateway.describe(caller, call.name, call.audience)
         tool, arguments = found.tool, await final_arguments(found, call.arguments)
         audit.caller, audit.upstream = caller, tool.upstream
         audit.arguments = shown_arguments(found, arguments) if gateway.log_arguments else None
@@ -148,7 +151,7 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         # A server that has lost its session or its connection may have come back as a new version.
         if found.view.policy.reads_definitions:
             forget_list()
-            if (await gateway.describe(again.caller.afresh(), tool.name)).tool.sent != tool.sent:
+            if (await gateway.describe(again.caller.afresh(), tool.name, call.audience)).tool.sent != tool.sent:
                 raise _DefinitionChanged
 
     request = Request(

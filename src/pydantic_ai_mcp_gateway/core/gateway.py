@@ -11,7 +11,7 @@ from key_value.aio.protocols import AsyncKeyValue
 from .. import _compat
 from .._utils import gather
 from ..caller import Caller
-from ..catalog import Catalog, Listing, ListResult, Lock
+from ..catalog import Audience, Catalog, Listing, ListResult, Lock
 from ..connections import Connections
 from ..connections.health import Report
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
@@ -96,9 +96,9 @@ class Gateway:
         results = [(route, result or next(fetched)) for route, result in zip(routes, known, strict=True)]
         return views_of(await self.source.of(caller), results)
 
-    async def describe(self, caller: Caller, name: str) -> PermittedTool:
+    async def describe(self, caller: Caller, name: str, audience: Audience = 'model') -> PermittedTool:
         """The tool of this name as its upstream has it now. No other upstream is asked."""
-        if (known := caller.operation.tools.get(name)) is not None:
+        if (known := caller.operation.tools.get(name)) is not None and audience in known.tool.audiences:
             return known
         own = await self.source.of(caller)
         owners = own.names.owners(name)
@@ -106,7 +106,7 @@ class Gateway:
         listed = views_of(own, results)
         for view in listed.views:
             is_doubtful = listed.outages and view.policy.reads_definitions
-            if not is_doubtful and (tool := await view.get(view.listing.by_name.get(name))):
+            if not is_doubtful and (tool := await view.get(view.listing.find(name, audience))):
                 return caller.operation.tools.setdefault(name, PermittedTool(view, tool))
         raise listed.outages[0] if listed.outages else NotFoundError(f'There is no tool named {name[:100]!r}.')
 

@@ -1,0 +1,151 @@
+"""MCP Apps: the record from which a front end draws a tool's page, and the requests that such a page makes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Generator
+from contextlib import contextmanager
+from typing import Any, cast
+
+from mcp import types
+from pydantic_ai import RunContext
+from pydantic_ai.mcp import MCPAppToolResult, MCPError
+
+from .. import _compat
+from ..caller import Caller
+from ..catalog import CatalogTool
+from ..core import resources
+from ..core.calls import Call, call_tool
+from ..core.gateway import Gateway
+from ..core.views import PermittedTool
+from ..errors import NotFoundError, UpstreamError
+from ..transports import ProtocolError
+from .direct import approval_of, refuse_to_ask
+from .settings import Settings
+
+METADATA_KEY = 'mcp_app'
+
+_SKIPS_THE_HOOK = (
+    "As in PydanticAI, `call_tool_for_app` runs no `process_tool_call` hook, so a page's calls lack whatever that adds "
+    'or checks. Use `headers`, `deny` or `approval` for what every call needs.'
+)
+
+
+# An endpoint that was written for `MCPToolset` catches `MCPError`, and one for the gateway catches its own errors.
+
+
+class _NotAvailableError(NotFoundError, MCPError):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """A page has asked for a tool or a resource that it cannot have."""
+
+    def __init__(self, message: str) -> None:
+        MCPError.__init__(self, message, types.INVALID_PARAMS)
+        self.suggestions = ()
+
+
+class _RefusedError(UpstreamError, MCPError):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """An upstream has answered a page's request with a JSON-RPC error."""
+
+    def __init__(self, refusal: ProtocolError) -> None:
+        MCPError.__init__(self, refusal.summary, refusal.rpc_code)
+        self.upstream, self.reason, self.detail = refusal.upstream, refusal.reason, refusal.detail
+        self.may_have_run = refusal.may_have_run
+
+
+def record(
+    ctx: RunContext[Any], tool: CatalogTool, given: dict[str, Any], result: types.CallToolResult
+) -> MCPAppToolResult:
+    """What PydanticAI's UI adapters send to a front end. `given` is the arguments as they reached the gateway.
+
+    It goes to a browser, so it holds no argument that the application has set, by an override, a wrapper or a hook.
+    """
+    assert tool.page is not None
+    reached, of_the_model = tool.arguments(given), tool.arguments(_compat.arguments_of_the_model(ctx))
+    unchanged = {name: value for name, value in of_the_model.items() if name in reached and reached[name] == value}
+    return MCPAppToolResult(
+        resource_uri=tool.page,
+        tool_input=copy.deepcopy(unchanged),
+        result=_on_the_wire(result),
+        toolset_id=tool.upstream,
+    )
+
+
+async def call_for_page(
+    gateway: Gateway,
+    settings: Settings,
+    caller: Caller,
+    name: str,
+    arguments: object,
+    *,
+    upstream: str | None,
+    approved: bool,
+) -> dict[str, Any]:
+    """See `GatewayToolset.call_tool_for_app`. The name and the arguments come from a page, so they may be anything."""
+    if not isinstance(cast(object, name), str):
+        raise MCPError("The tool's name must be a string", types.INVALID_PARAMS)
+    if not isinstance(arguments, dict | None):
+        raise MCPError('Tool arguments must be an object', types.INVALID_PARAMS)
+
+    def warn_of_hooks(found: PermittedTool, _arguments: object) -> None:
+        if settings.process_tool_call or found.view.route.endpoint.toolset.process_tool_call:
+            settings.warn_once(_SKIPS_THE_HOOK)
+
+    call = Call(
+        name=name,
+        arguments=dict(cast(dict[str, Any], arguments or {})),
+        audience='app',
+        ask=refuse_to_ask,
+        approval=approval_of(approved),
+        check=warn_of_hooks,
+    )
+    with _as_mcp_errors():
+        if upstream is not None:
+            await gateway.route(caller, upstream)
+            call.name = (await gateway.source.of(caller)).names.name(upstream, name)
+        try:
+            return _on_the_wire(await call_tool(gateway, caller, call))
+        except NotFoundError:
+            remedy = " With an upstream's own name for a tool, pass `upstream=`." if upstream is None else ''
+            raise NotFoundError(f'Tool {name[:100]!r} is not available to apps.{remedy}') from None
+
+
+async def read_for_page(gateway: Gateway, caller: Caller, uri: str, upstream: str | None) -> dict[str, Any]:
+    """See `GatewayToolset.read_resource_for_app`."""
+    if not isinstance(cast(object, uri), str):
+        raise MCPError("The resource's URI must be a string", types.INVALID_PARAMS)
+    with _as_mcp_errors():
+        route = await gateway.route(caller, await _owner_of(gateway, caller, uri) if upstream is None else upstream)
+        read = await resources.read_resource(gateway.connections, route, uri)
+    return read.model_dump(mode='json', by_alias=True, exclude_none=True)
+
+
+async def _owner_of(gateway: Gateway, caller: Caller, uri: str) -> str:
+    """The caller's only upstream, or else the only one with a tool whose page this is."""
+    if len(names := await gateway.upstream_names(caller)) == 1:
+        return names[0]
+    listed = await gateway.list_tools(caller)
+    owners = [
+        view.route.name
+        for view in listed.views
+        if await view.tools(tool for tool in view.listing.all_tools if tool.page == uri)
+    ]
+    if len(owners) == 1:
+        return owners[0]
+    if not owners and listed.outages:
+        raise listed.outages[0]
+    whose = 'Several upstreams have' if owners else 'No tool has'
+    raise NotFoundError(f"{whose} a page at {uri[:200]!r}. Pass `upstream=`, which is the record's `toolset_id`.")
+
+
+@contextmanager
+def _as_mcp_errors() -> Generator[None]:
+    try:
+        yield
+    except NotFoundError as error:
+        raise _NotAvailableError(str(error)) from None
+    except ProtocolError as error:
+        raise _RefusedError(error) from error.__cause__
+
+
+def _on_the_wire(result: types.CallToolResult) -> dict[str, Any]:
+    fields = {'content', 'structured_content', 'meta', 'is_error'}
+    return result.model_dump(mode='json', by_alias=True, exclude_none=True, include=fields)
