@@ -17,6 +17,7 @@ from ..limits import Limits
 from ..search import Document, Index
 from ..upstream import ToolOverride
 from .arguments import repair_arguments
+from .conditions import describe_conditions, may_have_conditions
 from .keywords import as_dict
 from .names import Names
 from .parameters import apply_aliases, choose_aliases, may_be_strict, remove_parameters
@@ -61,6 +62,9 @@ class CatalogTool:
     fixed: Collection[str] = ()
     """The parameters that the application sets, and that are therefore not in `usable`."""
 
+    has_conditions: bool = False
+    """Whether its schema may have lost rules by being flattened, which its description must then tell."""
+
     audiences: Collection[Audience] = ('model', 'app')
     """Who can call it."""
 
@@ -87,6 +91,17 @@ class CatalogTool:
         definition = from_json(self.usable)  # It was validated when it was listed, and this runs at every step.
         if self.aliases:
             apply_aliases(definition['inputSchema'], self.aliases)
+        return self._with_conditions(definition, self.aliases or {})
+
+    def for_client(self) -> dict[str, Any]:
+        """A new copy of the repaired definition as JSON, with the upstream's own names."""
+        return self._with_conditions(from_json(self.usable), {})
+
+    def _with_conditions(self, definition: dict[str, Any], aliases: Mapping[str, str]) -> dict[str, Any]:
+        if self.has_conditions:
+            schema = repair(from_json(self.sent)['inputSchema'])
+            if conditions := describe_conditions(schema, aliases, self.fixed):
+                definition['description'] += f'\n\n{conditions}'
         return definition
 
     def arguments(self, given: dict[str, Any]) -> dict[str, Any]:
@@ -271,6 +286,7 @@ def _read(
         usable=sent if usable == item else to_json(usable),
         aliases=choose_aliases(nodes) or None,
         may_be_strict=may_be_strict(nodes),
+        has_conditions=may_have_conditions(as_dict(schema)),
         audiences=_audiences(item),
     )
     return tool, usable

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from pydantic_core import from_json
-
 from ..caller import Caller
 from ..catalog import CatalogTool
 from ..core import searching
@@ -72,7 +70,7 @@ async def search(
 
 def schema(tool: CatalogTool) -> dict[str, Any]:
     """A tool's whole definition, under the name that `execute_tool` takes."""
-    return {**from_json(tool.usable), 'name': tool.name, 'domain': tool.upstream}
+    return {**tool.for_client(), 'name': tool.name, 'domain': tool.upstream}
 
 
 async def _only(gateway: Gateway, caller: Caller, domain: str | None) -> list[str] | None:
