@@ -209,7 +209,7 @@ async def test_a_bad_tool_costs_only_itself(host, era, caplog):
             },
         )
     )
-    assert caplog.text.count('Left out tool') == len(status.left_out)
+    assert caplog.text.count('Left out tool') == len(status.left_out) - 1  # A tool for an app is no fault.
 
 
 async def test_arguments_that_a_tool_wants_in_headers_are_sent_there(host):
