@@ -7,9 +7,11 @@ from inline_snapshot import snapshot
 from pydantic_ai import DeferredToolRequests, DeferredToolResults
 from pydantic_ai.messages import ModelMessagesTypeAdapter
 from pydantic_ai.toolsets import FunctionToolset
+from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 from tests.agent.test_wire import PROVIDERS, bodies
+from tests.support.hosting import answering
 from tests.support.model import Outcome, Script, User, agent_with, call, run, search
 from tests.support.servers import office, with_tools
 
@@ -129,3 +131,33 @@ async def test_searches_with_no_query_end_no_run():
 async def test_a_wrong_name_with_broken_json_ends_no_run():
     outcome = await run(GatewayToolset({'crm': with_tools(DEALS)}), *[('crm_nope', '{"a": ')] * 3)
     assert [answer.startswith('There is no tool') for answer in outcome.answers] == [True] * 3
+
+
+@pytest.mark.parametrize('status', [401, 403, 500])
+@pytest.mark.parametrize('prefix', ['', 'work_'])
+async def test_a_call_hears_why_its_server_could_not_be_listed(host, status, prefix):
+    desk = answering(host(), list=Response(status_code=status))
+    gateway = GatewayToolset({'desk': desk.url, 'files': with_tools({'delete_ticket': 'Delete a ticket.'})})
+    calls = call(f'{prefix}desk_list_tickets'), call(f'{prefix}files_delete_tickets')
+    refused, misspelt = (await run(gateway.prefixed('work') if prefix else gateway, *calls)).answers
+    assert str(status) in refused
+    assert not any(false in refused for false in ('no tool named', 'delete', 'is now loaded'))
+    assert f'The nearest names are: {prefix}files_delete_ticket.' in misspelt
+
+
+async def test_a_durable_call_hears_it_too(host, durably):
+    gateway = GatewayToolset({'desk': answering(host(), list=Response(status_code=401)).url}, id='gateway')
+    assert '401' in (await durably([gateway], call('desk_list_tickets'))).answers[0]
+
+
+async def test_a_call_hears_it_when_the_token_expires_after_the_search(host):
+    desk = host()
+    gateway = GatewayToolset({'desk': Upstream(desk.url, approval='count')}, catalog_ttl=0)
+    agent = agent_with(gateway, output_type=[str, DeferredToolRequests])
+    paused = await run(agent, search('desk_count'), call('desk_count'))
+    answering(desk, list=Response(status_code=401))
+    results = DeferredToolResults(approvals={it.tool_call_id: True for it in paused.result.output.approvals})
+    resumed = await run(
+        agent, call('desk_count'), prompt=None, message_history=paused.history, deferred_tool_results=results
+    )
+    assert ['401' in answer for answer in resumed.answers] == [True, True]

@@ -253,7 +253,8 @@ class GatewayRun(AbstractToolset[Any]):
             return {name: self._tool(ctx, definitions.sign_in_definition(name, upstream))}
         for error in () if views else listed.outages:
             turned_away = type(error) is UpstreamStatusError and error.status_code in (401, 403)
-            if error.upstream in owners and not turned_away:
+            # A user who has lost access is shown nothing. Step 0 shows nothing, and only resumes the calls that waited.
+            if error.upstream in owners and (ctx.run_step == 0 or not turned_away):
                 return {name: self._tool(ctx, definitions.unavailable_definition(name))}
         return {}
 

@@ -20,6 +20,7 @@ from ..._utils import gather
 from ...caller import Caller
 from ...core.searching import SearchLists, closest, near_names, permitted, rank_lazily, search_span
 from ...core.views import PermittedTool, ToolView
+from ...errors import UpstreamError
 from ...search import NAMED, Document, Hit, Index, Ranker
 from ..run import GatewayRun
 from ..selection import StepSearch, ToolSelection
@@ -88,13 +89,13 @@ class Finder:
             assert result is not None
             return result
 
-    async def near_names(self, scope: SearchScope, name: str) -> list[str]:
-        """The tools that the model may have meant, of those that get past the wrappers."""
+    async def near_names(self, scope: SearchScope, name: str) -> tuple[list[str], list[UpstreamError]]:
+        """The tools that the model may have meant, of those that get past the wrappers, and the outages on the way."""
         runs = scope.reachable()
         near = await gather([near_names(run.gateway, run.caller(scope.ctx), name, Ranker()) for run in runs])
-        names = [it for some in near for it in some]
+        names = [name, *(it for some in near for it in some)]
         selection = ToolSelection(names, whole_unless=[*runs, *scope.direct()], near=name)
-        return closest(name, [*await scope.definitions(selection), *scope.unsearchable])
+        return closest(name, [*await scope.definitions(selection), *scope.unsearchable]), selection.outages
 
     async def _ask(
         self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: Page

@@ -19,10 +19,11 @@ from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
 
 from ... import _compat
 from ...caller import Caller
+from ...catalog import Names
 from ...core.audit import Audit
 from ...core.searching import closest
-from ...errors import NotFoundError
-from .. import pauses
+from ...errors import NotFoundError, UpstreamError
+from .. import definitions, pauses
 from ..guards import OfferedTool
 from .finder import Finder
 from .toolset import SearchTool, is_gated
@@ -138,7 +139,7 @@ class GuessedCalls(WrapperToolset[Any]):
             if not is_unseen:
                 return value
         except (ModelRetry, ToolFailed) as error:
-            if not is_unseen:
+            if not is_unseen or definitions.is_stand_in(tool.tool_def):
                 raise
             # A failure cannot load a tool, and the model may only have guessed its parameters wrong.
             value = f'The call failed: {error.message}\nThe definition of {name} is now loaded.'
@@ -146,13 +147,17 @@ class GuessedCalls(WrapperToolset[Any]):
         return replace(result, tools=[*(result.tools or ()), name])
 
     async def _no_such_tool(self, name: str, ctx: RunContext[Any], tool: _MissingTool) -> str:
-        near = closest(name, tool.known)
+        near, outage = closest(name, tool.known), None
         if tool.search is not None:
-            found = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
-            near = closest(name, [*near, *found])
+            found, outages = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
+            near, outage = closest(name, [*near, *found]), _outage_behind(name, outages)
         runs = tool.search.scope.reachable() if tool.search else []
         audit = Audit(runs[0].caller(ctx) if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
         await audit.identify()
+        if outage is not None:  # The tool may well exist, and one of another server is no substitute for it.
+            audit.upstream = outage.upstream
+            audit.record('call', outage.code)
+            return f"{name} has not run, because its server's tools could not be listed. {outage.summary}"
         audit.record('refusal', NotFoundError.code)
         waiting = [
             id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
@@ -163,6 +168,14 @@ class GuessedCalls(WrapperToolset[Any]):
             + ' for what you need.'
             + (f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.' if waiting else '')
         )
+
+
+def _outage_behind(name: str, outages: Sequence[UpstreamError]) -> UpstreamError | None:
+    """That of the upstream which a name points to. Wrappers may have put prefixes of their own before it."""
+    by_upstream = {outage.upstream: outage for outage in outages}
+    names, words = Names(by_upstream), name.split('_')
+    owners = (owner for start in range(len(words)) for owner in names.owners('_'.join(words[start:])))
+    return next((by_upstream[owner] for owner in owners), None)
 
 
 def _noting_schemas(tools: dict[str, ToolsetTool[Any]]) -> dict[str, ToolsetTool[Any]]:
