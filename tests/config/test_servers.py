@@ -20,10 +20,26 @@ from .conftest import URL, refusal, server
         ({'httpUrl': 'https://a.example.com/sse'}, StreamableHttpTransport),
         ({'type': 'http', 'url': 'https://a.example.com/sse'}, StreamableHttpTransport),
         ({'transportType': 'sse', 'url': URL}, SSETransport),
+        ({'transport': {'type': 'sse'}, 'url': URL}, SSETransport),
+        ({'transport': {'type': 'streamable-http', 'url': 'https://a.example.com/sse'}}, StreamableHttpTransport),
+        ({'transport': {'url': URL}, 'url': URL}, StreamableHttpTransport),
     ],
 )
 def test_the_transport_follows_the_type_or_else_the_address(entry, transport):
     assert type(server(entry).source) is transport
+
+
+def test_the_keys_of_a_transport_object_are_the_entrys_own():
+    local = server({'transport': {'type': 'stdio', 'command': 'x', 'args': ['${TOKEN}'], 'env': {'A': 'b'}}})
+    assert (local.source.command, local.source.args, local.env) == ('x', ['t0ken'], {'A': 'b'})
+    assert server({'url': URL, 'transport': {'headers': {'A': 'b'}}}).headers == {'A': 'b'}
+    for transport, said in (
+        ({'url': 'https://other.example.com/?s3cret'}, '`transport.url` and `url` are both set'),
+        ({'type': 7}, '`transport.type` must be a string'),
+        ({'type': 'websocket'}, "`transport` must be 'stdio', 'http' or 'sse'"),
+        ({'readOnlyTools': True}, 'may restrict access'),
+    ):
+        assert said in refusal({'url': URL, 'transport': transport})
 
 
 def test_a_relative_working_folder_starts_at_the_project(project):

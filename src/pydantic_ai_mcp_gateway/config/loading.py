@@ -27,7 +27,7 @@ from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
 from .section import Section, logger
 from .timeouts import read_timeouts
 from .tools import read_overrides, read_policy
-from .transports import read_transport
+from .transports import read_transport, with_transport_unpacked
 from .variables import Variables
 
 OnError: TypeAlias = Literal['raise', 'skip']
@@ -171,7 +171,7 @@ def _entry(servers: Section, name: str) -> Section:
     if not isinstance(value, str | Mapping):
         raise servers.wrong_type(name, 'an object with a `command` or a `url`')
     values: Mapping[str, Any] = {'url': value} if isinstance(value, str) else servers.values[name]
-    return Section(values, f'{servers.place}, server {name!r}')
+    return with_transport_unpacked(Section(values, f'{servers.place}, server {name!r}'))
 
 
 def _options(entry: Section, variables: Variables, default_cwd: str | None, rules: FileRules) -> dict[str, Any]:

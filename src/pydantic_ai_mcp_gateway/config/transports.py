@@ -35,6 +35,20 @@ _STDIO_KEYS = ('args', 'cwd', 'env', 'environment', 'envFile', 'env_vars')
 _ENV_NAME = re.compile(r'[^=\0]+')
 
 
+def with_transport_unpacked(entry: Section) -> Section:
+    """Where `transport` is an object, the entry with that object's keys among its own, and its `type` in its place."""
+    if not isinstance(entry.values.get('transport'), Mapping):
+        return entry
+    nested = entry.child('transport')
+    values = {**entry.values, 'transport': nested.text('type')}
+    for key, value in nested.values.items():
+        if key != 'type' and value is not None:
+            if key in entry and entry.values[key] != value:
+                raise nested.error(key, f'and `{key}` are both set. Keep one.')
+            values[key] = value
+    return Section(values, entry.place)
+
+
 def read_transport(entry: Section, variables: Variables, default_cwd: str | None) -> dict[str, Any]:
     """The `source` of an `Upstream`, with its `env`, or its `headers` and `auth`, which may be `OAuthSettings`."""
     address = entry.one_of(*ADDRESSES)
