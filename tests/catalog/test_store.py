@@ -8,14 +8,16 @@ import sys
 from pathlib import Path
 
 import pytest
+from fastmcp import Client
 from key_value.aio.stores.filetree import FileTreeStore
 from key_value.aio.stores.memory import MemoryStore
 from key_value.aio.stores.redis import RedisStore
+from redis.asyncio import Redis
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
 from tests.conftest import need
 from tests.support.hosting import unused_url
-from tests.support.model import context, eventually, run, use, user_header
+from tests.support.model import call, context, eventually, run, search, use, user_header
 from tests.support.servers import canned, office, small_stdio
 
 FIXTURE = Path(__file__).parents[1] / 'fixtures' / 'store-v1'
@@ -138,3 +140,32 @@ async def test_a_released_store_still_opens(tmp_path):
     gateway = GatewayToolset({'office': 'http://127.0.0.1:1/mcp'}, headers=user_header, store=store, catalog_ttl=1e12)
     assert [match.name for match in await gateway.search('invoice', ctx=context())] == ['office_send_invoice']
     assert (await gateway.search('invoice', ctx=context('bo')), gateway.status()['office'].state) == ([], 'down')
+
+
+@pytest.mark.parametrize('kind', [str, Path, 'redis'])
+async def test_a_folder_or_a_url_names_a_store_for_both_fronts(host, tmp_path, redis_url, kind, caplog):
+    upstream, place = host(), redis_url if kind == 'redis' else kind(tmp_path / 'new' / 'store')
+    gateway = GatewayToolset({'office': upstream.url}, store=place, keep_results=True, max_result_chars=5)
+    for user in ('ada', 'bo'):  # Each on an event loop of its own.
+        work = run(gateway, search('office_repeat'), call('office_repeat', text='a' * 9), user_id=user)
+        await asyncio.to_thread(asyncio.run, work)
+    assert await GatewayToolset({'office': upstream.url}, store=place).search('whoami', user_id='bo')
+    assert len(upstream.requests('tools/list')) == 2
+    for _ in range(2):
+        async with Client(create_gateway({'office': upstream.url}, store=place)) as connected:
+            await connected.call_tool('discover_tools', {'query': 'whoami'})
+    assert (len(upstream.requests('tools/list')), caplog.messages) == (3, [])
+
+
+async def test_a_redis_url_may_have_an_escaped_password_and_leaves_no_socket(host, redis_url):
+    async with Redis.from_url(redis_url) as admin:
+        await admin.execute_command('ACL', 'SETUSER', 'gateway', 'on', '>p@ss/word', '~*', '+@all')
+        gateway = GatewayToolset({'office': host().url}, store=redis_url.replace('//', '//gateway:p%40ss%2Fword@'))
+        await gateway.search('whoami')
+        await gateway._gateway.store.put('outside', {'a': 'run'})
+        assert await admin.dbsize() == 2
+
+        async def is_alone():
+            return len(await admin.client_list()) == 1
+
+        await eventually(is_alone)

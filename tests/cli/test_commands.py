@@ -266,9 +266,9 @@ def test_mistakes_get_a_message_and_no_traceback(cli, config, tmp_path):
         [
             'Error: missing.json does not exist. Check the path.',
             'Error: `--input` takes ID=VALUE, such as `--input crm-token=abc`.',
-            'Error: `--store` takes a folder or a `redis://` URL.',
-            'Error: `--store` cannot use mcp.json as a folder: File exists.',
-            'Error: `--store` is not a valid URL. Write it as `redis://host:port/0`.',
+            'Error: `store` takes a folder or a `redis://` URL.',
+            'Error: `store` cannot use mcp.json as a folder: File exists.',
+            'Error: `store` is not a valid URL. Write it as `redis://host:port/0`.',
             "Error: The lock file mcp.json is damaged at 'version'. Restore it, or write it again with `pydantic-ai-mcp-gateway lock CONFIG`.",
             'Error: `--lock` names the configuration file itself. Give another path.',
             'Error: There is nothing to search for. Say what the tools should do, after the file.',

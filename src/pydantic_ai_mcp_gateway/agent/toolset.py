@@ -11,7 +11,6 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any, Literal, Self
 
-from key_value.aio.protocols import AsyncKeyValue
 from mcp import types
 from pydantic_ai import Embedder, InstructionPart, RunContext
 from pydantic_ai.tools import AgentDepsT
@@ -23,6 +22,7 @@ from ..config import load_config
 from ..connections import Pool
 from ..core import resources, searching, sign_in
 from ..core.gateway import Gateway
+from ..core.stores import StoreSetting
 from ..core.views import ToolMatch, UpstreamStatus
 from ..limits import Limits, check_number
 from ..search import Ranker
@@ -61,7 +61,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         follow_links: bool = False,
         catalog_ttl: float | None = None,
         lock: str | os.PathLike[str] | None = None,
-        store: AsyncKeyValue | None = None,
+        store: StoreSetting | None = None,
         limits: Limits | None = None,
         on_sign_in: Literal['tell', 'pause'] = 'tell',
         keep_results: bool = False,
@@ -87,7 +87,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
                 By default, a list older than 60 s is read again only when one of its tools is loaded or called,
                 when a search finds nothing good, or when it is a day old.
             lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
-            store: A py-key-value-aio store through which processes share their tool lists.
+            store: Where processes share their tool lists: a folder, a `redis://` URL or a py-key-value-aio store.
             limits: The bounds on connections, caches and sizes.
             on_sign_in: When a user must sign in, `'tell'` the model, or `'pause'` the run with `DeferredToolRequests`.
             keep_results: Keep what `max_result_chars` cuts for an hour, and give the model a `read_result` tool.

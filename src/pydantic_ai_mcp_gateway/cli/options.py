@@ -1,4 +1,4 @@
-"""The options that the commands have in common, and what they open."""
+"""The options that the commands have in common."""
 
 from __future__ import annotations
 
@@ -12,8 +12,6 @@ from cyclopts import Parameter
 from . import terminal
 
 if TYPE_CHECKING:
-    from key_value.aio.protocols import AsyncKeyValue
-
     from ..config import Config, Input, OnError
     from ..core.gateway import Gateway
 
@@ -47,7 +45,7 @@ class Common:
         from ..core.gateway import Gateway
         from .accounts import with_sign_in
 
-        return Gateway(with_sign_in(config), lock=self.lock, store=open_store(self.store))
+        return Gateway(with_sign_in(config), lock=self.lock, store=self.store)
 
 
 def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error: OnError = 'skip') -> Config:
@@ -62,32 +60,6 @@ def read(path: Path, inputs: tuple[str, ...], *, may_ask: bool = True, on_error:
         raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
     values = {name: value for name, _, value in (item.partition('=') for item in inputs)}
     return read_config(path, inputs=values, ask=_ask if may_ask and sys.stdin.isatty() else None, on_error=on_error)
-
-
-def open_store(place: str | None) -> AsyncKeyValue | None:
-    """The store that `--store` names."""
-    from ..errors import ConfigurationError
-
-    if place is None:
-        return None
-    if place.startswith(('redis://', 'rediss://')):
-        try:
-            from key_value.aio.stores.redis import RedisStore
-
-            return RedisStore(url=place)
-        except ImportError:
-            raise ConfigurationError('A Redis store needs the `redis` extra of this package. Install it.') from None
-        except ValueError:
-            raise ConfigurationError('`--store` is not a valid URL. Write it as `redis://host:port/0`.') from None
-    if '://' in place:
-        raise ConfigurationError('`--store` takes a folder or a `redis://` URL.')
-    from key_value.aio.stores.filetree import FileTreeStore
-
-    try:
-        Path(place).mkdir(mode=0o700, parents=True, exist_ok=True)
-        return FileTreeStore(data_directory=place)
-    except OSError as exc:
-        raise ConfigurationError(f'`--store` cannot use {place} as a folder: {exc.strerror}.') from None
 
 
 def _ask(wanted: Input) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from . import terminal
-from .options import Common, ConfigFile, Repeated, Switch, open_store, read
+from .options import Common, ConfigFile, Repeated, Switch, read
 
 if TYPE_CHECKING:
     from ..config import Config
@@ -104,7 +104,7 @@ async def serve(
             auth=auth,
             embedder=embedder,
             lock=common.lock,
-            store=open_store(common.store),
+            store=common.store,
             allow_unauthenticated=allow_unauthenticated,
             **per_user,
         )

@@ -40,6 +40,11 @@ class Connections:
         return self._pools[asyncio.get_running_loop()]
 
     @property
+    def held_pool(self) -> Pool | None:
+        """The running event loop's pool, if anything holds it."""
+        return self._pools.get(asyncio.get_running_loop())
+
+    @property
     def is_held(self) -> bool:
         """Whether anything holds a pool."""
         return bool(self._pools)

@@ -39,6 +39,9 @@ class Pool:
         self.flights: dict[object, asyncio.Task[Any]] = {}
         """Work that several callers wait for, by key."""
 
+        self.on_close = AsyncExitStack()
+        """Closes what else belongs to this event loop, after the last task has ended."""
+
         self._limits, self._health = limits, health
         starting = asyncio.Semaphore(limits.max_starting)
         self._services = Services(limits, health, Sockets(limits.max_catalogs), starting, on_tools_changed)
@@ -158,6 +161,7 @@ class Pool:
             connection.stop()
         if tasks := [*flights, *self._lives]:
             await asyncio.wait(tasks)
+        await self.on_close.aclose()
 
     def _usable(self, key: Key) -> Connection | None:
         connection = self._by_key.get(key)

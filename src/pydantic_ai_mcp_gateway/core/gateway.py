@@ -6,8 +6,6 @@ import os
 from collections.abc import Collection, Iterable
 from typing import cast
 
-from key_value.aio.protocols import AsyncKeyValue
-
 from .. import _compat
 from .._utils import gather
 from ..caller import Caller
@@ -19,6 +17,7 @@ from ..identity import Route, general_headers, keys, principal_of
 from ..limits import Limits, check_number
 from .kept import KeptResults
 from .policy import Policy
+from .stores import StoreSetting, open_store
 from .upstreams import UpstreamSet, UpstreamSource
 from .views import PermittedTool, ToolView, ToolViews, UpstreamStatus
 
@@ -35,7 +34,7 @@ class Gateway:
         *,
         catalog_ttl: float | None = None,
         lock: str | os.PathLike[str] | None = None,
-        store: AsyncKeyValue | None = None,
+        store: StoreSetting | None = None,
         limits: Limits | None = None,
         keep_results: bool = False,
         log_arguments: bool = False,
@@ -44,14 +43,12 @@ class Gateway:
             check_number('catalog_ttl', catalog_ttl, zero=True)
         if not isinstance(cast(object, limits), Limits | None):
             raise ConfigurationError(f'`limits` must be a `Limits`, not {type(limits).__name__}.')
-        if store is not None and not all(hasattr(store, method) for method in ('get', 'put', 'delete')):
-            raise ConfigurationError(f'`store` must be a py-key-value-aio store, not {type(store).__name__}.')
         limits = limits or Limits()
         self.source = UpstreamSource(upstreams, None if lock is None else Lock.read(lock), limits.max_catalogs)
-        self.store, self.log_arguments = store, log_arguments
         self.connections = Connections(limits)
-        self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=store)
-        self.kept = KeptResults(store, limits.max_kept_chars) if keep_results else None
+        self.store, self.log_arguments = open_store(store, self.connections), log_arguments
+        self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=self.store)
+        self.kept = KeptResults(self.store, limits.max_kept_chars) if keep_results else None
 
     @property
     def fixed_names(self) -> list[str]:

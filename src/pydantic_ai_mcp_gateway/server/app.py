@@ -12,7 +12,6 @@ from typing import Any
 from fastmcp import FastMCP
 from fastmcp.resources import TextResource
 from fastmcp.server.auth import AuthProvider
-from key_value.aio.protocols import AsyncKeyValue
 from pydantic import AnyUrl
 from pydantic_ai import Embedder
 from starlette.requests import Request
@@ -20,6 +19,7 @@ from starlette.responses import JSONResponse
 
 from ..caller import FromContext, Headers, InboundRequest
 from ..core.gateway import Gateway
+from ..core.stores import StoreSetting
 from ..core.upstreams import UpstreamSet
 from ..errors import ConfigurationError, UpstreamStatusError
 from ..limits import Limits, check_number
@@ -54,7 +54,7 @@ def create_gateway(
     max_result_chars: int | None = 100_000,
     catalog_ttl: float | None = None,
     lock: str | os.PathLike[str] | None = None,
-    store: AsyncKeyValue | None = None,
+    store: StoreSetting | None = None,
     limits: Limits | None = None,
     trace_content: bool = False,
     allow_unauthenticated: bool = False,
@@ -77,7 +77,7 @@ def create_gateway(
         max_result_chars: The length at which a result is cut. `None` for no limit.
         catalog_ttl: Seconds for which a tool list is served without asking again, as for `GatewayToolset`.
         lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
-        store: A py-key-value-aio store through which replicas share their tool lists.
+        store: Where replicas share their tool lists: a folder, a `redis://` URL or a py-key-value-aio store.
         limits: The bounds on connections, caches and sizes.
         trace_content: Put queries, arguments and results on OpenTelemetry spans.
         allow_unauthenticated: Let `run()` listen beyond loopback without `auth`.
