@@ -75,7 +75,7 @@ async def of_calls(host, protected):
         await failure(sound.url.replace('/mcp', '/api')),
         await failure(refusing.url),
         await failure(Upstream(silent.url, timeout=1)),
-        await failure(sound.url, user='ada', headers=lambda ctx: {}[ctx.user_id]),
+        await failure(sound.url, user='ada', headers=lambda ctx: {'X-User': ctx.deps.name}),
         await failure(sound.url, headers=lambda ctx: {}),
         await failure(signing_in(protected.url)),
         await failure(protected.url),

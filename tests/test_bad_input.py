@@ -1,12 +1,15 @@
 """A mistake gets an error that names its cause and its remedy, and nothing is sent."""
 
+import inspect
+import itertools
+import traceback
 from pathlib import Path
 
 import httpx
 import pytest
 from fastmcp import Client
 from inline_snapshot import snapshot
-from pydantic_ai import UserError
+from pydantic_ai import Agent, UserError
 from pydantic_ai.mcp import MCPToolset
 
 from pydantic_ai_mcp_gateway import (
@@ -15,10 +18,12 @@ from pydantic_ai_mcp_gateway import (
     GatewaySearch,
     GatewayToolset,
     Limits,
+    MCPGateway,
+    ToolOverride,
     Upstream,
     create_gateway,
 )
-from tests.support.model import context, run, search, use
+from tests.support.model import User, context, run, search, use
 from tests.support.servers import office, small_stdio
 
 URL = 'http://127.0.0.1:1/mcp'
@@ -211,3 +216,46 @@ async def test_headers_for_one_call_are_not_dropped_on_the_way_to_a_stdio_server
 
     with pytest.raises(CredentialsError, match="cannot reach upstream 'small', because its transport is stdio"):
         await run(GatewayToolset({'small': small_stdio()}, process_tool_call=hook), *use('small_count'))
+
+
+@pytest.mark.parametrize('kind', [GatewaySearch, MCPGateway, GatewayToolset])
+async def test_forgotten_brackets_are_named(kind):
+    agent = Agent(**{'toolsets' if kind is GatewayToolset else 'capabilities': [kind]})
+    with pytest.raises(ConfigurationError, match=f'the class `{kind.__name__}`, not an instance') as raised:
+        await run(agent, user=User('ada', 'sk-secret'))
+    assert 'sk-secret' not in ''.join(traceback.format_exception(raised.value, limit=0))
+
+
+@pytest.mark.parametrize('kind', [GatewayToolset, GatewaySearch, Upstream, ToolOverride, Limits, create_gateway])
+def test_no_error_quotes_a_context(kind):
+    ctx, refusals = context(token='sk-secret'), 0
+    needed = {'upstreams': {'crm': URL}, 'source': URL}
+    names = [name for name in inspect.signature(kind).parameters if name != 'options']
+    for name, wrong in itertools.product(names, (ctx, ctx.deps, [ctx], {'a': ctx}, {ctx.deps.name: [ctx]})):
+        try:
+            kind(**{key: value for key, value in needed.items() if key in names} | {name: wrong})
+        except Exception as error:
+            refusals += isinstance(error, ConfigurationError)
+            assert 'sk-secret' not in str(error), name
+    assert refusals >= len(names)
+
+
+async def test_a_function_with_the_wrong_parameters_is_not_blamed_on_the_deps():
+    async def message(**options):
+        with pytest.raises(ConfigurationError) as raised:
+            await GatewayToolset({'crm': Upstream(office(), **options)}).call('crm_count', user_id='ada')
+        return str(raised.value)
+
+    assert [
+        await message(deny=lambda tool: False),
+        await message(approval=lambda ctx, tool: False),
+        await message(deny=lambda ctx, tool: 1 + ''),
+        await message(deny=lambda ctx, tool: ctx.deps.is_guest),
+    ] == snapshot(
+        [
+            "The `deny` function for upstream 'crm' has the wrong parameters, so nothing was sent. It must take `(ctx, tool)`.",
+            "The `approval` function for upstream 'crm' has the wrong parameters, so nothing was sent. It must take `(ctx, tool, args)`.",
+            "The `deny` function for upstream 'crm' raised TypeError, so nothing was sent. Fix the function; where a user has no such server, give the upstream a source that returns `None`.",
+            "The `deny` function for upstream 'crm' raised AttributeError, so nothing was sent. Its `ctx.deps` was `None`: pass `deps=`, or fix the function.",
+        ]
+    )

@@ -7,7 +7,7 @@ import hashlib
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Callable, Collection, Coroutine, Iterator, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 import anyio
@@ -93,3 +93,11 @@ def without_query(url: str) -> str:
 def query_of(url: str) -> str:
     """What follows the URL's question mark."""
     return url.partition('?')[2]
+
+
+def described(value: object) -> str:
+    """A wrong value, for an error. Only plain data is quoted: any other object may be a context, with its tokens."""
+    items = cast(Collection[object], value) if isinstance(value, list | tuple | set | frozenset) else [value]
+    if all(isinstance(item, str | int | float | None) for item in items):
+        return repr(cast(object, value))
+    return type(cast(object, value)).__name__

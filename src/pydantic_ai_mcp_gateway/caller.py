@@ -13,6 +13,7 @@ from mcp import types
 from mcp.client.session import ElicitationFnT, SamplingFnT
 from mcp.shared.dispatcher import ProgressFnT
 from opentelemetry.trace import NoOpTracer, Tracer
+from pydantic_ai import RunContext
 from starlette.datastructures import Headers as RequestHeaders
 
 from .errors import ConfigurationError
@@ -135,12 +136,34 @@ class Caller:
             result: Any = function(self.context, *args)
             return await result if inspect.isawaitable(result) else result
         except Exception as exc:
-            lacks_deps = getattr(self.context, 'deps', True) is None
+            whose = f'The `{option}` function for {upstream_label(upstream)}'
+            if isinstance(exc, TypeError) and not _takes(function, 1 + len(args)):
+                wanted = ', '.join(('ctx', 'tool', 'args')[: 1 + len(args)])
+                raise error(
+                    f'{whose} has the wrong parameters, so nothing was sent. It must take `({wanted})`.'
+                ) from exc
+            lacks_deps = getattr(self.context, 'deps', True) is None and re.search('NoneType|deps', str(exc))
+            remedy = _NO_DEPS if lacks_deps else _FIX_IT
             # The exception's own text may quote a token, so only the cause carries it.
-            raise error(
-                f'The `{option}` function for {upstream_label(upstream)} raised {type(exc).__name__}, '
-                f'so nothing was sent. {_NO_DEPS if lacks_deps else _FIX_IT}'
-            ) from exc
+            raise error(f'{whose} raised {type(exc).__name__}, so nothing was sent. {remedy}') from exc
+
+
+def _takes(function: Callable[..., object], count: int) -> bool:
+    """Whether it can be called with this many positional arguments. In doubt, it can."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
+
+
+def refuse_context(first_argument: object, instance: str) -> None:
+    """An agent takes a class for a factory, and calls it with the run context."""
+    if isinstance(first_argument, RunContext):
+        name = instance.partition('(')[0]
+        raise ConfigurationError(f'The agent was given the class `{name}`, not an instance of it. Write `{instance}`.')
 
 
 def upstream_label(upstream: str | None) -> str:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import cast
 
+from ._utils import described
 from .errors import ConfigurationError
 
 
@@ -61,4 +62,6 @@ def check_number(option: str, value: object, *, whole: bool = False, zero: bool 
     if math.isfinite(number) and (number > 0 or (zero and number == 0)):
         return
     kind = 'a whole number' if whole else 'a number'
-    raise ConfigurationError(f'`{option}` must be {kind} {"of 0 or more" if zero else "above 0"}, not {value!r}.')
+    raise ConfigurationError(
+        f'`{option}` must be {kind} {"of 0 or more" if zero else "above 0"}, not {described(value)}.'
+    )

@@ -15,6 +15,7 @@ from pydantic_ai.mcp import MCPToolsetClient
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 from typing_extensions import TypeVar
 
+from ._utils import described
 from .caller import Headers, InboundRequest
 from .errors import ConfigurationError
 from .limits import check_number
@@ -57,7 +58,7 @@ class ToolOverride(Generic[DepsT]):
         _check_type('description', self.description, str | None, 'a string')
         if isinstance(self.keywords, str) or not _is_globs(self.keywords):
             raise ConfigurationError(
-                f"`keywords` must be a list of strings, such as `['open deals']`, not {self.keywords!r}."
+                f"`keywords` must be a list of strings, such as `['open deals']`, not {described(self.keywords)}."
             )
         if not callable(self.arguments):
             _check_type('arguments', self.arguments, Mapping | None, 'a mapping or a function')
@@ -154,7 +155,7 @@ class Upstream(Generic[DepsT]):
             takes_function = option != 'always_load'
             if not (_is_globs(value) or (takes_function and (value is None or callable(value)))):
                 forms = 'a list of globs or a function' if takes_function else 'a list of globs'
-                raise ConfigurationError(f"`{option}` must be {forms}, such as `['get_*']`, not {value!r}.")
+                raise ConfigurationError(f"`{option}` must be {forms}, such as `['get_*']`, not {described(value)}.")
 
 
 def bullet_list(upstreams: Mapping[str, Upstream]) -> str:
@@ -182,7 +183,9 @@ def name_upstreams(upstreams: object) -> dict[str, Upstream]:
     named: dict[str, Upstream] = {}
     for name, source in pairs:
         if not isinstance(name, str) or not name.strip():
-            raise ConfigurationError(f'An upstream is named {name!r}. Give it a name that is a non-empty string.')
+            raise ConfigurationError(
+                f'An upstream is named {described(name)}. Give it a name that is a non-empty string.'
+            )
         if name in named:
             raise ConfigurationError(f'Two upstreams are named {name!r}. Give each toolset its own `id`.')
         named[name] = source if isinstance(source, Upstream) else Upstream(source)
@@ -200,7 +203,7 @@ def _name_toolset(toolset: Any) -> tuple[str, Any]:
 def _check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         allowed = ', '.join(repr(choice) for choice in choices if choice is not None)
-        raise ConfigurationError(f'`{option}` must be one of {allowed}, not {value!r}.')
+        raise ConfigurationError(f'`{option}` must be one of {allowed}, not {described(value)}.')
 
 
 def _check_type(option: str, value: object, kind: Any, what: str) -> None:

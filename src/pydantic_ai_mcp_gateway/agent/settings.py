@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from pydantic_ai import RunContext, RunUsage
 
+from .._utils import described
 from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
 from ..identity import check_caller_options, principal_of
@@ -46,10 +47,10 @@ class Settings:
     def __post_init__(self) -> None:
         check_caller_options(self.headers, self.identity)
         if self.tool_error_behavior not in ('retry', 'error', 'failed'):
-            given = self.tool_error_behavior
-            raise ConfigurationError(f"`tool_error_behavior` must be 'retry', 'error' or 'failed', not {given!r}.")
+            given = described(self.tool_error_behavior)
+            raise ConfigurationError(f"`tool_error_behavior` must be 'retry', 'error' or 'failed', not {given}.")
         if self.on_sign_in not in ('tell', 'pause'):
-            raise ConfigurationError(f"`on_sign_in` must be 'tell' or 'pause', not {self.on_sign_in!r}.")
+            raise ConfigurationError(f"`on_sign_in` must be 'tell' or 'pause', not {described(self.on_sign_in)}.")
         if self.max_retries is not None:
             check_number('max_retries', self.max_retries, whole=True, zero=True)
         if self.max_result_chars is not None:

@@ -11,7 +11,7 @@ from pydantic_ai import RunContext, TemplateStr
 from pydantic_ai.capabilities import AbstractCapability
 from pydantic_ai.tools import AgentDepsT
 
-from ..caller import FromContext, Headers
+from ..caller import FromContext, Headers, refuse_context
 from ..config import load_config, parse_servers
 from ..errors import ConfigurationError
 from ..limits import Limits
@@ -24,6 +24,9 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
 
     toolset: GatewayToolset[AgentDepsT]
     """The gateway."""
+
+    def __post_init__(self) -> None:
+        refuse_context(self.toolset, 'MCPGateway(gateway)')
 
     def get_toolset(self) -> GatewayToolset[AgentDepsT]:
         return self.toolset

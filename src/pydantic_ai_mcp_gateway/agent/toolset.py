@@ -17,7 +17,7 @@ from pydantic_ai.tools import AgentDepsT
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool
 
 from .._utils import Memo
-from ..caller import Caller, FromContext, Headers
+from ..caller import Caller, FromContext, Headers, refuse_context
 from ..config import load_config
 from ..connections import Pool
 from ..core import resources, searching, sign_in
@@ -93,6 +93,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             keep_results: Keep what `max_result_chars` cuts for an hour, and give the model a `read_result` tool.
             log_arguments: Put each call's arguments in its record on the `pydantic_ai_mcp_gateway.audit` logger.
         """
+        refuse_context(upstreams, 'GatewayToolset(upstreams)')
         super().__init__(self.for_run, per_run_step=False, id=id)
         self._gateway = Gateway(
             upstreams,

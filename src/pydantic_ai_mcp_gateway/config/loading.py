@@ -15,6 +15,7 @@ from fastmcp.client.transports import SSETransport, StdioTransport, StreamableHt
 from mcp.client.oauth import BrowserAuth, OAuthError
 from pydantic_ai.mcp import MCPToolset
 
+from .._utils import described
 from ..errors import ConfigurationError
 from ..upstream import Upstream
 from .callbacks import with_file_callback
@@ -130,7 +131,7 @@ def parse_servers(servers: Mapping[str, Any], *, origin: str, on_error: OnError 
 
 def _read_servers(layout: Layout, variables: Variables, default_cwd: str | None, on_error: OnError) -> Config:
     if on_error not in ('raise', 'skip'):
-        raise ConfigurationError(f"`on_error` must be 'raise' or 'skip', not {on_error!r}.")
+        raise ConfigurationError(f"`on_error` must be 'raise' or 'skip', not {described(on_error)}.")
     config, document = Config({}, {}), layout.settings
     may_skip = on_error == 'skip'
     holders = {name: holder for holder in layout.servers for name in holder.values}

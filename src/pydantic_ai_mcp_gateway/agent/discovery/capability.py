@@ -18,6 +18,8 @@ from pydantic_ai.models import ModelRequestContext
 from pydantic_ai.tools import AgentDepsT, AgentNativeTool, ToolSelector
 from pydantic_ai.toolsets import AbstractToolset
 
+from ..._utils import described
+from ...caller import refuse_context
 from ...errors import ConfigurationError
 from ...limits import check_number
 from ...search import Ranker
@@ -76,6 +78,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             max_tools: The most tools that one request shows.
             **options: The other arguments of `ToolSearch`: `tool_description`, `parameter_description`, `tools`, `id`.
         """
+        refuse_context(max_results, 'GatewaySearch()')
         self.embedder, self.max_tools, self._loads_few = embedder, max_tools, max_results is None
         # An `id` of its own lets it join a run of an agent that already has PydanticAI's `ToolSearch`.
         options.setdefault('id', 'gateway_search')
@@ -87,7 +90,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         check_number('max_tools', self.max_tools, whole=True)
         if not (callable(self.strategy) or self.strategy in (None, 'keywords', *_PROVIDER_SIDE)):
             raise ConfigurationError(
-                f"`strategy` must be `None`, 'keywords', 'bm25', 'regex' or a function, not {self.strategy!r}."
+                f"`strategy` must be `None`, 'keywords', 'bm25', 'regex' or a function, not {described(self.strategy)}."
             )
         if not isinstance(cast(object, self.embedder), Embedder | str | None):
             raise ConfigurationError(
