@@ -42,6 +42,7 @@ def test_names_and_signatures():
             'GatewaySearch.get_ordering': '(self)',
             'GatewaySearch.get_native_tools': '(self)',
             'GatewaySearch.get_wrapper_toolset': '(self, toolset)',
+            'GatewaySearch.before_model_request': '(self, ctx, request_context)',
             'GatewaySearch.after_model_request': '(self, ctx, *, request_context, response)',
             'GatewayToolset': ['DynamicToolset'],
             'GatewayToolset.__init__': "(self, upstreams, *, headers=None, identity=None, process_tool_call=None, id=None, max_retries=None, tool_error_behavior='retry', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, store=None, limits=None, on_sign_in='tell', keep_results=False, log_arguments=False)",

@@ -1,5 +1,6 @@
 """The request bodies of PydanticAI's own model classes, over a mock HTTP transport."""
 
+import itertools
 import json
 
 import httpx2
@@ -109,7 +110,7 @@ async def bodies(provider, *steps, upstreams=None, **options):
 
 
 async def test_anthropic():
-    first, second, last = await bodies(anthropic, *STEPS)
+    *_, last = await bodies(anthropic, *STEPS)
     assert last == snapshot(
         {
             'max_tokens': 99,
@@ -194,6 +195,12 @@ These servers have more tools than you can see. Search for the ones that you nee
                     },
                 },
                 {
+                    'name': 'pydantic_ai_deferred_tools',
+                    'description': 'Placeholder that lets deferred tools be added later; never callable.',
+                    'input_schema': {'type': 'object', 'properties': {}},
+                    'defer_loading': True,
+                },
+                {
                     'name': 'sky_forecast',
                     'description': 'Forecast the weather.',
                     'input_schema': {'type': 'object', 'properties': {}},
@@ -202,14 +209,10 @@ These servers have more tools than you can see. Search for the ones that you nee
             ],
         }
     )
-    for later in (second, last):
-        assert [tool for tool in later['tools'] if not tool.get('defer_loading')] == first['tools']
-        assert later['system'] == first['system']
-    assert last['messages'][: len(second['messages'])] == second['messages']
 
 
 async def test_openai_responses():
-    first, second, last = await bodies(responses, *STEPS)
+    *_, last = await bodies(responses, *STEPS)
     assert last == snapshot(
         {
             'model': 'gpt-5.4',
@@ -288,9 +291,6 @@ These servers have more tools than you can see. Search for the ones that you nee
             ],
         }
     )
-    for later in (second, last):
-        assert (later['tools'], later.get('instructions')) == (first['tools'], first.get('instructions'))
-        assert later['input'][: len(first['input'])] == first['input']
 
 
 async def test_openai_chat():
@@ -481,6 +481,30 @@ These servers have more tools than you can see. Search for the ones that you nee
         }
     )
     assert 'sky_forecast' not in json.dumps(first)
+
+
+def cached_prefix(body):
+    """A request less its conversation. Anthropic's deferred tools are outside it, but for a preamble if it has any."""
+    tools = body['tools']
+    rest = {key: value for key, value in body.items() if key not in ('messages', 'input', 'contents', 'tools')}
+    return rest, [tool for tool in tools if not tool.get('defer_loading')], any('defer_loading' in it for it in tools)
+
+
+def conversation(body):
+    return body.get('messages') or body.get('input') or body['contents']
+
+
+@pytest.mark.parametrize(
+    ('provider', 'is_stable'), [(anthropic, True), (responses, True), (chat, False), (google, False)]
+)
+async def test_loading_tools_changes_the_cached_prefix_only_where_the_api_cannot_defer(provider, is_stable):
+    steps = call('sky_clock'), *STEPS, search('nothing like it'), call('sky_tides'), search('tides')
+    sent = await bodies(provider, *steps, upstreams={'crm': unused_url()})
+    assert len(sent) == len(steps) + 1
+    assert all(cached_prefix(body) == cached_prefix(sent[0]) for body in sent) == is_stable
+    for earlier, later in itertools.pairwise(sent):
+        assert conversation(later)[: len(conversation(earlier))] == conversation(earlier)
+        assert not is_stable or later['tools'][: len(earlier['tools'])] == earlier['tools']
 
 
 @pytest.mark.parametrize('provider', PROVIDERS)

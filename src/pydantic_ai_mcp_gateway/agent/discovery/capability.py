@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
 from pydantic_ai import Embedder, ModelResponse, RunContext
@@ -146,6 +146,16 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             function=function,
         )
         return GuessedCalls(search, finder=self._finder)
+
+    async def before_model_request(
+        self, ctx: RunContext[AgentDepsT], request_context: ModelRequestContext
+    ) -> ModelRequestContext:
+        # Anthropic adds a preamble to the cached prefix for the first deferred tool. Told that one may come, its
+        # adapter declares a placeholder from the first request on.
+        parameters = request_context.model_request_parameters
+        if any(tool.tool_kind == 'tool-search' for tool in parameters.function_tools):
+            request_context.model_request_parameters = replace(parameters, may_add_deferred_tools=True)
+        return await super().before_model_request(ctx, request_context)
 
     async def after_model_request(
         self, ctx: RunContext[AgentDepsT], *, request_context: ModelRequestContext, response: ModelResponse
