@@ -11,7 +11,7 @@ from fastmcp import Client, FastMCP
 from fastmcp.server.middleware import Middleware
 from pydantic_ai import Agent, UserError
 from pydantic_ai.capabilities import Hooks
-from pydantic_ai.messages import ToolCallPart, ToolReturnPart
+from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
 from setting import caller, scripted, serve
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
@@ -39,7 +39,7 @@ class Witness(Middleware):
         self.name, self.seen = name, seen
 
     async def on_request(self, context, call_next):
-        if context.method.startswith('tools/'):
+        if (context.method or '').startswith('tools/'):
             self.seen.append(f'{self.name} saw {caller()}: {context.method}')
         return await call_next(context)
 
@@ -96,8 +96,8 @@ async def main(urls: dict[str, str], seen: list[str], model: str | None) -> None
             for part in (part for message in result.all_messages() for part in message.parts):
                 if isinstance(part, ToolCallPart):
                     print(f'  call      {part.tool_name}({part.args_as_json_str()})')
-                elif isinstance(part, ToolReturnPart) and isinstance(part.content, dict):
-                    print('  revealed ', ', '.join(match['name'] for match in part.content['discovered_tools']))
+                elif isinstance(part, ToolSearchReturnPart):
+                    print('  revealed ', ', '.join(match['name'] for match in part.discovered_tools))
             print(f'  answer    {result.output}')
             print('  upstreams', '\n            '.join(sorted(seen, key=lambda line: (line.endswith('call'), line))))
             sent, all_tools = sum(deps.definitions_sent), sum(everything) * len(deps.definitions_sent)

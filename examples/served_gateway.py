@@ -13,7 +13,7 @@ async def main(gateway_url: str) -> None:
     model = scripted(
         ('discover_tools', {'query': 'open deals'}), ('execute_tool', {'tool_name': 'crm_list_open_deals'})
     )
-    toolset = MCPToolset(gateway_url, headers=lambda ctx: {'X-User-Id': ctx.deps}, include_instructions=True)
+    toolset = MCPToolset[str](gateway_url, headers=lambda ctx: {'X-User-Id': ctx.deps}, include_instructions=True)
     agent = Agent(model, deps_type=str, toolsets=[toolset])
     for user in ('ada', 'bo'):
         print((await agent.run('My deals?', deps=user)).output)

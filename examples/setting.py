@@ -5,12 +5,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import uvicorn
 from fastmcp import FastMCP
-from fastmcp.server.auth.auth import ClientRegistrationOptions, RevocationOptions
 from fastmcp.server.auth.providers.in_memory import InMemoryOAuthProvider
 from fastmcp.server.dependencies import get_http_headers
+from mcp.server.auth.settings import ClientRegistrationOptions, RevocationOptions
 from pydantic_ai.messages import ModelMessage, ModelResponse, TextPart, ToolCallPart, ToolReturnPart, UserPromptPart
 from pydantic_ai.models.function import AgentInfo, FunctionModel
 
@@ -72,7 +73,7 @@ def serve(server: FastMCP | Callable[[str], FastMCP]) -> Iterator[str]:
             thread.join()
 
 
-def scripted(*calls: tuple[str, dict[str, object]]) -> FunctionModel:
+def scripted(*calls: tuple[str, dict[str, Any]]) -> FunctionModel:
     """A model that makes these calls, one in each step, and then repeats the last result."""
 
     def respond(messages: list[ModelMessage], info: AgentInfo) -> ModelResponse:
@@ -91,7 +92,7 @@ def searching_model() -> FunctionModel:
         last = messages[-1].parts[-1]
         if isinstance(last, UserPromptPart):
             return ModelResponse(parts=[ToolCallPart('search_tools', {'queries': [last.content]})])
-        said = last.content
+        said: Any = getattr(last, 'content', None)
         if isinstance(last, ToolReturnPart) and last.tool_name == 'search_tools':
             if said['discovered_tools']:
                 return ModelResponse(parts=[ToolCallPart(said['discovered_tools'][0]['name'], {})])

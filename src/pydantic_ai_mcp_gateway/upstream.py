@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Generic, Literal, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, cast
 
 import httpx
 import httpx2
@@ -23,22 +23,27 @@ from .limits import check_number
 T = TypeVar('T', default=Any)
 DepsT = TypeVar('DepsT', default=Any, contravariant=True)
 
-PerCaller: TypeAlias = Callable[[RunContext[DepsT]], T | Awaitable[T]] | Callable[[InboundRequest], T | Awaitable[T]]
+if TYPE_CHECKING:
+    _DepsT_co = TypeVar('_DepsT_co', default=Any, covariant=True)
+
+    class _Context(RunContext[_DepsT_co], InboundRequest):  # pyright: ignore[reportGeneralTypeIssues]
+        """Both kinds of context at once, so that a function of either kind fits, and a lambda may read either.
+
+        From a union of two callables, a type checker would pick one kind for every lambda.
+        """
+
+else:
+    _Context = RunContext
+
+PerCaller: TypeAlias = Callable[[_Context[DepsT]], T | Awaitable[T]]
 """A sync or async function of the run context, or under `create_gateway` of the inbound request."""
 
 Auth: TypeAlias = str | httpx.Auth | httpx2.Auth | OAuthApp
 Scope: TypeAlias = Literal['conversation', 'user', 'shared']
 Source: TypeAlias = MCPToolsetClient | AbstractToolset[Any] | PerCaller[DepsT, AbstractToolset[Any] | None]
 _Verdict: TypeAlias = bool | Awaitable[bool]
-ToolFilter: TypeAlias = (
-    str | Sequence[str] | Callable[[RunContext[DepsT], Tool], _Verdict] | Callable[[InboundRequest, Tool], _Verdict]
-)
-ApprovalRule: TypeAlias = (
-    str
-    | Sequence[str]
-    | Callable[[RunContext[DepsT], Tool, dict[str, Any]], _Verdict]
-    | Callable[[InboundRequest, Tool, dict[str, Any]], _Verdict]
-)
+ToolFilter: TypeAlias = str | Sequence[str] | Callable[[_Context[DepsT], Tool], _Verdict]
+ApprovalRule: TypeAlias = str | Sequence[str] | Callable[[_Context[DepsT], Tool, dict[str, Any]], _Verdict]
 
 
 @dataclass(frozen=True, kw_only=True)
