@@ -21,7 +21,9 @@ def with_defaults(form: types.ElicitRequestFormParams, answer: types.ElicitResul
     """An accepted answer with the default of each field that it leaves out. Any other answer is unchanged."""
     if answer.action != 'accept' or not (defaults := _defaults(form)):
         return answer
-    return answer.model_copy(update={'content': {**defaults, **(answer.content or {})}})
+    given = answer.content or {}
+    missing = {name: value for name, value in defaults.items() if name not in given}
+    return answer.model_copy(update={'content': {**given, **missing}})
 
 
 def _defaults(form: types.ElicitRequestFormParams) -> dict[str, Any]:
