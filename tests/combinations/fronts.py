@@ -18,7 +18,7 @@ from pydantic_ai import Agent, DeferredToolRequests, DeferredToolResults
 from pydantic_ai.messages import ModelMessagesTypeAdapter, ToolReturnPart
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
 
-from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, SignInRequiredError, create_gateway
+from pydantic_ai_mcp_gateway import GatewayError, GatewaySearch, GatewayToolset, SignInRequiredError, create_gateway
 from tests.combinations.world import account_of
 from tests.support.authorization import consent, oauth_app
 from tests.support.hosting import Host
@@ -66,6 +66,16 @@ class AgentFront:
 
     async def call(self, person, name, arguments):
         return await self._run(person, [(name, arguments)], 'Go.')
+
+    async def call_for_page(self, person, name, arguments, approved):
+        who = {'deps': person, 'user_id': self._user_id(person)}
+        try:
+            result = await self._view(person).call_tool_for_app(
+                name, arguments, upstream='crm', approved=approved, **who
+            )
+        except GatewayError as error:
+            result = error
+        return Turn(str(result), str(result))
 
     async def answer(self, person, yes, from_browser):
         history, asked = self.paused.pop(person.name)

@@ -29,6 +29,7 @@ TROUBLES = st.sampled_from(
     [None] * 4 + ['a missing scope'] * 3 + ['a 401', 'a failed listing', 'a suspension', 'an outage']
 )
 CHANGES = st.sampled_from([None, 'deal', 'token', 'gateway', 'sign in', 'sign out'])
+PAGE_TOOLS = st.sampled_from(['post_note', 'post_note', 'read_notes', 'check_setup', 'erase_all'])
 ANSWERS = st.tuples(st.sampled_from([True, True, True, False]), st.booleans(), CHANGES, TROUBLES)
 
 
@@ -118,6 +119,19 @@ class Machine(RuleBasedStateMachine):
         for answer in answers:
             if name in self.waiting:
                 self._answer(name, *answer)
+
+    @precondition(lambda self: self.setup.front == 'agent')
+    @rule(name=NAMES, tool=PAGE_TOOLS, approved=st.booleans(), trouble=TROUBLES)
+    def call_from_a_page(self, name, tool, approved, trouble):
+        """An MCP App's call passes no wrapper and no hook, so only the upstream's own rule asks about it."""
+        note, may_run = f'note {next(numbers)}', approved or self.setup.approval is None
+        arguments = {'note': note, 'to': 'board', 'deal': "the page's"} if tool == 'post_note' else {}
+        if may_run:
+            self.oracle.agreed[note] = None
+        turn, was_calm = self._turn(name, trouble, self.front.call_for_page, tool, arguments, approved)
+        if tool == 'post_note' and was_calm and may_run:
+            self.oracle.require(self.oracle.has_run(note), "a page's write runs if it may", turn)
+            self.tally["writes of an app's page"] += 1
 
     @rule(name=NAMES, change=CHANGES, trouble=TROUBLES, answers=st.lists(ANSWERS, min_size=1, max_size=3))
     def change_and_post(self, name, change, trouble, answers):
@@ -230,5 +244,5 @@ def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, ca
             make = partial(Machine, world, caplog, tally, SEED + rounds)
             run_state_machine_as_test(seed(SEED + rounds)(make), settings=options)
     print(dict(tally))
-    assert tally['approved writes that ran'] and tally['waits for sign-in']
+    assert tally['approved writes that ran'] and tally['waits for sign-in'] and tally["writes of an app's page"]
     assert tally['reads with the account of the twin'] and tally['sign-ins to a server that guards calls']
