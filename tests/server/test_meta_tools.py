@@ -338,7 +338,17 @@ async def test_large_results_are_cut(host):
                 ],
                 None,
             ),
-            (['two rows', '[The structured content was left out: it has 17 characters.]'], None),
+            (
+                [
+                    'two rows',
+                    '{"',
+                    """\
+[The structured content was left out: it has 17 characters.]
+[The result was cut: these are the first 10 of its 25 characters (`max_result_chars`). Ask for less to see the rest.]\
+""",
+                ],
+                None,
+            ),
             (
                 [
                     '{"a":"bbbb',

@@ -43,8 +43,8 @@ async def cut_result(result: types.CallToolResult, limit: int | None, keep: Keep
     if structured is not None and len(encoded := _as_text(structured)) > limit:
         structured = None
         notices.append(f'[The structured content was left out: it has {len(encoded):,} characters.]')
-        # A text that is cut too is taken to be the same data.
-        if not any(map(_text_of, content)) or (keep and sum(len(_text_of(it)) for it in content) <= limit):
+        # A text that is cut too is taken to be the same data. A shorter one cannot be.
+        if sum(len(_text_of(it)) for it in content) <= limit:
             content.append(types.TextContent(text=encoded))
     if len(whole := ''.join(map(_text_of, content))) > limit:
         notices.append(await _notice(whole, limit, keep))
