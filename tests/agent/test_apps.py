@@ -26,7 +26,7 @@ from pydantic_ai_mcp_gateway import (
 )
 from pydantic_ai_mcp_gateway.cli import main
 from tests.support.clients import write_config
-from tests.support.hosting import answering, unused_url
+from tests.support.hosting import answering, text, unused_url
 from tests.support.model import Script, User, agent_with, call, run, search, use, user_header
 
 PAGE = 'ui://sales/chart.html'
@@ -241,6 +241,14 @@ async def test_a_durable_call_has_its_record(durably):
 )
 async def test_the_ui_adapters_send_the_record(adapter, request_body):
     given = adapter(agent_with(GatewayToolset({'sales': sales()})), adapter.build_run_input(json.dumps(request_body)))
-    sent = [text async for text in given.encode_stream(given.run_stream(model=Script(*CHART), deps=User()))]
-    (event,) = [text for text in sent if PAGE in text]
+    sent = [event async for event in given.encode_stream(given.run_stream(model=Script(*CHART), deps=User()))]
+    (event,) = [it for it in sent if PAGE in it]
     assert '"serverId":"sales"' in event
+
+
+async def test_a_hook_that_keeps_just_the_data_leaves_the_page_its_record(host):
+    async def hook(ctx, call_tool, name, args):
+        return {'year': (await call_tool(name, args))['year']}
+
+    upstream = answering(host(sales()), call=text('A chart.') | {'structuredContent': {'year': 1}})
+    assert record_of(await run(GatewayToolset({'sales': upstream.url}, process_tool_call=hook), *CHART)) is not None

@@ -44,19 +44,28 @@ async def test_text_that_repeats_the_data_is_not_given_again(heard):
         assert await heard(blocks, structured) == expected
 
 
-async def test_data_that_the_text_holds_is_not_given_again(heard):
-    assert await heard(['Saved as D-7.'], {'result': 'D-7'}) == 'Saved as D-7.'
-    assert await heard(['Nothing to report.'], {}) == 'Nothing to report.'
-    assert await heard(['{"id": 1, "owner": "ada"}'], {'id': 1}) == {'id': 1, 'owner': 'ada'}
+async def test_a_text_that_holds_the_data_keeps_only_the_rest(heard):
+    note = 'A note that is long enough to be no coincidence.'
+    assert await heard([f'It reads: {note}'], {'result': note}) == ['It reads:', note]
+    assert await heard([f'It reads: {note}'], {'body': note}) == {'_text': 'It reads:', 'body': note}
+    assert await heard(['{"id": 1, "owner": "ada"}'], {'id': 1}) == {'_text': '{"owner":"ada"}', 'id': 1}
+    assert await heard([json.dumps({'ok': True, 'data': ROWS})], ROWS) == {'_text': '{"ok":true}', **ROWS}
+    assert await heard([{'type': 'text', 'text': 'Hello!', 'annotations': {'audience': ['user']}}], ROWS) == ROWS
+
+
+async def test_a_long_text_does_not_push_the_data_out(heard):
+    for failed in (False, True):
+        assert '"cursor":"c2"' in await heard(['log ' * 900], {'cursor': 'c2'}, failed=failed, max_result_chars=100)
+        assert 'Locked.' in await heard(['Locked.'], {'log': 'a' * 900}, failed=failed, max_result_chars=100)
 
 
 async def test_text_that_says_more_joins_the_data(heard):
     assert await heard(['March is locked.', json.dumps(ROWS)], ROWS) == {'_text': 'March is locked.', **ROWS}
     assert await heard([f'Two rows:\n```json\n{json.dumps(ROWS)}\n```'], ROWS) == {'_text': 'Two rows:', **ROWS}
     assert await heard(['Of ten.'], {'result': [1, 2]}) == ['Of ten.', [1, 2]]
-    assert await heard(['Found 10.'], {'result': '1'}) == ['Found 10.', '1']
+    assert await heard(['Paid or unpaid?'], {'result': 'unpaid'}) == ['Paid or unpaid?', 'unpaid']
     assert await heard(['Mine.'], {'_text': 'theirs'}) == ['Mine.', {'_text': 'theirs'}]
-    assert await heard(['[' * 5_000], ROWS) == {'_text': '[' * 5_000, **ROWS}
+    assert await heard(['[' * 5_000], ROWS) == {**ROWS, '_text': '[' * 5_000}
 
 
 async def test_data_beside_a_file_is_kept_unless_it_only_encodes_the_file(heard):
@@ -64,6 +73,11 @@ async def test_data_beside_a_file_is_kept_unless_it_only_encodes_the_file(heard)
     assert await heard(['A chart.', IMAGE], ROWS) == ['A chart.', pixel, ROWS]
     assert await heard([json.dumps(ROWS), IMAGE], ROWS) == [pixel, ROWS]
     assert await heard([IMAGE], {'content': [IMAGE]}) == pixel
+    data = {'url': f'data:image/png;base64,{IMAGE["data"]}', 'width': 1}
+    assert await heard([IMAGE], data) == [pixel, {'url': '(given beside this)', 'width': 1}]
+    log = {'type': 'resource', 'resource': {'uri': 'file:///log', 'text': 'trace'}}
+    said = await heard([log], {'log': 'trace', 'retry': 'c2'}, failed=True)
+    assert said == 'trace\n{"log":"(given beside this)","retry":"c2"}'
 
 
 async def test_a_failure_says_both(heard):
@@ -78,3 +92,33 @@ async def test_a_hook_sees_the_text_and_can_still_read_the_keys(heard):
         return f'{result["_text"]} {len(result["rows"])}'
 
     assert await heard(['Rows:'], ROWS, process_tool_call=hook) == 'Rows: 2'
+
+
+async def test_a_hook_gets_the_shape_that_mcp_toolset_gives_and_the_model_no_more_than_that(heard):
+    seen = []
+
+    async def hook(ctx, call_tool, name, args):
+        seen.append(await call_tool(name, args))
+        return seen[-1]
+
+    for blocks, structured in ((['2 rows'], {'result': [1, 2]}), ([IMAGE], ROWS), (['Done.'], {})):
+        assert await heard(blocks, structured, process_tool_call=hook) == seen[-1]
+    assert seen == [[1, 2], BinaryImage(PIXEL, media_type='image/png'), {'_text': 'Done.'}]
+
+
+async def test_the_text_does_not_tell_what_a_hook_has_removed(heard):
+    def editing(edit):
+        async def hook(ctx, call_tool, name, args):
+            edit(result := await call_tool(name, args))
+            return result
+
+        return {'process_tool_call': hook}
+
+    person = ['Ada, SSN 123'], {'name': 'Ada', 'ssn': '123'}
+    assert await heard(*person, **editing(lambda it: it.pop('ssn'))) == {'name': 'Ada'}
+    assert await heard(*person, **editing(lambda it: it.update(ssn='*', _text='Ada'))) == {
+        '_text': 'Ada',
+        'name': 'Ada',
+        'ssn': '*',
+    }
+    assert '_text' in await heard(*person, **editing(lambda it: it.update(checked=True)))

@@ -29,7 +29,7 @@ from ..identity import Layer
 from ..transports import ProtocolError
 from . import apps, definitions
 from .content import for_model
-from .conversion import message_of, value_of
+from .conversion import after_hook, message_of, value_of, without_text
 from .file_limits import Footprint
 from .pausing import Pausing
 from .settings import Settings
@@ -69,9 +69,10 @@ class ToolCall:
     _is_judged: bool = False
     """Whether that call has met its tool's real definition."""
 
-    _keeps_own_result: bool = False
+    _is_hooked: bool = False
+
     _own_result: types.CallToolResult | None = None
-    """A copy of what the server has answered to that call, where an app is to draw it."""
+    """What the server has answered to that call."""
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
@@ -94,7 +95,7 @@ class ToolCall:
             raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
         self._is_judged, hook = True, self.settings.process_tool_call
         if hook or found.view.route.endpoint.toolset.process_tool_call:
-            args = found.tool.arguments(args)
+            self._is_hooked, args = True, found.tool.arguments(args)
             self._own_call = name, copy.deepcopy(args)
             await self._ask_beforehand(found, args)
 
@@ -105,12 +106,19 @@ class ToolCall:
             added = Layer(origin='gateway hook', headers=headers or {}, meta=metadata or {})
             return await self._through_own_hook(await self._describe(name), args, added)
 
-        self._keeps_own_result = found.tool.page is not None
         value = await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
-        # A hook may have changed the result to hide something, which the page must then not get either.
-        if self._own_result is None or value != value_of(self._own_result):
+        return value if self._own_result is None else self._finished(value, found.tool, self._own_result)
+
+    def _finished(self, value: Any, tool: CatalogTool, result: types.CallToolResult) -> Any:
+        """Add the record for the tool's page. What a hook has hidden must come out neither there nor in `_text`."""
+        assert self._own_call is not None
+        if self._is_hooked:
+            given = value_of(result, for_hook=True)
+            if value != given and value != without_text(given, result):
+                return after_hook(value, result)
+        if tool.page is None:
             return value
-        record = apps.record(self.ctx, found.tool, self._own_call[1], self._own_result)
+        record = apps.record(self.ctx, tool, self._own_call[1], result)
         return ToolReturn[Any](value, metadata={apps.METADATA_KEY: record})
 
     async def ask_for_sign_in(self, upstream: str) -> str:
@@ -224,9 +232,9 @@ class ToolCall:
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             raise error(await self._cut(message_of(name, result)))
-        if self._keeps_own_result and self._own_call is not None and name == self._own_call[0]:
-            self._own_result = result.model_copy(deep=True)
-        return value_of(result)
+        if self._own_call is not None and name == self._own_call[0]:
+            self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
+        return value_of(result, for_hook=self._is_hooked)
 
     @asynccontextmanager
     async def _reported(self, behavior: Behavior, call: Call | None = None) -> AsyncGenerator[None]:

@@ -7,151 +7,92 @@ Many servers put the words in the first and the data in the second, so here the 
 from __future__ import annotations
 
 import base64
-import json
-import re
-from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from typing import Any, cast
 
 from mcp import types
-from pydantic_core import from_json
 
 from .. import _compat
-from ..catalog.keywords import as_dict
 from .media import sniff
+from .repeats import Structured, without_files
 
 _TEXT_KEY = '_text'
-_START_OF_JSON = re.compile(r'[\[{]')
-_EMPTY_FENCE = re.compile(r'```(json)?\s*```')
-_MAX_TRIES = 8
-_BODIES = ('data', 'blob', 'text')
+_SHORT_TEXT = 1_000
+"""A result that is too long keeps its start. So a text up to this length goes before the data, and any other after."""
 
 
-def value_of(result: types.CallToolResult) -> Any:
-    """What a successful result is to a hook and a model.
+def value_of(result: types.CallToolResult, *, for_hook: bool = False) -> Any:
+    """What a successful result is to a model. Beside structured content that is an object, text joins it as `_text`.
 
-    Structured content that is an object stays one, so that code which reads its keys goes on working. Any text that
-    says more joins it under the key `_text`.
+    A hook was written for the value that `MCPToolset` gives, and must see all that the model will. So it gets that
+    value, with no addition but `_text`.
     """
-    data, blocks = _without_repeats(result)
-    if data is None:
-        return _value_of_blocks(blocks)
+    if result.structured_content is None:
+        return _value_of_blocks(result.content)
+    data, blocks = _value_of_data(result.structured_content), _blocks_that_say_more(result)
     texts = [block.text for block in blocks if isinstance(block, types.TextContent)]
     if len(texts) < len(blocks):
-        return [*(_value_of_blocks([block]) for block in blocks), data.value]
+        if for_hook or (rest := without_files(data, result.content)) is None:
+            return _value_of_blocks(result.content)
+        return [*(_value_of_blocks([block]) for block in blocks), rest]
     if not texts:
-        return data.value
-    if data.fields is not None and _TEXT_KEY not in data.fields:
-        return {_TEXT_KEY: '\n'.join(texts), **data.fields}
-    return [*texts, data.value]
+        return data
+    is_short = len(text := '\n'.join(texts)) <= _SHORT_TEXT
+    if (fields := _fields_of(data)) is not None and _TEXT_KEY not in fields:
+        return {_TEXT_KEY: text, **fields} if is_short else {**fields, _TEXT_KEY: text}
+    if for_hook:
+        return data
+    return [*texts, data] if is_short else [data, *texts]
+
+
+def without_text(value: Any, result: types.CallToolResult) -> Any:
+    """A value for this result, less the `_text` that `value_of` has added."""
+    own, fields = _fields_of(_value_of_data(result.structured_content)), _fields_of(value)
+    if own is None or fields is None or _TEXT_KEY in own:
+        return value
+    return {key: item for key, item in fields.items() if key != _TEXT_KEY}
+
+
+def after_hook(value: Any, result: types.CallToolResult) -> Any:
+    """What a hook has returned for this result. If it has changed the data, the text may still tell what was there."""
+    given, fields = _fields_of(value_of(result, for_hook=True)) or {}, _fields_of(value) or {}
+    has_ignored_text = _TEXT_KEY in given and fields.get(_TEXT_KEY) == given[_TEXT_KEY]
+    return without_text(value, result) if has_ignored_text and not given.items() <= fields.items() else value
 
 
 def message_of(name: str, result: types.CallToolResult) -> str:
     """What a failed result says."""
-    data, blocks = _without_repeats(result)
-    parts = [types.CallToolResult(content=[_readable(block) for block in blocks])] if blocks else []
+    blocks, data = result.content, result.structured_content
     if data is not None:
-        parts.append(types.CallToolResult(content=[], structured_content=result.structured_content))
-    return '\n'.join(_compat.error_for_model(name, part) for part in parts or [types.CallToolResult(content=[])])
+        blocks = _blocks_that_say_more(result)
+        if not all(isinstance(block, types.TextContent) for block in blocks):
+            data = without_files(data, result.content)
+            blocks = result.content if data is None else blocks
+    said = _compat.error_for_model(name, types.CallToolResult(content=[_readable(block) for block in blocks]))
+    if data is None:
+        return said
+    details = _compat.error_for_model(name, types.CallToolResult(content=[], structured_content=data))
+    return '\n'.join([said, details] if len(said) <= _SHORT_TEXT else [details, said]) if blocks else details
 
 
-class _Data:
-    """A result's structured content, and the ways in which a text may repeat it."""
-
-    def __init__(self, structured: Any) -> None:
-        self._structured = structured
-        self.value: Any = _compat.result_for_model(types.CallToolResult(content=[], structured_content=structured))
-        """Without the `result` key in which SDKs wrap a value that is no object."""
-
-        self.fields = _fields_of(self.value)
-        self._parts: set[Hashable] | None = None
-
-    def rest_of(self, text: str) -> str:
-        """What the text says that the data does not, which may be nothing."""
-        if not text.strip() or text == self.value:
-            return ''
-        parsed = _parsed(text)
-        if parsed in (self._structured, self.value):
-            return ''
-        if self._parts is None:
-            self._parts = set(map(_frozen, _nodes(self._structured)))
-        if _frozen(parsed) in self._parts or _frozen(text) in self._parts or text == str(self.value):
-            return ''
-        # As in "Found 2 rows: {...}".
-        for start, _ in zip(_START_OF_JSON.finditer(text), range(_MAX_TRIES), strict=False):
-            with suppress(ValueError, RecursionError):
-                quoted, end = json.JSONDecoder().raw_decode(text, start.start())
-                if quoted in (self._structured, self.value):
-                    return _EMPTY_FENCE.sub('', text[: start.start()] + text[end:]).strip()
-        return text
-
-    def is_within(self, text: str) -> bool:
-        """Whether the text holds all of the data."""
-        if isinstance(self.value, str):
-            return self.value in (text if ' ' in self.value else re.findall(r'[\w-]+', text))
-        if self._structured == {}:
-            return True
-        nodes = list(_nodes(_parsed(text)))
-        if self.fields:
-            return any(self.fields.items() <= as_dict(node).items() for node in nodes)
-        return self.value in nodes
-
-
-def _without_repeats(result: types.CallToolResult) -> tuple[_Data | None, list[types.ContentBlock]]:
-    """The structured content unless a block holds it, and the blocks less what the structured content holds."""
-    if result.structured_content is None:
-        return None, result.content
-    data = _Data(result.structured_content)
+def _blocks_that_say_more(result: types.CallToolResult) -> list[types.ContentBlock]:
+    """The blocks, less the text that the structured content has too, or that the server means for the user alone."""
+    structured = Structured(result.structured_content, _value_of_data(result.structured_content))
     blocks: list[types.ContentBlock] = []
     for block in result.content:
         if not isinstance(block, types.TextContent):
             blocks.append(block)
-        elif rest := data.rest_of(block.text):
-            blocks.append(types.TextContent(text=rest))
-    texts = [block.text for block in blocks if isinstance(block, types.TextContent)]
-    if any(map(data.is_within, texts)):
-        return None, blocks
-    if len(texts) < len(blocks) and _encodes_a_file(result):
-        return None, result.content
-    return data, blocks
+        elif not (block.annotations and block.annotations.audience == ['user']):
+            blocks += [types.TextContent(text=rest)] if (rest := structured.rest_of(block.text)) else []
+    return blocks
 
 
-def _encodes_a_file(result: types.CallToolResult) -> bool:
-    """Whether the structured content repeats an image or a resource, which a model should not get as base64."""
-    parts = (block.resource if isinstance(block, types.EmbeddedResource) else block for block in result.content)
-    bodies = [getattr(part, key, '') for part in parts if not isinstance(part, types.TextContent) for key in _BODIES]
-    return any(isinstance(node, str) and node and node in bodies for node in _nodes(result.structured_content))
+def _value_of_data(structured: Any) -> Any:
+    return _compat.result_for_model(types.CallToolResult(content=[], structured_content=structured))
 
 
 def _fields_of(value: object) -> dict[str, Any] | None:
     return cast(dict[str, Any], value) if isinstance(value, dict) else None
-
-
-def _parsed(text: str) -> Any:
-    try:
-        return from_json(text)
-    except ValueError:
-        return text
-
-
-def _nodes(value: Any) -> Iterator[Any]:
-    """A JSON value and all the values in it."""
-    pending = [value]
-    while pending:
-        yield (node := pending.pop())
-        if isinstance(node, dict):
-            pending += cast(dict[str, Any], node).values()
-        elif isinstance(node, list):
-            pending += cast(list[Any], node)
-
-
-def _frozen(value: Any) -> Hashable:
-    """Equal for equal values, whatever the order of their keys, and with or without the fields that are null."""
-    if isinstance(value, dict):
-        return frozenset((key, _frozen(item)) for key, item in cast(dict[str, Any], value).items() if item is not None)
-    if isinstance(value, list):
-        return tuple(map(_frozen, cast(list[Any], value)))
-    return value.strip() if isinstance(value, str) else value
 
 
 def _value_of_blocks(blocks: list[types.ContentBlock]) -> Any:
