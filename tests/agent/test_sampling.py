@@ -63,3 +63,14 @@ async def test_only_a_toolset_that_a_function_makes_keeps_its_own_model():
 def test_a_server_that_a_tenant_has_typed_gets_no_model():
     typed = read_public_endpoint('typed', 'https://example.com/mcp', is_typed=True)
     assert typed.with_sampling(lambda *_: None).options.get('sampling_callback') is None
+
+
+async def test_a_views_model_is_its_own(upstream):
+    async with GatewayToolset({'office': Upstream(upstream.url, scope='shared')}) as gateway:
+        agents = {name: agent_with(gateway.with_headers({'X-Tenant': name})) for name in ('acme', 'globex', 'other')}
+        for name in ('acme', 'globex'):
+            agents[name].set_mcp_sampling_model(saying(name))
+        acme, globex, other = [(await run(agent, *CONSULT)).answers[0] for agent in agents.values()]
+        assert (acme, globex, other in ('acme', 'globex')) == ('acme', 'globex', False)
+        agent_with(gateway).set_mcp_sampling_model(saying('general'))
+        assert [(await run(agents[name], *CONSULT)).answers[0] for name in ('acme', 'other')] == ['acme', 'general']

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from mcp.client.session import SamplingFnT
@@ -12,6 +13,7 @@ from pydantic_ai.toolsets import AbstractToolset
 from .. import _compat
 
 
+@dataclass(eq=False)
 class AgentSampling:
     """Takes an agent's sampling model on behalf of all of a gateway's upstreams.
 
@@ -19,11 +21,18 @@ class AgentSampling:
     themselves, since a function may make them anew for each run. So it is shown one that is never connected.
     """
 
-    handler: SamplingFnT | None = None
-    """PydanticAI's handler for the model, which counts its requests in the run's usage."""
+    parent: AgentSampling | None = None
+    """That of the gateway of which this is a view. One tenant's view must not get the model of another's."""
+
+    _own: SamplingFnT | None = field(default=None, init=False)
+
+    @property
+    def handler(self) -> SamplingFnT | None:
+        """PydanticAI's handler for the model, which counts its requests in the run's usage."""
+        return self._own or (self.parent and self.parent.handler)
 
     def receive_from(self, visitor: Callable[[AbstractToolset[Any]], None]) -> None:
         """Take the model, if this visitor brings one. Others, such as a durable engine's, must see no `MCPToolset`."""
         if _compat.sets_sampling_model(visitor):
             visitor(stand_in := MCPToolset[Any](_compat.PROBE_URL))
-            self.handler = _compat.session_options(stand_in.client).get('sampling_callback')
+            self._own = _compat.session_options(stand_in.client).get('sampling_callback')

@@ -30,6 +30,7 @@ from ..upstream import Upstreams
 from . import apps, direct
 from .calls import ProcessToolCall
 from .run import GatewayRun
+from .sampling import AgentSampling
 from .settings import Settings
 
 _SKIPS_THE_HOOK = (
@@ -142,7 +143,10 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     def with_headers(self, headers: Headers | FromContext[RunContext[AgentDepsT], Headers]) -> Self:
         """A view that lays these headers over the gateway's, and shares its connections and tool lists."""
         view = copy.copy(self)
-        view._settings = replace(self._settings, headers=(*self._settings.headers, headers))
+        settings = self._settings
+        view._settings = replace(
+            settings, headers=(*settings.headers, headers), sampling=AgentSampling(settings.sampling)
+        )
         view.toolset_func, view._holds = view.for_run, []
         return view
 
