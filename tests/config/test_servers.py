@@ -7,9 +7,9 @@ from inline_snapshot import snapshot
 from pydantic_ai import Agent
 from pydantic_ai.models.test import TestModel
 
-from pydantic_ai_mcp_gateway import GatewayToolset
+from pydantic_ai_mcp_gateway import GatewayToolset, load_config
 
-from .conftest import URL, refusal, server
+from .conftest import URL, refusal, server, write
 
 
 @pytest.mark.parametrize(
@@ -35,11 +35,15 @@ def test_the_keys_of_a_transport_object_are_the_entrys_own():
     assert server({'url': URL, 'transport': {'headers': {'A': 'b'}}}).headers == {'A': 'b'}
     for transport, said in (
         ({'url': 'https://other.example.com/?s3cret'}, '`transport.url` and `url` are both set'),
+        ({'disabled': True}, 'belongs beside `transport`'),
         ({'type': 7}, '`transport.type` must be a string'),
         ({'type': 'websocket'}, "`transport` must be 'stdio', 'http' or 'sse'"),
         ({'readOnlyTools': True}, 'may restrict access'),
     ):
         assert said in refusal({'url': URL, 'transport': transport})
+    assert list(
+        load_config(write({'mcpServers': {'on': URL, 'off': {'disabled': True, 'transport': {'type': 7}}}}))
+    ) == ['on']
 
 
 def test_a_relative_working_folder_starts_at_the_project(project):

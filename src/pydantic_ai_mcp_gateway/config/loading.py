@@ -146,6 +146,7 @@ def _read_servers(layout: Layout, variables: Variables, default_cwd: str | None,
             if entry.flag('disabled') or entry.flag('enabled') is False:
                 config.skipped[name] = 'disabled'
             else:
+                entry = with_transport_unpacked(entry)
                 _add(config, name, entry, _options(entry, variables, default_cwd, rules))
         except ConfigurationError as exc:
             config.errors[name] = str(exc)
@@ -172,7 +173,7 @@ def _entry(servers: Section, name: str) -> Section:
     if not isinstance(value, str | Mapping):
         raise servers.wrong_type(name, 'an object with a `command` or a `url`')
     values: Mapping[str, Any] = {'url': value} if isinstance(value, str) else servers.values[name]
-    return with_transport_unpacked(Section(values, f'{servers.place}, server {name!r}'))
+    return Section(values, f'{servers.place}, server {name!r}')
 
 
 def _options(entry: Section, variables: Variables, default_cwd: str | None, rules: FileRules) -> dict[str, Any]:

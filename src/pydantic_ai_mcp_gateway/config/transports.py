@@ -43,6 +43,8 @@ def with_transport_unpacked(entry: Section) -> Section:
     values = {**entry.values, 'transport': nested.text('type')}
     for key, value in nested.values.items():
         if key != 'type' and value is not None:
+            if key in ('disabled', 'enabled'):
+                raise nested.error(key, 'belongs beside `transport`, not in it. Move it.')
             if key in entry and entry.values[key] != value:
                 raise nested.error(key, f'and `{key}` are both set. Keep one.')
             values[key] = value
