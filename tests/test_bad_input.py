@@ -259,3 +259,14 @@ async def test_a_function_with_the_wrong_parameters_is_not_blamed_on_the_deps():
             "The `deny` function for upstream 'crm' raised AttributeError, so nothing was sent. Its `ctx.deps` was `None`: pass `deps=`, or fix the function.",
         ]
     )
+
+
+def test_a_class_as_a_source_is_named():
+    assert 'Write `MCPToolset(url)`' in complaint(lambda: GatewayToolset({'crm': MCPToolset}))
+
+
+@pytest.mark.parametrize('typed', ['localhost:6379', 'redis:/127.0.0.1', ''])
+def test_a_mistyped_url_does_not_become_a_folder(typed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert 'takes a folder or a `redis://` URL' in complaint(lambda: GatewayToolset({'crm': URL}, store=typed))
+    assert list(tmp_path.iterdir()) == []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 StoreSetting: TypeAlias = AsyncKeyValue | str | os.PathLike[str]
 
+_MEANT_AS_A_URL = re.compile(r'.*://|rediss?:|[\w.-]{2,}:\d+(/\d+)?$')
+
 
 def open_store(given: StoreSetting | None, connections: Connections) -> AsyncKeyValue | None:
     """The store for a setting. A folder is made if it is missing. Nothing connects yet."""
@@ -30,7 +33,7 @@ def open_store(given: StoreSetting | None, connections: Connections) -> AsyncKey
     place = os.fspath(given)
     if place.startswith(('redis://', 'rediss://')):
         return cast(AsyncKeyValue, _RedisStore(place, connections))
-    if '://' in place or not place.strip():
+    if _MEANT_AS_A_URL.match(place) or not place.strip():
         raise ConfigurationError('`store` takes a folder or a `redis://` URL.')
     from key_value.aio.stores.filetree import FileTreeStore
 

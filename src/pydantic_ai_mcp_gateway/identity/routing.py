@@ -11,6 +11,7 @@ from fastmcp import FastMCP
 from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.oauth import BrowserAuth, OAuthApp, UserAuth
+from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
@@ -47,6 +48,8 @@ class Router:
         self.name, self.upstream, self.overlapping_names = name, upstream, tuple(overlapping_names)
         self._endpoints = endpoints
         source: Any = upstream.source
+        if source is MCPToolset:  # It would be called with the context, and its error would quote that.
+            raise ConfigurationError(f'Upstream {name!r} is the class `MCPToolset`. Write `MCPToolset(url)`.')
         self.is_dynamic = isinstance(source, DynamicToolset) or callable(source)
         self.endpoint = None if self.is_dynamic else self._read(source)
         functions: Any = (
