@@ -154,21 +154,25 @@ def test_a_lock_file_covers_a_pages_tools(host, tmp_path, thread_loop):
 
 
 async def test_an_endpoint_for_mcp_toolset_catches_the_same_errors(host):
-    upstream = answering(host(sales()), call=lambda seen: seen.error(-32042, 'Busy'))
-    gateway = GatewayToolset({'sales': upstream.url})
+    upstream = answering(
+        host(sales()), call=lambda seen: seen.error(-32001, 'Busy', data={'for': seen.headers['authorization']})
+    )
+    gateway = GatewayToolset({'sales': Upstream(upstream.url, auth='a-secret-token')})
+    with pytest.raises(MCPError) as raised:
+        await gateway.call_tool_for_app('sales_chart')
+    assert (raised.value.message, 'a-secret-token' in raised.value.data['for']) == ('Busy', False)
     for request, code, ours in (
         (lambda: gateway.call_tool_for_app('sales_summarise'), -32602, NotFoundError),
         (lambda: gateway.call_tool_for_app('chart', upstream='crm'), -32602, NotFoundError),
         (lambda: gateway.call_tool_for_app('sales_chart', [1]), -32602, MCPError),
         (lambda: gateway.call_tool_for_app(None), -32602, MCPError),
-        (lambda: gateway.call_tool_for_app('sales_chart'), -32042, UpstreamError),
+        (lambda: gateway.call_tool_for_app('sales_chart'), -32001, UpstreamError),
         (lambda: gateway.read_resource_for_app({}), -32602, MCPError),
         (lambda: gateway.read_resource_for_app('ui://none'), -32602, UpstreamError),
     ):
         with pytest.raises(MCPError) as raised:
             await request()
         assert (raised.value.code, isinstance(raised.value, ours)) == (code, True)
-        assert raised.value.message in str(raised.value)
 
 
 async def test_the_record_has_the_models_arguments_as_sent_and_none_of_the_applications():

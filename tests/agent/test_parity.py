@@ -16,7 +16,7 @@ from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.models.test import TestModel
 from pydantic_ai.toolsets import AbstractToolset
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, UpstreamTimeoutError
+from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream, UpstreamTimeoutError
 from tests.conftest import NODE_MODULES
 from tests.support.hosting import unused_url
 from tests.support.model import agent_with, call, eventually, run, use
@@ -228,3 +228,19 @@ async def test_a_sampling_model_can_be_set_on_a_wrapped_toolset():
         gateway = GatewayToolset([toolset := MCPToolset(source, id='office')])
         toolset.set_sampling_model(TestModel(custom_output_text='sampled'))
         assert (await run(gateway, *use('office_consult', topic='x'))).answers == ['sampled']
+
+
+@pytest.mark.parametrize('method', ['for_run', 'tool_for_tool_def', 'call_tool_for_app', 'read_resource_for_app'])
+async def test_an_override_that_may_guard_or_sign_a_call_is_never_passed_by(method):
+    guarded = type('Guarded', (MCPToolset,), {method: lambda *_: None})(server := office())
+    with pytest.raises(ConfigurationError, match=f'has its own `{method}`'):
+        gateway = GatewayToolset({'office': guarded})
+        if method == 'read_resource_for_app':
+            await gateway.read_resource_for_app('memo://mine')
+        await gateway.call_tool_for_app('office_send_invoice', {'customer': 'acme'})
+    assert server.writes == []
+
+
+def test_any_other_override_draws_a_warning(caplog):
+    GatewayToolset({'vetted': type('Vetted', (MCPToolset,), {'get_instructions': lambda *_: None})(office())})
+    assert "upstream 'vetted' has its own `get_instructions`" in caplog.text

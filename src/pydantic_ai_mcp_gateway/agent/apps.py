@@ -18,7 +18,9 @@ from ..core import resources
 from ..core.calls import Call, call_tool
 from ..core.gateway import Gateway
 from ..core.views import PermittedTool
-from ..errors import NotFoundError, UpstreamError
+from ..errors import ConfigurationError, NotFoundError, UpstreamError
+from ..identity import Route
+from ..identity.endpoint import has_own_method
 from ..transports import ProtocolError
 from .direct import approval_of, refuse_to_ask
 from .settings import Settings
@@ -46,7 +48,7 @@ class _RefusedError(UpstreamError, MCPError):  # pyright: ignore[reportIncompati
     """An upstream has answered a page's request with a JSON-RPC error."""
 
     def __init__(self, refusal: ProtocolError) -> None:
-        MCPError.__init__(self, refusal.summary, refusal.rpc_code)
+        MCPError.__init__(self, refusal.rpc_message, refusal.rpc_code, refusal.rpc_data)
         self.upstream, self.reason, self.detail = refusal.upstream, refusal.reason, refusal.detail
         self.may_have_run = refusal.may_have_run
 
@@ -85,7 +87,8 @@ async def call_for_page(
     if not isinstance(arguments, dict | None):
         raise MCPError('Tool arguments must be an object', types.INVALID_PARAMS)
 
-    def warn_of_hooks(found: PermittedTool, _arguments: object) -> None:
+    def check(found: PermittedTool, _arguments: object) -> None:
+        _refuse_own_method(found.view.route, 'call_tool_for_app')
         if settings.process_tool_call or found.view.route.endpoint.toolset.process_tool_call:
             settings.warn_once(_SKIPS_THE_HOOK)
 
@@ -95,7 +98,7 @@ async def call_for_page(
         audience='app',
         ask=refuse_to_ask,
         approval=approval_of(approved),
-        check=warn_of_hooks,
+        check=check,
     )
     with _as_mcp_errors():
         if upstream is not None:
@@ -114,6 +117,7 @@ async def read_for_page(gateway: Gateway, caller: Caller, uri: str, upstream: st
         raise MCPError("The resource's URI must be a string", types.INVALID_PARAMS)
     with _as_mcp_errors():
         route = await gateway.route(caller, await _owner_of(gateway, caller, uri) if upstream is None else upstream)
+        _refuse_own_method(route, 'read_resource_for_app')
         read = await resources.read_resource(gateway.connections, route, uri)
     return read.model_dump(mode='json', by_alias=True, exclude_none=True)
 
@@ -134,6 +138,15 @@ async def _owner_of(gateway: Gateway, caller: Caller, uri: str) -> str:
         raise listed.outages[0]
     whose = 'Several upstreams have' if owners else 'No tool has'
     raise NotFoundError(f"{whose} a page at {uri[:200]!r}. Pass `upstream=`, which is the record's `toolset_id`.")
+
+
+def _refuse_own_method(route: Route, method: str) -> None:
+    """A subclass may guard what its pages reach."""
+    if has_own_method(route.endpoint.toolset, method):
+        raise ConfigurationError(
+            f'The toolset of upstream {route.name!r} has its own `{method}`, which the gateway would never call. '
+            'Move that code to the endpoint that relays the requests of a page.'
+        )
 
 
 @contextmanager

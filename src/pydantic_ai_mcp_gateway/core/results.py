@@ -10,6 +10,8 @@ from mcp import types
 from pydantic_ai.messages import ToolReturn, is_multi_modal_content
 from pydantic_core import to_json
 
+from ..identity.redaction import redacted
+
 Keep = Callable[[str], Awaitable[str]]
 """Keeps a whole text, and returns the words that tell a model how to read the rest."""
 
@@ -65,21 +67,13 @@ async def cut_result(result: types.CallToolResult, limit: int | None, keep: Keep
 
 def redact_result(result: types.CallToolResult, redact: Callable[[str], str]) -> None:
     """Redact, in place, every text of a result that a model may be shown."""
-    result.structured_content = _redacted(result.structured_content, redact)
+    result.structured_content = redacted(result.structured_content, redact)
     for block in result.content:
         part = block.resource if isinstance(block, types.EmbeddedResource) else block
         if isinstance(part, types.TextContent | types.TextResourceContents):
             part.text = redact(part.text)
         if isinstance(part, types.ResourceLink | types.ResourceContents):
             part.uri = redact(part.uri)
-
-
-def _redacted(value: Any, redact: Callable[[str], str]) -> Any:
-    if isinstance(value, dict):
-        return {redact(key): _redacted(item, redact) for key, item in cast(dict[str, Any], value).items()}
-    if isinstance(value, list):
-        return [_redacted(item, redact) for item in cast(list[Any], value)]
-    return redact(value) if isinstance(value, str) else value
 
 
 def _text_of(block: types.ContentBlock) -> str:

@@ -37,8 +37,11 @@ Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 QUESTIONS = ('sampling_callback', 'elicitation_callback', 'list_roots_callback')
 """The session options through which a server asks its client something."""
 
-_TOOL_METHODS = ('call_tool', 'direct_call_tool', 'get_tools', 'list_tools')
-_OTHER_METHODS = ('read_resource', 'list_resources', 'list_resource_templates', 'get_prompt', 'list_prompts')
+_TOOL_METHODS = ('call_tool', 'direct_call_tool', 'get_tools', 'list_tools', 'tool_for_tool_def', 'for_run')
+_OTHER_METHODS = (
+    *('read_resource', 'list_resources', 'list_resource_templates', 'get_prompt', 'list_prompts'),
+    *('get_instructions', 'for_run_step'),
+)
 _CLIENT_DEFAULT_HEADERS = ('accept', 'accept-encoding', 'connection')
 
 
@@ -177,15 +180,20 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
     return endpoint
 
 
+def has_own_method(toolset: MCPToolset[Any], method: str) -> bool:
+    """Whether a subclass or the instance has replaced one of `MCPToolset`'s methods."""
+    return method in vars(toolset) or getattr(type(toolset), method, None) is not getattr(MCPToolset, method, None)
+
+
 def _refuse_own_methods(name: str, toolset: MCPToolset[Any]) -> None:
     """The gateway makes its own requests, so it would pass by a method that guards or filters them."""
     for method in (*_TOOL_METHODS, *_OTHER_METHODS):
-        if method in vars(toolset) or getattr(type(toolset), method, None) is not getattr(MCPToolset, method, None):
+        if has_own_method(toolset, method):
             said = f'The toolset of upstream {name!r} has its own `{method}`, which the gateway would never call.'
             if method in _TOOL_METHODS:
                 raise ConfigurationError(
-                    f'{said} Move that code to `process_tool_call`, or to `allow`, `deny` or `approval` on the '
-                    '`Upstream`.'
+                    f'{said} Move that code to `process_tool_call`, or to `headers`, `allow`, `deny` or `approval` '
+                    'on the `Upstream`.'
                 )
             _warn_once(said)  # An agent may never use resources or prompts.
 

@@ -8,9 +8,10 @@ from __future__ import annotations
 import base64
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from typing import Any, cast
 from urllib.parse import quote
 
 from pydantic_core import to_jsonable_python
@@ -113,3 +114,12 @@ def _secrets(name: str, value: str) -> Iterator[str]:
                 yield password or user
     elif _RANDOM.fullmatch(value) and not _LABEL_NAME.search(name):
         yield value
+
+
+def redacted(value: Any, redact: Callable[[str], str]) -> Any:
+    """JSON data with each of its strings redacted."""
+    if isinstance(value, dict):
+        return {redact(key): redacted(item, redact) for key, item in cast(dict[str, Any], value).items()}
+    if isinstance(value, list):
+        return [redacted(item, redact) for item in cast(list[Any], value)]
+    return redact(value) if isinstance(value, str) else value

@@ -23,6 +23,7 @@ from ..errors import (
     UpstreamUnavailableError,
 )
 from ..identity.credentials import Credentials
+from ..identity.redaction import redacted
 from ..identity.sign_in import how_to_register
 from .exchange import Exchange
 from .outcomes import Answered, CutOff, NotSent, Refused, Unreadable
@@ -56,6 +57,10 @@ class ProtocolError(UpstreamError):
     """An upstream answered with a JSON-RPC error."""
 
     rpc_code: int = 0
+    rpc_message: str = ''
+    rpc_data: Any = None
+    """With `rpc_message`, the server's own error, less any credential."""
+
     is_unknown_tool: bool = False
 
     is_header_mismatch: bool = False
@@ -188,6 +193,10 @@ def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> UpstreamErro
     said = quote(exchange, answer.message if links else _words(answer))
     error = ProtocolError(exchange.credentials.upstream, f'answered with error {answer.code}: {said}')
     error.rpc_code, error.links = answer.code, links
+    error.rpc_message, error.rpc_data = (
+        quote(exchange, answer.message),
+        redacted(answer.data, exchange.credentials.redact),
+    )
     is_unread = isinstance(exchange.outcome, Refused) and not exchange.took_up_earlier
     error.is_header_mismatch = answer.code == types.HEADER_MISMATCH and is_unread
     error.is_unknown_tool = answer.code == types.METHOD_NOT_FOUND or says_unknown_tool(answer.message)
