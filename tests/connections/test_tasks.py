@@ -135,3 +135,19 @@ async def test_a_failed_poll_does_not_start_a_write_again(host, refusal):
     with pytest.raises(UpstreamError) as raised:
         await GatewayToolset({'lab': upstream.url}).call('lab_research')
     assert (raised.value.may_have_run, len(upstream.requests('tools/call'))) == (True, 1)
+
+
+@with_extension
+async def test_a_task_outlives_a_brief_outage_and_its_first_token(host):
+    token, troubles = ['first'], [Response(status_code=503), Response(status_code=429, headers={'Retry-After': '0'})]
+
+    def on_poll(seen):
+        token[0] = 'second'
+        if seen.headers['authorization'] != 'Bearer second':
+            return Response(status_code=401)
+        return troubles.pop() if troubles else None
+
+    upstream = answering(host(laboratory()), get=on_poll)
+    gateway = GatewayToolset({'lab': Upstream(upstream.url, auth=lambda ctx: token[0])})
+    assert (await run(gateway, *use('lab_research'))).answers == [{'answer': 42}]
+    assert (troubles, len(upstream.requests('tools/call')), upstream.requests('tasks/cancel')) == ([], 1, [])

@@ -21,6 +21,7 @@ from ..errors import (
     UpstreamUnavailableError,
 )
 from ..identity import Route
+from ..identity.credentials import Credentials
 from ..transports.deadline import Deadline
 from ..transports.exchange import Exchange, current_exchange
 from ..transports.failures import ProtocolError, TaskNeededError, explain, refusal_of, session_loss
@@ -142,7 +143,12 @@ class Attempt(Generic[T]):
             caller=route.caller,
             repeatable=repeatable,
             question_modes=route.caller.question_modes,
+            renew=self._renew,
         )
+
+    async def _renew(self) -> Credentials:
+        self._route = await self._route.again()
+        return self._route.credentials
 
     def _failure(self, connection: Connection, cause: Exception | None) -> GatewayError:
         route, exchange = self._route, self._exchange

@@ -56,6 +56,9 @@ class Exchange:
     task_id: str | None = None
     """The task as which the server runs the call. From then on, an error is about a poll and not about the call."""
 
+    renew: Callable[[], Awaitable[Credentials]] | None = None
+    """Asks the application's functions again, for a token that has expired while the task ran."""
+
     made_progress: bool = False
     took_up_earlier: bool = False
     """Whether the server may have acted on a message before the latest."""

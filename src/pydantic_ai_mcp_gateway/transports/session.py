@@ -24,7 +24,7 @@ from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
 from .outcomes import Answered, NotSent, Sent, Unreadable
 from .repairs import repair_result
-from .tasks import task_id_in
+from .tasks import poll, task_id_in
 
 LISTINGS = {
     'tools/list': 'tools',
@@ -154,14 +154,14 @@ class SessionTransport(ClientTransport):
                 return await _reported(exchange, call_next(message))
             # Some older servers ignore a method that they do not know. This makes the SDK try their handshake.
             raise RequestTimeoutError(types.REQUEST_TIMEOUT, 'The version probe got no answer.')
+        if message.method == 'tasks/get':
+            return _with_mended_result(await poll(exchange, lambda: _reported(exchange, call_next(message))))
         result = await _reported(exchange, call_next(message))
         if (field := LISTINGS.get(message.method)) is not None:
             exchange.page = result
             return {field: [], 'resultType': 'complete', 'ttlMs': 0, 'cacheScope': 'private'}
         if message.method == 'tools/call':
             exchange.task_id = task_id_in(result)
-        elif message.method == 'tasks/get' and isinstance(finished := result.get('result'), dict):
-            return result | {'result': repair_result('tools/call', cast(dict[str, Any], finished), has_session=False)}
         return repair_result(message.method, result, has_session=message.context.discover_result is None)
 
 
@@ -179,6 +179,12 @@ async def _reported(exchange: Exchange, answer: Awaitable[dict[str, Any]]) -> di
         raise
     exchange.outcome = Answered()
     return result
+
+
+def _with_mended_result(task: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(result := task.get('result'), dict):
+        return task
+    return task | {'result': repair_result('tools/call', cast(dict[str, Any], result), has_session=False)}
 
 
 def _promising(message: MCPMessage[Any], modes: Sequence[str]) -> MCPMessage[Any]:

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import asyncio
+from collections.abc import Awaitable, Callable
 from typing import Any, ClassVar
 
 from fastmcp import Client
 from mcp import MCPError, types
 from mcp.client.session import ElicitationFnT
 
+from .exchange import Exchange
+from .outcomes import CutOff, NotSent, Refused
+
 EXTENSION = 'io.modelcontextprotocol/tasks'
+
+_PAUSES = (0.25, 0.5, 1, 2, 4)
 
 
 class _CancelTask(types.Request[Any, str]):
@@ -31,6 +38,25 @@ def asks_for_tasks(answer: types.ErrorData) -> bool:
             return EXTENSION in needed
         case _:
             return False
+
+
+async def poll(exchange: Exchange, send: Callable[[], Awaitable[dict[str, Any]]]) -> dict[str, Any]:
+    """Ask how a task stands. That does no harm, so it is repeated through a brief outage, and with a new token."""
+    has_renewed = False
+    for pause in _PAUSES:
+        try:
+            return await send()
+        except Exception:
+            match exchange.outcome:
+                case Refused(status=401, wants_sign_in=False) if exchange.renew and not has_renewed:
+                    exchange.credentials, has_renewed = await exchange.renew(), True
+                case Refused(status=429 | 500 | 502 | 503 | 504, retry_after=wanted):
+                    await asyncio.sleep(pause if wanted is None else wanted)
+                case CutOff(error=None) | NotSent(unreachable=True) if exchange.endpoint.kind == 'http':
+                    await asyncio.sleep(pause)
+                case _:
+                    raise
+    return await send()
 
 
 async def cancel_task(client: Client[Any], task_id: str) -> None:
