@@ -13,7 +13,7 @@ from pydantic_ai.models.fallback import FallbackModel
 from pydantic_ai.models.test import TestModel as Scripted
 from pydantic_ai.models.wrapper import WrapperModel
 
-from pydantic_ai_mcp_gateway import GatewayToolset
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.agent.content import for_model
 from tests.agent.test_provider_rules import PROVIDERS, all_loaded, converse_with, serving, wired
 from tests.support.model import Outcome, Script, User, agent_with, call, run, use
@@ -162,6 +162,15 @@ async def test_claude_is_held_to_what_a_whole_request_may_have(host, side, steps
     items = [item for answer in outcome.answers for item in answer]
     assert sum(isinstance(item, BinaryContent) for item in items) == sent
     assert all('in this conversation' in it or 'more than 2,000 pixels' in it for it in items if isinstance(it, str))
+
+
+async def test_two_gateways_share_the_room_of_a_step(host):
+    server = serving(host, {'good': {'content': [blob(image('PNG', (2_001, 1)), 'image/png')] * 15}})
+    gateways = [GatewayToolset({name: Upstream(server.url, always_load='*')}) for name in 'ab']
+    model = Script([call('a_good'), call('b_good')])
+    model._model_name = 'claude-sonnet-4-6'
+    outcome = Outcome(await agent_with(*gateways).run('Go.', model=model, deps=User()))
+    assert sum(isinstance(item, BinaryContent) for answer in outcome.answers for item in answer) == 20
 
 
 async def test_the_users_own_files_count_too():

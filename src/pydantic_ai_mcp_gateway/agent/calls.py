@@ -30,7 +30,7 @@ from ..transports import ProtocolError
 from . import apps, definitions
 from .content import for_model
 from .conversion import after_hook, message_of, value_of, without_text
-from .file_limits import Footprint
+from .file_limits import files_of_step
 from .pausing import Pausing
 from .settings import Settings
 
@@ -59,9 +59,6 @@ class ToolCall:
     caller: Caller
     ctx: RunContext[Any]
     pausing: Pausing
-
-    step_files: list[Footprint]
-    """The files that the calls of this step have returned so far."""
 
     _own_call: tuple[str, dict[str, Any]] | None = None
     """The call as the hooks get it, if it is of an upstream's tool."""
@@ -156,7 +153,7 @@ class ToolCall:
             model = self.ctx.model
         with suppress(UserError):
             messages = self.ctx.messages
-        return await self._cut(for_model(value, model, messages, self.step_files))
+        return await self._cut(for_model(value, model, messages, files_of_step(self.ctx)))
 
     async def _cut(self, value: Any) -> Any:
         async def keep(text: str) -> str:

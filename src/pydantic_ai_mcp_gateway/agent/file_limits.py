@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+from pydantic_ai import RunContext
 from pydantic_ai.messages import BinaryContent, ImageUrl, ModelMessage, ToolReturnPart, UserPromptPart
 from pydantic_ai.models import Model
 
+from .._utils import Memo
 from .media import image_size
 
 _ANY = 2**62
@@ -95,10 +98,17 @@ _CLAUDE = FileLimits(
 )
 _BEDROCK = replace(_CLAUDE, image_bytes=3_750_000, document_bytes=4_500_000, step_images=20, step_documents=5)
 
+_steps = Memo[tuple[str, int], list[Footprint]](4_096)
+
 
 def limits_of(models: Sequence[Model]) -> list[FileLimits]:
     """The limits of each model that may be sent a result. Where none is known, the tightest ones."""
     return [_limits(model) for model in models] or [_BEDROCK]
+
+
+def files_of_step(ctx: RunContext[Any]) -> list[Footprint]:
+    """The files that the calls of the current step have returned so far, through any gateway in this process."""
+    return [] if ctx.run_id is None else _steps.get((ctx.run_id, ctx.run_step), list)
 
 
 def footprints_in(messages: Sequence[ModelMessage]) -> list[Footprint]:

@@ -23,7 +23,6 @@ from ..search import Hit, Index, Ranker, shortlist
 from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
-from .file_limits import Footprint
 from .guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
 from .pausing import CallProgress, Pausing
 from .retries import RetryAwareCall
@@ -56,7 +55,6 @@ class GatewayRun(AbstractToolset[Any]):
         self._step = 0
         self._progress: dict[str, CallProgress] = {}
         """Of the calls of that step, by their IDs."""
-        self._step_files: list[Footprint] = []
 
     @property
     def id(self) -> str | None:
@@ -190,8 +188,6 @@ class GatewayRun(AbstractToolset[Any]):
     ) -> Any:
         """Call the tool as this run's user."""
         self._find_root(ctx)
-        if self._step != ctx.run_step:  # Some models reuse their calls' IDs.
-            self._step, self._progress, self._step_files = ctx.run_step, {}, []
         # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
         kind = RetryAwareCall if self._root is None else ToolCall
         offered = tool and tool.args_validator
@@ -205,7 +201,7 @@ class GatewayRun(AbstractToolset[Any]):
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.connections.held(), pausing.recording() as ctx:
-            call = kind(self.gateway, self._settings, self.caller(ctx), ctx, pausing, self._step_files)
+            call = kind(self.gateway, self._settings, self.caller(ctx), ctx, pausing)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.kept is not None and name == READ_RESULT:
@@ -218,6 +214,8 @@ class GatewayRun(AbstractToolset[Any]):
     def _progress_of(self, ctx: RunContext[Any]) -> CallProgress:
         if ctx.tool_call_id is None:
             return CallProgress()
+        if self._step != ctx.run_step:  # Some models reuse their calls' IDs.
+            self._step, self._progress = ctx.run_step, {}
         return self._progress.setdefault(ctx.tool_call_id, CallProgress())
 
     def _signs_in_to(self, own: UpstreamSet, name: str) -> str | None:
