@@ -145,6 +145,14 @@ async def test_a_call_hears_why_its_server_could_not_be_listed(host, status, pre
     assert f'The nearest names are: {prefix}files_delete_ticket.' in misspelt
 
 
+@pytest.mark.parametrize('prefix', ['', 'work_'])
+async def test_no_other_servers_outage_is_blamed(host, prefix):
+    down = Upstream(answering(host(), list=Response(status_code=401)).url, always_load='*')
+    gateway = GatewayToolset({'search': down, 'wiki': with_tools({'search_issues': 'Search the issues.'})})
+    (said,) = (await run(gateway.prefixed('work') if prefix else gateway, call(f'{prefix}wiki_search_issue'))).answers
+    assert f'The nearest names are: {prefix}wiki_search_issues' in said
+
+
 async def test_a_durable_call_hears_it_too(host, durably):
     gateway = GatewayToolset({'desk': answering(host(), list=Response(status_code=401)).url}, id='gateway')
     assert '401' in (await durably([gateway], call('desk_list_tickets'))).answers[0]

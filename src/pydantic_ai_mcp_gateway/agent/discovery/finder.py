@@ -18,6 +18,7 @@ from pydantic_core import to_json
 
 from ..._utils import gather
 from ...caller import Caller
+from ...catalog import Names
 from ...core.searching import SearchLists, closest, near_names, permitted, rank_lazily, search_span
 from ...core.views import PermittedTool, ToolView
 from ...errors import UpstreamError
@@ -89,13 +90,25 @@ class Finder:
             assert result is not None
             return result
 
-    async def near_names(self, scope: SearchScope, name: str) -> tuple[list[str], list[UpstreamError]]:
-        """The tools that the model may have meant, of those that get past the wrappers, and the outages on the way."""
+    async def near_names(self, scope: SearchScope, name: str) -> tuple[list[str], UpstreamError | None]:
+        """The tools that the model may have meant, of those that get past the wrappers.
+
+        With them comes the outage of the upstream that the name points to, if its tools could not be listed.
+        """
         runs = scope.reachable()
         near = await gather([near_names(run.gateway, run.caller(scope.ctx), name, Ranker()) for run in runs])
         names = [name, *(it for some in near for it in some)]
         selection = ToolSelection(names, whole_unless=[*runs, *scope.direct()], near=name)
-        return closest(name, [*await scope.definitions(selection), *scope.unsearchable]), selection.outages
+        nearest = closest(name, [*await scope.definitions(selection), *scope.unsearchable])
+        outages = {outage.upstream: outage for outage in selection.outages}
+        upstreams = {*outages, *selection.words}
+        for run in runs:
+            upstreams.update((await run.gateway.source.of(run.caller(scope.ctx))).upstreams)
+        # Wrappers may have put prefixes of their own before the upstream's.
+        words = name.split('_')
+        tails = ('_'.join(words[start:]) for start in range(len(words) if scope.behind_wrappers else 1))
+        owner = next((owner for tail in tails for owner in Names(upstreams).owners(tail)), '')
+        return nearest, outages.get(owner)
 
     async def _ask(
         self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: Page

@@ -19,10 +19,9 @@ from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
 
 from ... import _compat
 from ...caller import Caller
-from ...catalog import Names
 from ...core.audit import Audit
 from ...core.searching import closest
-from ...errors import NotFoundError, UpstreamError
+from ...errors import NotFoundError
 from .. import definitions, pauses
 from ..guards import OfferedTool
 from .finder import Finder
@@ -149,8 +148,8 @@ class GuessedCalls(WrapperToolset[Any]):
     async def _no_such_tool(self, name: str, ctx: RunContext[Any], tool: _MissingTool) -> str:
         near, outage = closest(name, tool.known), None
         if tool.search is not None:
-            found, outages = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
-            near, outage = closest(name, [*near, *found]), _outage_behind(name, outages)
+            found, outage = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
+            near = closest(name, [*near, *found])
         runs = tool.search.scope.reachable() if tool.search else []
         audit = Audit(runs[0].caller(ctx) if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
         await audit.identify()
@@ -168,14 +167,6 @@ class GuessedCalls(WrapperToolset[Any]):
             + ' for what you need.'
             + (f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.' if waiting else '')
         )
-
-
-def _outage_behind(name: str, outages: Sequence[UpstreamError]) -> UpstreamError | None:
-    """That of the upstream which a name points to. Wrappers may have put prefixes of their own before it."""
-    by_upstream = {outage.upstream: outage for outage in outages}
-    names, words = Names(by_upstream), name.split('_')
-    owners = (owner for start in range(len(words)) for owner in names.owners('_'.join(words[start:])))
-    return next((by_upstream[owner] for owner in owners), None)
 
 
 def _noting_schemas(tools: dict[str, ToolsetTool[Any]]) -> dict[str, ToolsetTool[Any]]:
