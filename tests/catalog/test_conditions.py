@@ -1,5 +1,7 @@
 """The rules that flattening takes from a schema reach the model in words."""
 
+import json
+
 import pytest
 from fastmcp import Client
 
@@ -37,14 +39,23 @@ async def shown(url, **options):
         ),
         (
             {
-                'oneOf': [{'$ref': '#/$defs/call'}, {'anyOf': [needs('kind', 'email', kind='mail')]}],
+                'oneOf': [{'$ref': '#/$defs/call'}, needs('kind', 'email', kind='mail')],
                 '$defs': {'call': needs('kind', 'phone', kind='call')},
             },
             'Give exactly one of these: `kind` = "call" and `phone`; `kind` = "mail" and `email`.',
         ),
         ({'$ref': '#/$defs/a', '$defs': {'a': {'allOf': [EITHER]}}}, 'Give at least one of these: `phone`; `email`.'),
         ({'not': {'required': ['phone', 'email']}}, 'Do not give `phone` and `email` together.'),
-        ({'allOf': [{'if': needs(kind='call'), 'then': needs('phone')}]}, 'With `kind` = "call", also give `phone`.'),
+        ({'not': {'type': 'object', 'description': 'No.', 'required': ['phone']}}, 'Do not give `phone`.'),
+        (
+            {
+                'anyOf': [
+                    {'required': ['kind'], 'properties': {'kind': {'enum': ['a', 'b']}}, 'description': 'By kind'},
+                    needs('id'),
+                ]
+            },
+            'Give at least one of these: `kind` = "a" or "b" (By kind); `id`.',
+        ),
         ({'anyOf': [needs('phone'), {}]}, ''),
         ({'allOf': [needs('phone')], 'not': False}, ''),
         ({'$ref': '#', 'anyOf': 'nonsense'}, ''),
@@ -54,6 +65,24 @@ async def test_a_rule_is_put_into_words(host, rules, words):
     definition = await shown(listing(host, rules))
     assert definition.description == f'Add a contact.\n\n{words}'.strip()
     assert not definition.parameters_json_schema.keys() & {'anyOf', 'oneOf', 'allOf', 'not'}
+
+
+@pytest.mark.parametrize(
+    'rule',
+    [
+        {'anyOf': [{'required': ['name'], **EITHER}, needs('id')]},
+        {'oneOf': [needs('phone'), needs('email'), {'not': EITHER}]},
+        {'anyOf': [{'properties': {name: {}}, 'additionalProperties': False} for name in ('phone', 'email')]},
+        {'not': needs('phone', kind='mail')},
+        {'if': needs(kind='call'), 'then': needs('phone'), 'else': needs('email')},
+        {'dependentRequired': {'phone': ['country']}},
+    ],
+)
+async def test_a_rule_that_plain_words_would_get_wrong_is_quoted(host, rule):
+    url = listing(host, {'allOf': [rule]})
+    assert json.loads((await shown(url)).description.partition('JSON schema: ')[2]) == rule
+    hiding = await shown(url, tools={'add': ToolOverride(arguments={'phone': '1'})})
+    assert hiding.description == 'Add a contact.\n\nThe server has further rules for which parameters go together.'
 
 
 async def test_the_words_name_only_what_the_model_is_shown(host):

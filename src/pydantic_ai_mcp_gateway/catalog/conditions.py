@@ -1,4 +1,7 @@
-"""Puts into words the rules that a schema loses when its root is flattened, such as "phone or email is required"."""
+"""Puts into words the rules that a schema loses when its root is flattened, such as "phone or email is required".
+
+A rule that plain words would get wrong is quoted as JSON. If that cannot be shown, the reader hears that there is one.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,18 @@ from pydantic_core import to_json
 from .keywords import Schema, as_dict
 
 _MAX_CHARS = 1_000
+_MAX_QUOTE = 600
+_MAX_REMARK = 100
 _MAX_PARTS = 200
-_KEYWORDS = frozenset({'anyOf', 'oneOf', 'allOf', 'not', '$ref'})
+_FLATTENED = frozenset({'anyOf', 'oneOf', 'allOf', 'not', '$ref'})
+_CONDITIONAL = ('if', 'then', 'else', 'dependentRequired', 'dependentSchemas', 'minProperties', 'maxProperties')
+_NOT_PLAIN = frozenset({'anyOf', 'oneOf', 'not', *_CONDITIONAL})
+_UNTOLD = 'The server has further rules for which parameters go together.'
 
 
 def may_have_conditions(schema: Schema) -> bool:
     """Whether the root of an input schema, as it was sent, has a keyword that flattening removes."""
-    return not _KEYWORDS.isdisjoint(schema)
+    return not _FLATTENED.isdisjoint(schema)
 
 
 def describe_conditions(schema: Schema, aliases: Mapping[str, str], fixed: Collection[str]) -> str:
@@ -41,11 +49,13 @@ class _Reader:
         parts = self._parts(root)
         always = {name for part in parts for name in part.get('required', ())}
         for part in parts:
-            yield self._choice(part.get('anyOf', []), always, 'at least one')
-            yield self._choice(part.get('oneOf', []), always, 'exactly one')
-            yield from self._exclusions(as_dict(part.get('not')))
-            if part is not root and isinstance(part.get('if'), dict):  # The root keeps its own.
-                yield self._consequence(part, always)
+            yield from (
+                self._choice(keyword, part[keyword], always) for keyword in ('anyOf', 'oneOf') if keyword in part
+            )
+            if forbidden := as_dict(part.get('not')):
+                yield self._exclusion(forbidden)
+            if part is not root and (rule := {key: part[key] for key in _CONDITIONAL if key in part}):
+                yield self._quoted(rule)  # The root keeps its own.
 
     def _parts(self, schema: Schema) -> list[Schema]:
         """A schema and those that hold with it: what it refers to, and its `allOf`."""
@@ -56,45 +66,53 @@ class _Reader:
                 parts += [self.definitions[part['$ref'].rpartition('/')[2]]] if '$ref' in part else []
         return parts
 
+    def _is_plain(self, schema: Schema) -> bool:
+        """Whether it only lists parameters, so that `_needs` tells all of its rule."""
+        return all(_NOT_PLAIN.isdisjoint(part) for part in self._parts(schema))
+
     def _needs(self, schema: Schema, always: Collection[str]) -> list[str]:
         """What an alternative asks for beyond what is always required, each as a name or as `name = value`."""
-        needs: dict[str, str] = {}
-        for part in self._parts(schema):
-            needs |= {name: '' for name in part.get('required', ()) if name not in always and name not in needs}
-            for name, rule in part.get('properties', {}).items():
-                if len(values := [rule['const']] if 'const' in rule else rule.get('enum', ())) == 1:
-                    needs[name] = f' = {to_json(values[0]).decode()}'
+        parts = self._parts(schema)
+        required = [name for part in parts for name in part.get('required', ())]
+        needs = {name: '' for name in required if name not in always}
+        for name, rule in (item for part in parts for item in part.get('properties', {}).items()):
+            values = [rule['const']] if 'const' in rule else rule.get('enum', ())
+            if len(values) == 1 or (values and (name in required or name in always)):
+                needs[name] = f' = {" or ".join(to_json(value).decode() for value in values)}'
         return [f'`{self.aliases.get(name, name)}`{value}' for name, value in needs.items() if name not in self.fixed]
 
-    def _alternatives(self, branches: list[Schema]) -> list[Schema]:
-        """The branches, with those that are only further choices opened up, and less the one for `null`."""
-        found: list[Schema] = []
-        pending = list(reversed(branches))
-        while pending and len(found) + len(pending) < _MAX_PARTS:
-            branch = pending.pop()
-            inner = [it for part in self._parts(branch) for key in ('anyOf', 'oneOf') for it in part.get(key, ())]
-            if inner and not self._needs(branch, ()):
-                pending += reversed(inner)
-            elif branch.get('type') != 'null':
-                found.append(branch)
-        return [] if pending else found
-
-    def _choice(self, branches: list[Schema], always: Collection[str], how_many: str) -> str:
-        options = list(dict.fromkeys(' and '.join(self._needs(it, always)) for it in self._alternatives(branches)))
-        if len(options) < 2 or '' in options:  # An alternative that asks for nothing is always met.
+    def _choice(self, keyword: str, branches: list[Schema], always: Collection[str]) -> str:
+        branches = [branch for branch in branches if branch.get('type') != 'null']
+        if not all(map(self._is_plain, branches)):
+            return self._quoted({keyword: branches})
+        options = {' and '.join(self._needs(branch, always)): self._remark(branch) for branch in branches}
+        if '' in options:
+            # An alternative that asks for nothing is always met, unless it forbids the parameters of the others.
+            is_closed = any(part.get('additionalProperties') is False for it in branches for part in self._parts(it))
+            is_a_rule = len(branches) > 1 and (is_closed or keyword == 'oneOf')
+            return self._quoted({keyword: branches}) if is_a_rule else ''
+        if len(options) < 2:
             return ''
-        return f'Give {how_many} of these: {"; ".join(options)}.'
+        listed = '; '.join(f'{needs}{remark}' for needs, remark in options.items())
+        return f'Give {"at least" if keyword == "anyOf" else "exactly"} one of these: {listed}.'
 
-    def _exclusions(self, forbidden: Schema) -> Iterator[str]:
-        for branch in forbidden.get('anyOf', [forbidden]):
-            if branch.keys() == {'required'} and (names := self._needs(branch, ())):
-                yield f'Do not give {" and ".join(names)}{" together" if len(names) > 1 else ""}.'
+    def _remark(self, branch: Schema) -> str:
+        said = next((part['description'] for part in self._parts(branch) if part.get('description')), '')
+        return f' ({" ".join(said.split())[:_MAX_REMARK]})' if said else ''
 
-    def _consequence(self, part: Schema, always: Collection[str]) -> str:
-        test, then = part['if'], part.get('then')
-        rules = test.get('properties', {})
-        is_plain = test.keys() <= {'required', 'properties'} and all('const' in rule for rule in rules.values())
-        if not (is_plain and isinstance(then, dict)) or any(name in self.fixed for name in rules):
-            return ''
-        given, needed = self._needs(test, ()), self._needs(part['then'], always)
-        return f'With {" and ".join(given)}, also give {" and ".join(needed)}.' if given and needed else ''
+    def _exclusion(self, forbidden: Schema) -> str:
+        names = forbidden.get('required', ())
+        # Repair gives an object empty `properties` and allows it others, which says nothing.
+        said = {key for key, value in forbidden.items() if value is not True and key != 'properties'}
+        is_simple = said <= {'required', 'type', 'title', 'description'}
+        is_simple &= not any(forbidden.get('properties', {}).values())
+        if not (is_simple and (shown := self._needs({'required': names}, ()))):
+            return self._quoted({'not': forbidden})
+        return f'Do not give {" and ".join(shown)}{" together" if len(shown) > 1 else ""}.'
+
+    def _quoted(self, rule: Schema) -> str:
+        text = to_json(rule).decode()
+        has_unshown_name = any(to_json(name).decode() in text for name in (*self.fixed, *self.aliases))
+        if has_unshown_name or len(text) > _MAX_QUOTE:
+            return _UNTOLD
+        return f'The arguments must also match this JSON schema: {text}'
