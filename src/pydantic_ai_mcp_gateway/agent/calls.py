@@ -109,12 +109,12 @@ class ToolCall:
     def _finished(self, value: Any, tool: CatalogTool, result: types.CallToolResult) -> Any:
         """Add the record for the tool's page. What a hook has hidden must come out neither there nor in `_text`."""
         assert self._own_call is not None
+        if tool.page is None:
+            return after_hook(value, result) if self._is_hooked else value
         if self._is_hooked:
             given = value_of(result, for_hook=True)
             if value != given and value != without_text(given, result):
                 return after_hook(value, result)
-        if tool.page is None:
-            return value
         record = apps.record(self.ctx, tool, self._own_call[1], result)
         return ToolReturn[Any](value, metadata={apps.METADATA_KEY: record})
 

@@ -12,6 +12,8 @@ from typing import Any, cast
 from mcp import types
 from pydantic_core import from_json, to_json
 
+from ..catalog.keywords import as_dict
+
 _START_OF_JSON = re.compile(r'[\[{]')
 _EMPTY_FENCE = re.compile(r'```(json)?\s*```')
 _MAX_TRIES = 8
@@ -62,7 +64,7 @@ class Structured:
 
     def _other_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
         """Less those that the data has too, and less the data itself, as in `{"ok": true, "data": {...}}`."""
-        own = cast(dict[str, Any], self._sent) if isinstance(self._sent, dict) else {}
+        own = as_dict(self._sent)
         return {key: it for key, it in fields.items() if not (self._is_whole(it) or (key in own and own[key] == it))}
 
     def _without_quoted_data(self, text: str) -> str:
