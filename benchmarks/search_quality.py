@@ -188,20 +188,17 @@ async def through_agent(dataset: Dataset, **options: Any) -> list[Result]:
     ]
 
 
-async def through_rule(dataset: Dataset, ranker: Ranker) -> tuple[list[Result], Figures]:
-    """The same by `shortlist` alone, naming each tool with eight words; and by kind of query, how often it is weak."""
+async def through_rule(dataset: Dataset, ranker: Ranker) -> list[Result]:
+    """The same by `shortlist` alone, naming each tool with eight words."""
     servers, indexes = await indexed(dataset, ranker)
     results: list[Result] = []
-    weak: dict[str, list[bool]] = {}
-    for query in dataset.queries:
+    for query in dataset.answerable:
         hits = list(islice(await ranker.rank([query.text], indexes), LIMIT + NAMED))
-        chosen, tools = shortlist(hits, LIMIT), [servers[hit.segment][hit.position] for hit in hits]
-        weak.setdefault(query.kind, []).append(chosen.weak)
-        if query.gold:
-            named = tools[chosen.loaded :][: chosen.named]
-            lines = (f'- {full_name(tool)}: {" ".join(tool.description.split()[:8])}' for tool in named)
-            results.append(Result(tools[: chosen.loaded], named, '\n'.join(lines)))
-    return results, {kind: 100 * fmean(flags) for kind, flags in sorted(weak.items())}
+        loaded, tools = shortlist(hits, LIMIT, queries=1), [servers[hit.segment][hit.position] for hit in hits]
+        named = tools[loaded:][:NAMED]
+        lines = (f'- {full_name(tool)}: {" ".join(tool.description.split()[:8])}' for tool in named)
+        results.append(Result(tools[:loaded], named, '\n'.join(lines)))
+    return results
 
 
 def prompt_figures(dataset: Dataset, results: Sequence[Result]) -> Figures:
@@ -225,16 +222,15 @@ async def one_search(dataset: Dataset, embedders: dict[str, str | None], *, agen
     else:
         search = await gateway(dataset, Ranker())
         results = {'ten loaded': [Result(await search(query.text), [], '') for query in dataset.answerable]}
-    weak: dict[str, Figures] = {}
     for name, embedder in embedders.items():
-        results[name], weak[name] = await through_rule(dataset, Ranker(embedder))
         if agent:
             results[name] = await through_agent(dataset, embedder=embedder)
+        else:
+            results[name] = await through_rule(dataset, Ranker(embedder))
     figures = {name: prompt_figures(dataset, found) for name, found in results.items()}
     through = 'search_tools' if agent else 'shortlist'
     show(f'one search, through {through}', figures)
-    show('called weak, %', weak)
-    return {'through': through, 'systems': rounded(figures), 'weak': rounded(weak)}
+    return {'through': through, 'systems': rounded(figures)}
 
 
 def show(title: str, systems: dict[str, Figures]) -> None:

@@ -176,7 +176,13 @@ async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
         assert 'ada has 3 open deals' in await importlib.import_module('durable_guide').ask(temporal.client)
 
 
-def test_recorded_requests_and_reports_still_open():
-    recorded = json.loads((ROOT / 'tests/fixtures/durable-steps-v1.json').read_text())
-    for kind, examples in ((StepRequest, recorded['requests']), (StepReport, recorded['reports'])):
-        assert [kind.model_validate(it).model_dump(mode='json', exclude_defaults=True) for it in examples] == examples
+@pytest.mark.parametrize('version', [1])
+def test_recorded_requests_and_reports_still_open(version):
+    recorded = json.loads((ROOT / f'tests/fixtures/durable-steps-v{version}.json').read_text())
+    opened = {
+        key: [kind.model_validate(it).model_dump(mode='json', exclude_defaults=True) for it in recorded[key]]
+        for key, kind in (('requests', StepRequest), ('reports', StepReport))
+    }
+    if version == 1:
+        assert recorded['reports'][0]['hits'][0][1].pop(5) == [1.0]  # The share of the query's words, now unused.
+    assert opened == recorded

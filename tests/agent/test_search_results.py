@@ -40,11 +40,6 @@ async def test_a_program_that_sets_max_results_gets_that_many():
     assert (len(outcome.found[0]), named(outcome.searches[0])) == (10, [])
 
 
-async def test_a_weak_best_match_is_said_to_be_weak():
-    weak, strong = (await run(gateway(), search('launch board rocket'), search('report board'))).searches
-    assert 'weak' in weak['message'] and 'weak' not in strong['message']
-
-
 @pytest.mark.parametrize('max_tools', [128, 8])
 async def test_repeating_a_search_goes_through_all_matches_and_then_says_so(max_tools):
     agent = agent_with(gateway(), capabilities=[GatewaySearch(max_tools=max_tools)])

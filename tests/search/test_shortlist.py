@@ -1,6 +1,6 @@
 import pytest
 
-from pydantic_ai_mcp_gateway.search import Index, Ranker, Shortlist, shortlist
+from pydantic_ai_mcp_gateway.search import Index, Ranker, shortlist
 
 from .tools import tool
 
@@ -23,27 +23,17 @@ async def hits(*queries):
 )
 async def test_each_query_gets_its_share_within_the_limit(queries, limit, loaded):
     found = await hits(*queries)
-    assert shortlist(found, limit) == Shortlist(loaded, named=10, weak=False)
+    assert shortlist(found, limit, len(queries)) == loaded
     assert [hit.query for hit in found[:loaded]] == [n % len(queries) for n in range(loaded)]
 
 
-async def test_matches_far_below_the_best_are_only_named():
-    assert shortlist(await hits('refund a payment'), 10) == Shortlist(2, 3, weak=False)
+async def test_matches_far_below_the_best_are_not_loaded():
+    assert shortlist(await hits('refund a payment'), 10, 1) == 2
 
 
-async def test_a_hidden_tool_sets_no_standard_and_lends_no_strength():
-    assert shortlist((await hits('refund a payment'))[2:], 10) == Shortlist(3, 0, weak=True)
+async def test_a_hidden_tool_sets_no_standard():
+    assert shortlist((await hits('refund a payment'))[2:], 10, 1) == 3
 
 
 async def test_a_whole_name_loads_that_tool_alone():
-    assert shortlist(await hits('shop_refund_payment'), 10) == Shortlist(1, 4, weak=False)
-
-
-@pytest.mark.parametrize('queries', [['zebra'], ['refund a zebra'], ['mail', 'zebra'], ['refund mail']])
-async def test_a_query_that_no_one_tool_covers_is_weak(queries):
-    assert shortlist(await hits(*queries), 10).weak
-
-
-@pytest.mark.parametrize('queries', [['please refund the payments'], ['refund partly', 'partly', ' ', 'partly']])
-async def test_courtesy_repeats_and_a_best_match_that_another_query_took_are_not_weak(queries):
-    assert not shortlist(await hits(*queries), 10).weak
+    assert shortlist(await hits('shop_refund_payment'), 10, 1) == 1

@@ -19,7 +19,7 @@ from ..core.searching import Matches, SearchLists, near_names, permitted, rank_l
 from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ToolViews
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
-from ..search import Hit, Index, Ranker, shortlist
+from ..search import Hit, Index, Ranker, distinct_queries, shortlist
 from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
@@ -112,7 +112,7 @@ class GatewayRun(AbstractToolset[Any]):
         self, ctx: RunContext[Any], request: StepRequest
     ) -> tuple[dict[str, ToolsetTool[Any]], StepReport]:
         """Do the work of one durable step."""
-        caller, report = self.caller(ctx), StepReport(version=1)
+        caller, report = self.caller(ctx), StepReport(version=2)
         if request.rank is not None:
             queries, documents = request.rank
             hits = await ranker_of(ctx).rank(queries, [await Index.build(documents)], store=self.gateway.store)
@@ -296,8 +296,8 @@ async def _search(lists: SearchLists, search: StepSearch, ranker: Ranker, report
                     break
         own = [(hit, it) for hit, it in matches if it.view.is_own]
         report.hits, report.has_more = [(it.tool.name, hit) for hit, it in own], new == search.count
-        best = shortlist([hit for hit, _ in matches], _MOST_LOADED)
-        return Matches([it for _, it in own], [(hit, it.view) for hit, it in matches[: best.loaded]], best.weak)
+        best = shortlist([hit for hit, _ in matches], _MOST_LOADED, len(distinct_queries(search.queries)))
+        return Matches([it for _, it in own], [(hit, it.view) for hit, it in matches[:best]])
 
     found = (await rank_lazily([lists], rank)).found
     named = [view for view in lists.views if view.is_own and view.route.name.lower() in asked]

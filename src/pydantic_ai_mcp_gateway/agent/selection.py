@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, cast
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationInfo, field_validator
 from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.capabilities import WrapperCapability
 from pydantic_ai.exceptions import UserError
@@ -105,7 +105,7 @@ class Outage(BaseModel):
 class StepReport(BaseModel):
     """What a step has to say beside its tools. Wrappers have yet to judge those, so it is never shown to a model."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     outages: list[Outage] = []
     unanswered: list[str] = []
     words: dict[str, UpstreamWords] = {}
@@ -117,6 +117,12 @@ class StepReport(BaseModel):
 
     listed: list[str] = []
     """The tools of each upstream whose name was a query."""
+
+    @field_validator('hits', mode='before')
+    @classmethod
+    def _upgrade_hits(cls, hits: Any, info: ValidationInfo) -> Any:
+        """Version 1 had one more field in a hit, the sixth, which nothing reads now."""
+        return [(name, [*hit[:5], *hit[6:]]) for name, hit in hits] if info.data.get('version') == 1 else hits
 
     def as_instruction(self) -> InstructionPart:
         """No filter sees instructions, and no upstream can give a part a name."""

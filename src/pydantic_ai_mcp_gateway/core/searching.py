@@ -1,7 +1,7 @@
 """One search over the lists at hand, which waits only for the upstreams that matter to its answer.
 
 It ranks first, on lists that may be old or another user's. Then it asks the upstreams of the tools that it would load,
-and ranks again. Only when nothing fits well does it ask them all.
+and ranks again. Only when nothing matches does it ask them all.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ..catalog import CatalogTool, ListResult
 from ..connections import span
 from ..errors import UpstreamError
 from ..identity import Route
-from ..search import Hit, Ranker, shortlist
+from ..search import Hit, Ranker
 from ..transports import move_on_after
 from .gateway import Gateway, views_of
 from .upstreams import UpstreamSet
@@ -37,11 +37,6 @@ class Ranking(Protocol):
     @property
     def shown(self) -> Sequence[tuple[Hit, ToolView]]:
         """The upstreams' tools that it would load, best first."""
-        ...
-
-    @property
-    def weak(self) -> bool:
-        """Whether a better tool may be missing."""
         ...
 
 
@@ -121,7 +116,7 @@ async def rank_lazily(lists: Sequence[SearchLists], rank: Callable[[list[ToolVie
         best = [*firsts.values(), *(view for hit, view in ranking.shown if hit.exact)]
         checks = [
             some.check(
-                some.unchecked() if ranking.weak else [view.route.name for view in best if view in some.views],
+                [view.route.name for view in best if view in some.views] if ranking.shown else some.unchecked(),
                 [view.route.name for _, view in ranking.shown if view in some.views],
             )
             for some in lists
@@ -144,7 +139,6 @@ class Matches:
 
     found: list[PermittedTool]
     shown: list[tuple[Hit, ToolView]]
-    weak: bool
 
 
 async def search(
@@ -164,8 +158,7 @@ async def search(
                 matches.append((hit, PermittedTool(view, tool, hit.score)))
                 if len(matches) >= limit:
                     break
-        weak = shortlist([hit for hit, _ in matches], limit).weak
-        return Matches([it for _, it in matches if it.view.is_own], [(hit, it.view) for hit, it in matches], weak)
+        return Matches([it for _, it in matches if it.view.is_own], [(hit, it.view) for hit, it in matches])
 
     return await rank_lazily([lists], rank)
 

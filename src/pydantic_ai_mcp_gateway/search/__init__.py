@@ -6,8 +6,9 @@ the ranking by meaning does I/O or needs numpy, and its modules are imported whe
 """
 
 from .document import Document
-from .hits import NAMED, Hit, Shortlist, shortlist
+from .hits import NAMED, Hit, shortlist
 from .index import Index
+from .query import distinct_queries
 from .ranker import Ranker
 
-__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'Shortlist', 'shortlist')
+__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'distinct_queries', 'shortlist')

@@ -48,8 +48,6 @@ class Document:
     parameters: Mapping[str, Any] = field(default_factory=dict[str, Any])
     """The JSON schema of the arguments. It is untrusted, and may have any shape or depth."""
 
-    keywords: Sequence[str] = ()
-
     upstream_description: str = ''
     """The upstream's description."""
 

@@ -10,9 +10,6 @@ from typing import NamedTuple
 NAMED = 10
 """How many matches are named after those that are loaded."""
 
-WEAK_COVERAGE = 0.8
-"""A query that no loaded match covers this far may have no tool at all."""
-
 _LOADED_FOR_ONE = 6
 _LOADED_FOR_EACH = 3
 _STRONG_SHARE = 0.3
@@ -36,36 +33,17 @@ class Hit(NamedTuple):
     query: int = 0
     """Which query found it, counting the distinct ones that are not blank."""
 
-    coverage: tuple[float, ...] = (1.0,)
-    """For each of those queries, how much of its words the document has, from 0 to 1. Rare words count for more."""
-
     by_name: bool = False
     """Whether the query is this document's `name`, and so asks for no other."""
 
 
-class Shortlist(NamedTuple):
-    """What to do with the matches of a search."""
-
-    loaded: int
-    """How many of the leading ones are strong enough to load."""
-
-    named: int
-    """How many of the next ones are only named."""
-
-    weak: bool
-    """Whether some query has no good match. This errs towards yes, so it means "look further", not "give up"."""
-
-
-def shortlist(hits: Sequence[Hit], limit: int) -> Shortlist:
-    """Choose from the first `limit + NAMED` hits that the caller may see, in the order in which they were ranked.
+def shortlist(hits: Sequence[Hit], limit: int, queries: int) -> int:
+    """How many of the leading hits for so many `queries` are strong enough to load. It is at most `limit`.
 
     Each query has a share of places, and fills those for which it has a match near its own best. Its best is taken
-    from `hits`, so a tool that policy hides sets no standard. No more than `limit` are loaded.
+    from `hits`, so a tool that policy hides sets no standard.
     """
-    if not hits:
-        return Shortlist(0, 0, weak=True)
-    queries = len(hits[0].coverage)
-    share = _LOADED_FOR_EACH + (_LOADED_FOR_ONE - _LOADED_FOR_EACH) // queries
+    share = _LOADED_FOR_EACH + (_LOADED_FOR_ONE - _LOADED_FOR_EACH) // max(1, queries)
     best: dict[int, float] = {}
     taken: Counter[int] = Counter()
     loaded = 0
@@ -74,5 +52,4 @@ def shortlist(hits: Sequence[Hit], limit: int) -> Shortlist:
         standard = best.setdefault(hit.query, math.inf if hit.by_name else hit.score)
         if hit.exact or taken[hit.query] == 1 or (taken[hit.query] <= share and hit.score >= _STRONG_SHARE * standard):
             loaded = count
-    covered = [max((hit.coverage[query] for hit in hits[:loaded]), default=0) for query in range(queries)]
-    return Shortlist(loaded, min(len(hits) - loaded, NAMED), weak=min(covered) < WEAK_COVERAGE)
+    return loaded

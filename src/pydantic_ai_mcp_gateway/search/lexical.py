@@ -30,8 +30,6 @@ _MARK_WEIGHTS = {PREFIX_MARK: 0.3, SYNONYM_MARK: 0.35}
 _CLAUSE_SHARE = 0.7
 # Times the greatest impact this is below 2**23, which leaves eight bits for scaling the sum up to `BEST`.
 _TOTAL_WEIGHT = 32_000
-# About the impact of a word that a short description has once. One deep in a schema has less, and covers less.
-_COVERING_IMPACT = 64
 _ENTRY_BYTES = 256
 
 
@@ -83,33 +81,6 @@ def gather(terms: set[str], indexes: Sequence[Index], starts: Sequence[int]) -> 
 def _combination(references: tuple[weakref.ref[Index], ...]) -> tuple[bytes, OrderedDict[str, Column]]:
     """The indexes' sieves in a row, and their recent columns, which threads share unlocked as any may be lost."""
     return b''.join(index.sieve for reference in references if (index := reference()) is not None), OrderedDict()
-
-
-class Coverage:
-    """How much of a query each document has, from 0 to 1. Unlike a score, it does not depend on the best match."""
-
-    def __init__(self, query: Query, columns: Columns, size: int) -> None:
-        # A rare word counts for more, and one that no document has for most: that is the sign that nothing fits.
-        rarities = [columns[word[0]].rarity if word[0] in columns else math.log(1 + size) for word in query.words]
-        total = sum(rarities)
-        self._words = [
-            (
-                rarity / total,
-                [(columns[term].impacts, _MARK_WEIGHTS.get(term[0], 1)) for term in word if term in columns],
-            )
-            for rarity, word in zip(rarities, query.words, strict=True)
-        ]
-
-    def of(self, document: int) -> float:
-        """The share of the query's words that this document has."""
-        covered = 0.0
-        for share, terms in self._words:
-            best = 0.0
-            for column, weight in terms:
-                if impact := column[document]:
-                    best = max(best, weight * min(impact / _COVERING_IMPACT, 1))
-            covered += share * best
-        return covered
 
 
 def score(query: Query, columns: Columns, size: int) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from .text import STOP_TERMS, compounds, phrase, split_name, terms, words
+from .text import STOP_TERMS, compounds, phrase, terms, words
 
 MAX_QUERIES = 16
 """How many queries of one search are read."""
@@ -40,17 +40,19 @@ class Query:
     terms: Sequence[str]
     """Its distinct terms."""
 
-    words: Sequence[Sequence[str]] = ()
-    """For each distinct word that says something, its stem and then the looser terms that can stand in for it."""
-
     clauses: Sequence[Query] = ()
     """Its sentences, if it has several. Each may ask for another tool."""
 
 
-def parse(queries: Sequence[str]) -> list[Query]:
-    """The distinct queries that are not blank."""
+def distinct_queries(queries: Sequence[str]) -> list[str]:
+    """The queries that are searched for: each once, without quotes around it, and none that is blank."""
     texts = dict.fromkeys(query[:MAX_QUERY_CHARS].strip(_QUOTES) for query in islice(queries, MAX_QUERIES))
-    return [_parse(text) for text in texts if text]
+    return [text for text in texts if text]
+
+
+def parse(queries: Sequence[str]) -> list[Query]:
+    """The distinct queries, split up."""
+    return [_parse(text) for text in distinct_queries(queries)]
 
 
 def _parse(text: str) -> Query:
@@ -60,15 +62,9 @@ def _parse(text: str) -> Query:
         wanted.append(whole)
     sentences = _CLAUSE_END.split(text, maxsplit=MAX_CLAUSES - 1)
     if len(sentences) == 1:
-        return Query(text, wanted, _content_words(text))
+        return Query(text, wanted)
     clauses = [Query(sentence, found) for sentence in sentences if (found := _content_terms(sentence))]
-    return Query(text, wanted, _content_words(text), clauses if len(clauses) > 1 else ())
-
-
-def _content_words(text: str) -> list[list[str]]:
-    parts = dict.fromkeys(part.casefold() for word in words(_COURTESY.sub(' ', text)) for part in split_name(word))
-    found = [list(terms([part])) for part in islice(parts, MAX_QUERY_TERMS)]
-    return [word for word in found if word and word[0] not in STOP_TERMS] or [word for word in found if word]
+    return Query(text, wanted, clauses if len(clauses) > 1 else ())
 
 
 def _content_terms(text: str) -> list[str]:

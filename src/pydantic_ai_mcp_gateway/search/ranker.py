@@ -89,16 +89,14 @@ class Ranker:
         pacer = Pacer()
         scores: list[int] = []
         marks: list[bytes | bytearray] = []
-        coverages: list[lexical.Coverage] = []
         for query in parsed:
             await pacer.tick()
             name = exact_term(query.text)
             columns = lexical.gather({name, *query.terms}, indexes, starts)
             marks.append(columns[name].impacts if name in columns else b'')
             scores.append(lexical.score(query, columns, size))
-            coverages.append(lexical.Coverage(query, columns, size))
         fused = await self._semantic.fuse(parsed, scores, indexes, store) if self._semantic else None
-        return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], coverages, starts)
+        return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], starts)
 
 
 def _semantic_scorer(embedder: object) -> SemanticScorer:
@@ -133,12 +131,7 @@ def _semantic_scorer(embedder: object) -> SemanticScorer:
         ) from error
 
 
-def _hits(
-    marks: Sequence[bytes | bytearray],
-    rankings: Sequence[_Ranking],
-    coverages: Sequence[lexical.Coverage],
-    starts: Sequence[int],
-) -> Iterator[Hit]:
+def _hits(marks: Sequence[bytes | bytearray], rankings: Sequence[_Ranking], starts: Sequence[int]) -> Iterator[Hit]:
     seen: set[int] = set()
     for mark, tier in (
         (EXACT_NAME, [_marked(column, EXACT_NAME) for column in marks]),
@@ -147,11 +140,7 @@ def _hits(
     ):
         for query, document, score in _take_turns(tier, seen):
             segment = bisect_right(starts, document) - 1
-            coverage = tuple(
-                1.0 if column and column[document] else words.of(document)
-                for column, words in zip(marks, coverages, strict=True)
-            )
-            yield Hit(segment, document - starts[segment], score, mark is not None, query, coverage, mark == EXACT_NAME)
+            yield Hit(segment, document - starts[segment], score, mark is not None, query, mark == EXACT_NAME)
 
 
 def _marked(column: bytes | bytearray, mark: int) -> _Ranking:

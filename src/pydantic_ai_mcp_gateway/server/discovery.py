@@ -63,8 +63,6 @@ async def search(
     answer = _page([item.tool for item in matches.found], page, _SEARCH_PAGE)
     if not matches.found:
         answer['message'] = 'No tool matched. Try other words, or browse a domain.'
-    elif matches.weak:
-        answer['message'] = 'Even the best match is weak. If none fits, try other words, or browse a domain.'
     return _with_outages(answer | ({'yet_to_answer': lists.unanswered} if lists.unanswered else {}), lists.outages)
 
 

@@ -40,6 +40,7 @@ class Match(NamedTuple):
 class Page:
     """Chooses one search's results from the matches, which it is given best first."""
 
+    queries: int
     limit: int
     loads_few: bool
     """Load the strong matches and name the next. Otherwise load up to `limit`, and name none."""
@@ -60,11 +61,6 @@ class Page:
         return self._new <= self.limit + NAMED * self.loads_few
 
     @property
-    def weak(self) -> bool:
-        """Whether some query has no good match."""
-        return shortlist([match.hit for match in self.matches], self.limit).weak
-
-    @property
     def shown(self) -> list[tuple[Hit, ToolView]]:
         """The gateways' tools among those that it would load."""
         return [(match.hit, match.view) for match in self._chosen() if match.view is not None]
@@ -82,7 +78,6 @@ class Page:
             ],
             named={match.name: _gist(match) for match in rest[:NAMED] if self.loads_few and not is_lookup},
             more=bool(rest) and not self.loads_few,
-            weak=self.loads_few and bool(chosen) and self.weak,
             ended=self.given_before is not None and bool(chosen) and not self._new,
         )
 
@@ -91,7 +86,7 @@ class Page:
 
     def _best(self) -> list[Match]:
         hits = [match.hit for match in self.matches]
-        return self.matches[: shortlist(hits, self.limit).loaded if self.loads_few else self.limit]
+        return self.matches[: shortlist(hits, self.limit, self.queries) if self.loads_few else self.limit]
 
     def _chosen(self) -> list[Match]:
         """The best ones. But a model that has them all and searches again is asking for the next ones."""
@@ -112,7 +107,6 @@ class SearchResult:
     already_loaded: list[str]
     named: dict[str, str]
     more: bool
-    weak: bool
     ended: bool
 
     listings: list[str] = field(default_factory=list[str])
@@ -149,8 +143,6 @@ class SearchResult:
         elif not (self.names or self.listings):
             is_signed_out = any(isinstance(error, SignInRequiredError) for error in self.outages)
             notes.append('No tool matched.' if is_signed_out else 'No tool matched. Try other words.')
-        if self.weak and not self.listings:
-            notes.append("Even the best match is weak. If none fits, try other words, or a server's name for its list.")
         if self.more:
             notes.append('More tools match: repeat the search to load them.')
         if self.ended and not self.listings:

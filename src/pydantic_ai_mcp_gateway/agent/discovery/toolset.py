@@ -16,6 +16,7 @@ from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, W
 
 from ...catalog import repair_arguments
 from ...errors import ConfigurationError
+from ...search import distinct_queries
 from .. import handover
 from ..selection import ToolSelection
 from .finder import Finder, SearchScope
@@ -146,6 +147,7 @@ class SearchToolset(WrapperToolset[Any]):
             return {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
         earlier = _earlier_results(ctx, queries)
         page = Page(
+            queries=len(distinct_queries(queries)),
             limit=min(self.options.max_results, tool.room),
             loads_few=self.loads_few and self.function is None,
             loaded=tool.scope.loaded,
