@@ -80,6 +80,23 @@ async def test_all_lists_are_read_again_when_there_is_a_reason(hosts, later, why
         await eventually(lambda: all(it.requests('tools/list') for it in hosts.values()))
 
 
+@pytest.mark.parametrize('why', ["the gateway's ttl", "the upstream's ttl", 'lists have differed'])
+async def test_no_hint_stands_in_for_a_new_users_list_when_there_is_a_reason(hosts, why):
+    if why == 'lists have differed':
+        answering(
+            hosts['bank'], list=lambda seen: {'tools': [tool('audit' if seen.headers['x-user'] == 'bo' else 'pay')]}
+        )
+    upstreams = {name: it.url for name, it in hosts.items()}
+    upstreams['bank'] = Upstream(hosts['bank'].url, catalog_ttl=600 if why == "the upstream's ttl" else None)
+    ttl = 600 if why == "the gateway's ttl" else None
+    async with GatewayToolset(upstreams, headers=user_header, catalog_ttl=ttl) as gateway:
+        for user in ('ada', 'bo', 'cy', 'di'):
+            await run(gateway, search('bank'), user=user)
+        await run(gateway, *DEALS, user='new')
+    asked = [name for name, it in hosts.items() if any(seen.headers.get('x-user') == 'new' for seen in it.seen)]
+    assert asked == (['crm', 'sky', 'bank'] if ttl else ['crm', 'bank'])
+
+
 async def test_a_tool_that_has_gone_from_an_old_list_is_not_loaded(hosts, later):
     async with gateway_of(hosts) as gateway:
         await run(gateway, *DEALS)

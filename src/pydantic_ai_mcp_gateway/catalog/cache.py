@@ -7,7 +7,7 @@ import copy
 import threading
 import time
 import weakref
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Coroutine, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -17,7 +17,7 @@ from key_value.aio.protocols import AsyncKeyValue
 from pydantic_core import to_json
 
 from .. import _compat
-from .._utils import digest
+from .._utils import digest, gather
 from ..connections import Connections, Request
 from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
 from ..identity import Key, Route
@@ -34,11 +34,11 @@ _REVALIDATION_WAIT = 1.0
 _WAIT_AFTER_A_HANG = 0.5
 _WAIT_FOR_A_FIRST_LIST = 2.0
 
-Basis = Literal['current', 'aged', 'borrowed', 'varying']
+Basis = Literal['current', 'aged', 'hint']
 """How far a list can be trusted.
 
-An `aged` one is the caller's own, but due. A `borrowed` one is another user's, and so is a `varying` one, from a server
-whose users have had different lists. Those two may say which servers are worth asking, and are never shown.
+An `aged` one is the caller's own, but due. A `hint` is another user's. It may say which servers are worth asking, and
+is never shown.
 """
 
 
@@ -51,8 +51,14 @@ class ListResult(NamedTuple):
     basis: Basis = 'current'
 
 
+Lists = list[tuple[Route, ListResult]]
+
+
 class Catalog:
-    """The tool lists of all users. Shared by every event loop and thread that uses a gateway."""
+    """The tool lists of all users. Shared by every event loop and thread that uses a gateway.
+
+    It answers two questions about a caller's routes: what is `at_hand`, and what is `current`.
+    """
 
     def __init__(self, connections: Connections, *, ttl: float | None, store: AsyncKeyValue | None) -> None:
         size = connections.limits.max_catalogs
@@ -62,7 +68,9 @@ class Catalog:
         self._flight_starts: weakref.WeakKeyDictionary[asyncio.Task[Any], float] = weakref.WeakKeyDictionary()
         self._latest: LRUCache[Key, Listing] = LRUCache(size)
         self._latest_overall: dict[str, Listing] = {}
-        self._to_borrow: LRUCache[Key, ListResult] = LRUCache(size)
+        self._hints: LRUCache[Key, Listing | None] = LRUCache(size)
+        """`None` for a server whose users have had different lists."""
+
         self._signed_out = TTLCache[Key, SignInRequiredError](size, _DEFAULT_TTL)
         """A sign-in changes the user's key, so these never outlast one."""
 
@@ -79,7 +87,30 @@ class Catalog:
         with self._lock:
             return self._latest.get(route.keys.status) or (entry and entry.listing)
 
-    def peek(self, route: Route) -> ListResult | None:
+    async def at_hand(self, routes: Sequence[Route], *, hints: bool) -> Lists:
+        """The caller's own lists, up to a day old, or else `hints`. Only an upstream that has neither is asked."""
+        return await _each(routes, partial(self._in_memory, hints=hints), partial(self._first_list, hints=hints))
+
+    async def current(self, routes: Sequence[Route], *, fresh: bool = False, for_a_call: bool = False) -> Lists:
+        """The caller's lists, each read from its upstream if it is missing or due.
+
+        Args:
+            routes: To the upstreams.
+            fresh: Reach each upstream, however new its list is.
+            for_a_call: Wait however long a list that is due takes. Otherwise the older one serves after a second.
+        """
+        if fresh or for_a_call:
+            return await _each(routes, lambda _: None, self._get_fresh if fresh else self._get_for_a_call)
+        return await _each(routes, self._peek, self._get)
+
+    def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
+        """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
+        listings, run.listings = run.listings, {}
+        for key, (name, flight) in listings.items():
+            if name not in keep:
+                flight.add_done_callback(lambda _, key=key, pool=self._connections.pool: pool.close_if_unused(key))  # pyright: ignore[reportUnknownLambdaType, reportUnknownMemberType]
+
+    def _peek(self, route: Route) -> ListResult | None:
         """The caller's current list, or the reason why there is none, if that is known without waiting."""
         entry, outage = self._find(route), self._connections.health.outage(route)
         if outage is None and route.credentials.account is not None:
@@ -89,51 +120,60 @@ class Catalog:
             return _result(entry, outage)
         return None
 
-    def at_hand(self, route: Route, *, borrow: bool) -> ListResult | None:
-        """A list that a search may start from, whatever its `basis`, if there is one without waiting."""
-        if (result := self.peek(route)) is not None or self._connections.health.has_failed(route):
+    def _in_memory(self, route: Route, *, hints: bool) -> ListResult | None:
+        """What is at hand without waiting."""
+        if (result := self._peek(route)) is not None or self._connections.health.has_failed(route):
             return result
         if (entry := self._find(route)) is None:
-            return self._borrowed(route) if borrow and not self._entries.is_stored(route) else None
-        is_chosen = self._ttl is not None or route.upstream.catalog_ttl is not None or not self._ttl_of(route)
-        if is_chosen or self._entries.has_changed(route, entry) or time.monotonic() - entry.listed_at > _MAX_AGE:
+            return self._hint(route) if hints and not self._entries.is_stored(route) else None
+        is_too_old = time.monotonic() - entry.listed_at > _MAX_AGE
+        if self._has_chosen_ttl(route) or is_too_old or self._entries.has_changed(route, entry):
             return None
         return ListResult(entry.listing, entry.instructions, basis='aged')
 
-    async def for_search(self, route: Route, *, borrow: bool) -> ListResult:
-        """As `at_hand`, waiting where that has nothing."""
+    async def _first_list(self, route: Route, *, hints: bool) -> ListResult:
+        """What is at hand in the store, or once the upstream has answered this caller or another."""
         await self._load(route)
-        if (result := self.at_hand(route, borrow=False)) is not None:
+        if (result := self._in_memory(route, hints=False)) is not None:
             return result
-        if not (borrow and self._may_borrow(route)) or self._find(route) is not None:
-            return await self.get(route)
+        if not hints or self._find(route) is not None:
+            return await self._get(route)
         # Of a crowd that comes to a server which nobody has listed, one goes ahead, and one more after each wait.
-        pool, key = self._connections.pool, ('first', *_borrowing_key(route))
-        while (result := self.peek(route) or self._borrowed(route)) is None:
+        pool, key = self._connections.pool, ('first', *_hint_key(route))
+        while (result := self._peek(route) or self._hint(route)) is None and self._takes_hints(route):
             if (wait := pool.flights.get(key)) is None or wait.done():
-                own = pool.once(object(), lambda: self.get(route))
+                own = pool.once(object(), lambda: self._get(route))
                 pool.once(key, partial(_ends_soon, own))
                 return await asyncio.shield(own)
             if await asyncio.shield(wait) or self._connections.health.hung_lately(route):
-                return self.peek(route) or self._borrowed(route) or await self.get(route)
+                return self._peek(route) or self._hint(route) or await self._get(route)
+        return result or await self._get(route)
+
+    async def _get_fresh(self, route: Route) -> ListResult:
+        result = await self._get(route, fresh=True)
+        # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
+        if result.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
+            try:
+                await self._connections.ping(route)
+            except UpstreamError as error:
+                return result._replace(error=error)
         return result
 
-    async def current(self, route: Route) -> ListResult:
-        """The list by which a call is judged. Unlike a search, a call waits for one that is due."""
-        result = self.peek(route) or await self.get(route)
+    async def _get_for_a_call(self, route: Route) -> ListResult:
+        result = self._peek(route) or await self._get(route)
         if result.error is not None or (entry := self._find(route)) is None:
             return result
         # A process that started after the list was read may be another program.
         since = self._connections.pool.connected_since(route) if route.endpoint.kind == 'stdio' else 0
         is_of_another = route.endpoint.kind == 'stdio' and (entry.stored or since is None or since > entry.read_at)
         is_stale = entry.read_at < route.caller.operation.began and self._is_due(route, entry)
-        return await self.get(route, fresh=True) if is_of_another or is_stale else result
+        return await self._get(route, fresh=True) if is_of_another or is_stale else result
 
-    async def get(self, route: Route, *, fresh: bool = False) -> ListResult:
+    async def _get(self, route: Route, *, fresh: bool = False) -> ListResult:
         """The caller's tool list, read from the upstream if it is missing, due or asked for `fresh`."""
         pool, health = self._connections.pool, self._connections.health
         await self._load(route)
-        if not fresh and (result := self.peek(route)) is not None:
+        if not fresh and (result := self._peek(route)) is not None:
             return result
         entry, session_key = self._find(route), self._session_key(route)
         shared = route.upstream.catalog == 'shared' or (entry is not None and entry.shared)
@@ -154,7 +194,7 @@ class Catalog:
                 return _result(entry, hung)
             error = flight.exception()
             if error is None and flight.result().owner not in (None, route.keys.session):
-                return await self.get(route, fresh=fresh)  # The other caller's session changed while it was listing.
+                return await self._get(route, fresh=fresh)  # The other caller's session changed while it was listing.
             if error is None and (is_own or flight.result().shared):
                 return _result(flight.result(), None)
             if error is not None and (is_own or not isinstance(error, GatewayError)):
@@ -163,23 +203,25 @@ class Catalog:
                 raise error
         raise AssertionError('The last flight is always the own one.')  # pragma: no cover
 
-    def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
-        """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
-        listings, run.listings = run.listings, {}
-        for key, (name, flight) in listings.items():
-            if name not in keep:
-                flight.add_done_callback(lambda _, key=key, pool=self._connections.pool: pool.close_if_unused(key))  # pyright: ignore[reportUnknownLambdaType, reportUnknownMemberType]
-
-    def _may_borrow(self, route: Route) -> bool:
-        """A user who has not signed in is asked for, so that a search can tell them to."""
-        is_own = route.upstream.catalog != 'shared' and self._session_key(route) is None
-        return is_own and bool(self._ttl_of(route)) and route.credentials.account != ''
-
-    def _borrowed(self, route: Route) -> ListResult | None:
+    def _takes_hints(self, route: Route) -> bool:
+        """Whether another user's list may stand in for this caller's."""
+        if route.upstream.catalog == 'shared' or self._session_key(route) is not None or self._has_chosen_ttl(route):
+            return False
+        if route.credentials.account == '':  # Not signed in. The upstream is asked, so that a search can say so.
+            return False
         with self._lock:
-            result = self._to_borrow.get(_borrowing_key(route))
-        is_sound = result is not None and not self._connections.health.has_failed(route)
-        return result if is_sound and self._may_borrow(route) else None
+            return self._hints.get(_hint_key(route), True) is not None
+
+    def _hint(self, route: Route) -> ListResult | None:
+        with self._lock:
+            listing = self._hints.get(_hint_key(route))
+        if listing is None or self._connections.health.has_failed(route) or not self._takes_hints(route):
+            return None
+        return ListResult(listing, basis='hint')
+
+    def _has_chosen_ttl(self, route: Route) -> bool:
+        """Whether the application has said how old a list may be, which then holds for every use."""
+        return self._ttl is not None or route.upstream.catalog_ttl is not None or not self._ttl_of(route)
 
     def _patience(self, route: Route, entry: Entry | None) -> float | None:
         """How long to wait for a listing that goes on in the background, or `None` to see it through."""
@@ -275,9 +317,9 @@ class Catalog:
             self._latest[route.keys.status] = listing
             if route.keys.overall_status is not None:
                 self._latest_overall[route.keys.overall_status] = listing
-            before = self._to_borrow.get(_borrowing_key(route))
-            is_same = before is None or (before.basis == 'borrowed' and _names(before.listing) == _names(listing))
-            self._to_borrow[_borrowing_key(route)] = ListResult(listing, basis='borrowed' if is_same else 'varying')
+            before = self._hints.get(_hint_key(route), listing)
+            is_same = before is not None and before.by_name.keys() == listing.by_name.keys()
+            self._hints[_hint_key(route)] = listing if is_same else None
         return listing
 
     async def instructions(self, route: Route, listed: str | None) -> str | None:
@@ -308,12 +350,21 @@ async def _ends_soon(task: asyncio.Task[Any]) -> bool:
     return task.done()
 
 
-def _borrowing_key(route: Route) -> Key:
+async def _each(
+    routes: Sequence[Route],
+    known: Callable[[Route], ListResult | None],
+    read: Callable[[Route], Coroutine[Any, Any, ListResult]],
+) -> Lists:
+    """Each route's list. Only those that are not `known` cost a task, and they are `read` side by side."""
+    results = {route.name: result for route in routes if (result := known(route)) is not None}
+    missing = [route for route in routes if route.name not in results]
+    for route, result in zip(missing, await gather([read(route) for route in missing]), strict=True):
+        results[route.name] = result
+    return [(route, results[route.name]) for route in routes]
+
+
+def _hint_key(route: Route) -> Key:
     return *route.keys.hints, route.presentation
-
-
-def _names(listing: Listing | None) -> object:
-    return listing and listing.by_name.keys()
 
 
 def _result(entry: Entry | None, error: UpstreamError | None) -> ListResult:

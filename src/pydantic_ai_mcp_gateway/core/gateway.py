@@ -6,7 +6,6 @@ import os
 from collections.abc import Collection, Iterable
 from typing import cast
 
-from .. import _compat
 from .._utils import gather
 from ..caller import Caller
 from ..catalog import Audience, Catalog, Listing, ListResult, Lock
@@ -86,11 +85,7 @@ class Gateway:
         self, caller: Caller, upstreams: Collection[str] | None = None, *, fresh: bool = False
     ) -> ToolViews:
         """What the upstreams, by default all, have for the caller. One that is down is reported, not raised."""
-        routes = await self.routes(caller, upstreams)
-        known = [None if fresh else self.catalog.peek(route) for route in routes]
-        missing = [route for route, result in zip(routes, known, strict=True) if result is None]
-        fetched = iter(await gather([self._list(route, fresh=fresh) for route in missing]))
-        results = [(route, result or next(fetched)) for route, result in zip(routes, known, strict=True)]
+        results = await self.catalog.current(await self.routes(caller, upstreams), fresh=fresh)
         return views_of(await self.source.of(caller), results)
 
     async def describe(self, caller: Caller, name: str, audience: Audience = 'model') -> PermittedTool:
@@ -98,9 +93,8 @@ class Gateway:
         if (known := caller.operation.tools.get(name)) is not None and audience in known.tool.audiences:
             return known
         own = await self.source.of(caller)
-        owners = own.names.owners(name)
-        results = [(route, await self.catalog.current(route)) for route in await self.routes(caller, owners)]
-        listed = views_of(own, results)
+        routes = await self.routes(caller, own.names.owners(name))
+        listed = views_of(own, await self.catalog.current(routes, for_a_call=True))
         for view in listed.views:
             is_doubtful = listed.outages and view.policy.reads_definitions
             if not is_doubtful and (tool := await view.get(view.listing.find(name, audience))):
@@ -142,16 +136,6 @@ class Gateway:
             route.name: _status(policies[route.name], health.report(route), self.catalog.latest_for(route))
             for route in await self.routes(caller)
         }
-
-    async def _list(self, route: Route, *, fresh: bool) -> ListResult:
-        result = await self.catalog.get(route, fresh=fresh)
-        # A list given as `MCPToolset(tools=...)` is read with no request, so it does not show that the server is up.
-        if fresh and result.error is None and _compat.kept_tools(route.endpoint.toolset) is not None:
-            try:
-                await self.connections.ping(route)
-            except UpstreamError as error:
-                return result._replace(error=error)
-        return result
 
 
 def _status(policy: Policy, report: Report, listing: Listing | None) -> UpstreamStatus:

@@ -59,16 +59,15 @@ class SearchLists:
     ) -> SearchLists:
         """With `borrow`, other users' lists stand in for those that the caller lacks."""
         lists, catalog = cls(gateway, await gateway.source.of(caller)), gateway.catalog
-        known = [(route, catalog.at_hand(route, borrow=borrow)) for route in await gateway.routes(caller, among)]
-        found = iter(await gather([catalog.for_search(route, borrow=borrow) for route, it in known if it is None]))
-        lists._results = {route.name: (route, result or next(found)) for route, result in known}
+        found = await catalog.at_hand(await gateway.routes(caller, among), hints=borrow)
+        lists._results = {route.name: (route, result) for route, result in found}
         lists._refresh()
         return lists
 
     @property
     def unanswered(self) -> list[str]:
         """The upstreams whose tools for this caller are still unknown."""
-        return [name for name, (_, result) in self._results.items() if result.basis in ('borrowed', 'varying')]
+        return [name for name, (_, result) in self._results.items() if result.basis == 'hint']
 
     def unchecked(self) -> list[str]:
         """The upstreams whose lists are not current."""
@@ -78,8 +77,7 @@ class SearchLists:
         """Wait for the `needed` upstreams, and then briefly for the `wanted`. Say whether there were any to ask."""
         unchecked = self.unchecked()
         needed = {name for name in needed if name in unchecked}
-        varying = (view.route.name for view in self.views if view.basis == 'varying')
-        wanted = {name for name in (*wanted, *varying) if name in unchecked} - needed - self._given_up
+        wanted = {name for name in wanted if name in unchecked} - needed - self._given_up
         if not (needed or wanted):
             return False
         tasks = [asyncio.create_task(self._check(name)) for name in wanted]
@@ -98,7 +96,7 @@ class SearchLists:
 
     async def _check(self, name: str) -> None:
         route, _ = self._results[name]
-        self._results[name] = route, await self.gateway.catalog.get(route)
+        [self._results[name]] = await self.gateway.catalog.current([route])
 
     def _refresh(self) -> None:
         listed = views_of(self._own, self._results.values())

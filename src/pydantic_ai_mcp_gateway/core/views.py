@@ -62,7 +62,7 @@ class ToolView:
     @property
     def is_own(self) -> bool:
         """Otherwise the list is another user's, and nothing of it may be shown."""
-        return self.basis in ('current', 'aged')
+        return self.basis != 'hint'
 
     @property
     def always_loaded(self) -> list[CatalogTool]:
