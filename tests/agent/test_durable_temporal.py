@@ -176,7 +176,7 @@ async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
         assert 'ada has 3 open deals' in await importlib.import_module('durable_guide').ask(temporal.client)
 
 
-@pytest.mark.parametrize('version', [1])
+@pytest.mark.parametrize('version', [1, 2])
 def test_recorded_requests_and_reports_still_open(version):
     recorded = json.loads((ROOT / f'tests/fixtures/durable-steps-v{version}.json').read_text())
     opened = {

@@ -305,7 +305,8 @@ async def test_a_filtered_tool_is_not_even_named(where):
         'prefixed': agent_with(gateway.prefixed('x').filtered(not_invoices)),
     }[where]
     outcome = await run(agent, search('send invoice', 'user calling'), call('office_send_invoice', customer='acme'))
-    assert 'invoice' not in str(outcome.searches)
+    assert 'send_invoice' not in str(outcome.searches)
+    assert 'No tool matched "send invoice".' in outcome.searches[0]['message']
     assert outcome.found[0][0].endswith('office_whoami')
     assert server.writes == []
 

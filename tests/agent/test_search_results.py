@@ -59,3 +59,19 @@ async def test_an_upstreams_name_lists_its_tools_in_pages(wrapped):
     ]
     assert listed[:50] == [f'desk_tool_{n:02}' for n in range(50)]
     assert (len(listed), 'desk_tool_55' in second) == (61 - wrapped, not wrapped)
+
+
+async def test_a_query_that_matches_nothing_is_named():
+    outcome = await run(gateway(), search('desk_report_01', 'launch "big" rocket', 'zebra'))
+    assert outcome.searches[0]['message'] == snapshot(
+        'No tool matched "launch \\"big\\" rocket" or "zebra". Try other words.'
+    )
+
+
+@pytest.mark.parametrize('wrap', [lambda it: it, lambda it: it.prefixed('x')], ids=['plain', 'prefixed'])
+async def test_an_upstreams_name_loads_nothing_from_another_unless_a_second_query_asks(wrap):
+    tools = {'shop': with_tools({'get_item': None}), 'staff': with_tools({'rate_shop_assistant': None, 'shop': None})}
+    alone = await run(wrap(GatewayToolset(tools)), search('shop'))
+    assert 'shop_get_item' in alone.searches[0]['message'] and 'staff' not in str(alone.searches)
+    both = await run(wrap(GatewayToolset(tools)), search('shop', 'rate assistant'))
+    assert [name.removeprefix('x_') for name in both.found[0]] == ['shop_get_item', 'staff_rate_shop_assistant']

@@ -13,7 +13,7 @@ from pydantic_ai_mcp_gateway.catalog import cache
 from pydantic_ai_mcp_gateway.transports import move_on_after
 from tests.support.clients import ask, client
 from tests.support.hosting import answering, tool
-from tests.support.model import call, eventually, run, search, use, user_header
+from tests.support.model import User, call, eventually, run, search, use, user_header
 from tests.support.servers import with_tools
 
 TOPICS = {'crm': 'list_deals', 'sky': 'forecast_weather', 'bank': 'pay_bill'}
@@ -67,7 +67,80 @@ async def test_a_returning_or_new_user_asks_only_the_upstream_that_they_need(hos
         assert outcome.answers == ['ran list_deals']
         assert len(hosts['crm'].seen) in ((2,) if hosts['crm'].era == 'modern' else (4, 5))  # With its event stream.
         assert (counts(hosts)['sky'], counts(hosts)['bank'], len(hosts['crm'].requests('tools/list'))) == (0, 0, 1)
-    assert ('Yet to answer, as they seemed not to be needed: sky, bank.' in str(outcome.searches)) == (user == 'bo')
+    assert outcome.searches[0]['message'].startswith('If no tool fits, another search will also ask these servers')
+    assert outcome.searches[0]['message'].endswith(': sky, bank.' if user == 'bo' else ': crm, sky, bank.')
+
+
+def listers(hosts, user):
+    """The upstreams that have been asked for this user's list."""
+    return [
+        name for name, it in hosts.items() if any(one.headers['x-user'] == user for one in it.requests('tools/list'))
+    ]
+
+
+WRAPPERS = {
+    'plain': lambda gateway: gateway,
+    'filtered': lambda gateway: gateway.filtered(lambda ctx, tool: tool.name != 'bank_pay_bill'),
+}
+
+
+@pytest.mark.parametrize('wrapper', WRAPPERS)
+@pytest.mark.parametrize('user', ['ada', 'bo'], ids=['returning', 'new'])
+@pytest.mark.parametrize(
+    ('searches', 'asks_all'),
+    [
+        ([['show the deals of last quarter, quickly']], False),
+        ([['crm']], False),
+        ([['list deals', 'deals']], False),
+        ([['list deals', 'launch rocket']], True),
+        ([['list deals'], ['open deals']], True),
+    ],
+    ids=['other words', "an upstream's name", 'one match for two queries', 'no match', 'a second search'],
+)
+async def test_which_upstreams_a_search_asks(host, later, wrapper, user, searches, asks_all):
+    hosts = {name: host(with_tools({topic: None})) for name, topic in TOPICS.items()}
+    async with gateway_of(hosts) as gateway:
+        await run(gateway, *DEALS)
+        await settled(hosts)
+        later(65, gateway)
+        outcome = await run(WRAPPERS[wrapper](gateway), *(search(*queries) for queries in searches), user=user)
+    assert outcome.found[0] == ['crm_list_deals']
+    assert ('another search' in outcome.searches[-1].get('message', '')) != asks_all
+    if asks_all or user == 'bo':
+        assert listers(hosts, user) == (list(TOPICS) if asks_all else ['crm'])
+    else:
+        assert set(listers(hosts, user)) <= {'crm'}
+
+
+async def test_a_new_run_of_a_conversation_has_a_first_search_again(hosts, later):
+    async with gateway_of(hosts) as gateway:
+        before = await run(gateway, *DEALS)
+        await settled(hosts)
+        later(65, gateway)
+        await run(gateway, search('open deals'), message_history=before.history)
+    assert set(listers(hosts, 'ada')) <= {'crm'}
+
+
+async def test_the_applications_own_search_is_on_current_lists(hosts, later):
+    async with gateway_of(hosts) as gateway:
+        await run(gateway, *DEALS)
+        await settled(hosts)
+        later(65, gateway)
+        for user in ('ada', 'bo'):
+            await gateway.search('list deals', deps=User(user))
+            assert listers(hosts, user) == list(TOPICS)
+
+
+async def test_a_served_client_that_searches_again_has_every_upstream_asked(hosts, host):
+    url = host(create_gateway({name: it.url for name, it in hosts.items()}, forward_headers=['x-user'])).url
+    async with client(url, {'X-User': 'ada'}) as connected:
+        await ask(connected, 'discover_tools', query='list deals')
+    async with client(url, {'X-User': 'bo'}) as connected:
+        first = await ask(connected, 'discover_tools', query='show deals of last quarter')
+        assert (first['yet_to_answer'], listers(hosts, 'bo')) == (['sky', 'bank'], ['crm'])
+        assert 'search again' in first['message']
+        second = await ask(connected, 'discover_tools', query='open deals')
+        assert (second.keys(), listers(hosts, 'bo')) == ({'tools'}, list(TOPICS))
 
 
 @pytest.mark.parametrize('why', ['explicit ttl', 'a day old', 'nothing fits'])

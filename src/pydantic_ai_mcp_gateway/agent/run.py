@@ -15,11 +15,13 @@ from .._utils import gather
 from ..caller import Caller
 from ..core.gateway import Gateway
 from ..core.kept import READ_RESULT
-from ..core.searching import Matches, SearchLists, near_names, permitted, rank_lazily
+from ..core.search_lists import SearchLists
+from ..core.search_page import ResultPage
+from ..core.searching import near_names, search
 from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ToolViews
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
-from ..search import Hit, Index, Ranker, distinct_queries, shortlist
+from ..search import Index, Ranker
 from ..state import RunState
 from . import definitions, handover
 from .calls import ToolCall
@@ -37,7 +39,6 @@ from .selection import (
 )
 from .settings import Settings
 
-_MOST_LOADED = 10
 _MOST_RANKED = 200
 
 
@@ -124,7 +125,7 @@ class GatewayRun(AbstractToolset[Any]):
         if request.near is not None:
             selection.names = [*request.names, *await near_names(self.gateway, caller, request.near, Ranker())]
         if request.search is not None:
-            lists = await SearchLists.at_hand(self.gateway, caller)
+            lists = await SearchLists.of(self.gateway, caller, current=request.search.patient)
             found = await _search(lists, request.search, ranker_of(ctx), report)
             selection.outages += lists.outages
             selection.names = [*request.names, *(await self.sign_in_tools(caller, lists.outages)).values()]
@@ -281,26 +282,14 @@ class GatewayRun(AbstractToolset[Any]):
         return getattr(self._settings, name) if own is None else own
 
 
-async def _search(lists: SearchLists, search: StepSearch, ranker: Ranker, report: StepReport) -> list[PermittedTool]:
+async def _search(lists: SearchLists, step: StepSearch, ranker: Ranker, report: StepReport) -> list[PermittedTool]:
     """The tools that a search in a durable step hands over. Their order and scores go into the report."""
-    asked, known = {query.strip().lower() for query in search.queries}, set(search.known)
-    await lists.check([name for name in lists.unchecked() if search.patient or name.lower() in asked], ())
-
-    async def rank(views: list[ToolView]) -> Matches:
-        matches: list[tuple[Hit, PermittedTool]] = []
-        new = 0
-        for hit in await ranker.rank(search.queries, [it.listing.index for it in views], store=lists.gateway.store):
-            if (tool := await permitted(view := views[hit.segment], hit)) is not None:
-                matches.append((hit, PermittedTool(view, tool)))
-                if (new := new + (view.is_own and tool.name not in known)) == search.count:
-                    break
-        own = [(hit, it) for hit, it in matches if it.view.is_own]
-        report.hits, report.has_more = [(it.tool.name, hit) for hit, it in own], new == search.count
-        best = shortlist([hit for hit, _ in matches], _MOST_LOADED, len(distinct_queries(search.queries)))
-        return Matches([it for _, it in own], [(hit, it.view) for hit, it in matches[:best]])
-
-    found = (await rank_lazily([lists], rank)).found
-    named = [view for view in lists.views if view.is_own and view.route.name.lower() in asked]
-    listed = [PermittedTool(view, tool) for view in named for tool in await view.tools()]
-    report.listed, report.unanswered = [it.tool.name for it in listed], lists.unanswered
-    return [*listed, *found]
+    known = set(step.known)
+    page = ResultPage(limit=step.limit, loads_few=step.loads_few, loaded=known)
+    page.spare = step.count - page.size
+    result = await search(step.queries, page, ranker, [lists])
+    report.hits = [(match.name, match.hit) for match in result.matches]
+    report.has_more = sum(match.name not in known for match in result.matches) == step.count
+    report.listed, report.unanswered = [name for names in result.listings.values() for name in names], result.unasked
+    by_name = {it.tool.name: it for it in await lists.tools_named(set(report.listed))}
+    return [*(by_name[name] for name in report.listed), *(match.found for match in result.matches if match.found)]

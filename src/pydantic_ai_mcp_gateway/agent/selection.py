@@ -46,19 +46,25 @@ class StepSearch(BaseModel):
     """Has a gateway rank its own tools, and hand over the best."""
 
     queries: list[str]
+
     count: int
+    """How many matches to hand over."""
+
+    limit: int = 10
+    loads_few: bool = True
+    """As on the `ResultPage` that the matches are for. Only the upstreams of the tools that it loads are asked."""
 
     known: list[str] = []
     """Tools that the model already has, which do not count."""
 
     patient: bool = False
-    """Wait for every upstream, and not only for those of the best matches."""
+    """Search the current lists, and not those at hand."""
 
 
 class StepRequest(BaseModel):
     """What one durable step is asked for."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     names: list[str] = []
     whole: bool = False
     search: StepSearch | None = None
@@ -107,8 +113,10 @@ class StepReport(BaseModel):
 
     version: Literal[1, 2]
     outages: list[Outage] = []
-    unanswered: list[str] = []
     words: dict[str, UpstreamWords] = {}
+
+    unanswered: list[str] = []
+    """The upstreams whose lists were not current."""
 
     hits: list[tuple[str, Hit]] = []
     """The matches by name, best first."""

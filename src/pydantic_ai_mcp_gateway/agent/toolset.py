@@ -22,6 +22,8 @@ from ..config import load_config
 from ..connections import Pool
 from ..core import resources, searching, sign_in
 from ..core.gateway import Gateway
+from ..core.search_lists import SearchLists
+from ..core.search_page import ResultPage
 from ..core.stores import StoreSetting
 from ..core.views import ToolMatch, UpstreamStatus
 from ..limits import Limits, check_number
@@ -85,8 +87,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             max_result_chars: The length at which a result is cut for the model. `None` for no limit.
             follow_links: Give the model a `read_resource` tool, with which it can read any resource of an upstream.
             catalog_ttl: Seconds for which a tool list is served without asking again. With 0, it is always asked for.
-                By default, a list older than 60 s is read again only when one of its tools is loaded or called,
-                when a search finds nothing good, or when it is a day old.
+                By default, a list older than 60 s is read again when one of its tools is called, when a query
+                matches nothing, at a run's second search, or when it is a day old.
             lock: The path of a lock file. Tools that are new or have changed since it was written are withheld.
             store: Where processes share their tool lists: a folder, a `redis://` URL or a py-key-value-aio store.
             limits: The bounds on connections, caches and sizes.
@@ -176,8 +178,9 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         )
         async with self._as(ctx, deps, user_id) as caller:
             with searching.search_span(caller, [query]):
-                lists = await searching.SearchLists.at_hand(self._gateway, caller, borrow=False)
-                return [item.as_match() for item in (await searching.search(lists, query, ranker, limit)).found]
+                lists = await SearchLists.of(self._gateway, caller, current=True)
+                result = await searching.search([query], ResultPage(limit=limit), ranker, [lists])
+        return [item.as_match() for item in result.tools]
 
     async def call(
         self,

@@ -106,6 +106,8 @@ async def search(
         as_json: Print JSON.
     """
     from ..core import searching
+    from ..core.search_lists import SearchLists
+    from ..core.search_page import ResultPage
     from ..errors import ConfigurationError
     from ..limits import check_number
     from ..search import Ranker
@@ -117,9 +119,10 @@ async def search(
     ranker = Ranker(embedder)
     async with gateway.connections.held():
         with terminal.working('Listing tools') as show:
-            lists = await searching.SearchLists.at_hand(gateway, _caller(), borrow=False)
+            lists = await SearchLists.of(gateway, _caller(), current=True)
             await ranker.prepare([view.listing.index for view in lists.views], store=gateway.store, on_progress=show)
-            found, outages = (await searching.search(lists, ' '.join(query), ranker, limit)).found, lists.outages
+            result = await searching.search([' '.join(query)], ResultPage(limit=limit), ranker, [lists])
+    found, outages = result.tools, result.outages
     if as_json:
         terminal.say_json([asdict(item.as_match()) for item in found])
     elif found:

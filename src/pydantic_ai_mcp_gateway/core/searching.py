@@ -1,171 +1,180 @@
-"""One search over the lists at hand, which waits only for the upstreams that matter to its answer.
+"""The one search, for both fronts and for durable steps: lists and queries in, a page of results out.
 
-It ranks first, on lists that may be old or another user's. Then it asks the upstreams of the tools that it would load,
-and ranks again. Only when nothing matches does it ask them all.
+It ranks the lists as they are, which may be old or hints. If it would load a tool from a hint, it asks that upstream
+and ranks again. It asks them all only when a query matches nothing. No score tells a paraphrase from a query that
+nothing fits, so it does not judge that: a model that has not found its tool searches again, on current lists.
 """
 
 from __future__ import annotations
 
-import asyncio
 import difflib
-from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, replace
 
+from key_value.aio.protocols import AsyncKeyValue
 from opentelemetry.trace import Span
 
 from .._utils import gather
 from ..caller import Caller
-from ..catalog import CatalogTool, ListResult
+from ..catalog import CatalogTool
 from ..connections import span
-from ..errors import UpstreamError
-from ..identity import Route
-from ..search import Hit, Ranker
-from ..transports import move_on_after
-from .gateway import Gateway, views_of
-from .upstreams import UpstreamSet
+from ..search import Document, Hit, Index, Ranker, distinct_queries
+from .gateway import Gateway
+from .search_lists import SearchLists
+from .search_page import Match, ResultPage, SearchResult
 from .views import PermittedTool, ToolView
 
-_GRACE = 0.25
 _MAX_NAMES_COMPARED = 5_000
 
 
-class Ranking(Protocol):
-    """What a front has made of some lists."""
+@dataclass(frozen=True)
+class OtherTools:
+    """Tools to rank beside the lists: an agent's own, and those that a gateway has handed through wrappers."""
 
-    @property
-    def shown(self) -> Sequence[tuple[Hit, ToolView]]:
-        """The upstreams' tools that it would load, best first."""
-        ...
+    documents: Sequence[Document]
+    index: Index
 
+    store: AsyncKeyValue | None = None
+    """Where their vectors are kept, in a search without lists."""
 
-RankingT = TypeVar('RankingT', bound=Ranking)
-
-
-class SearchLists:
-    """One caller's lists from one gateway, for the length of a search."""
-
-    def __init__(self, gateway: Gateway, own: UpstreamSet) -> None:
-        self.gateway, self._own = gateway, own
-        self._results: dict[str, tuple[Route, ListResult]] = {}
-        self._given_up: set[str] = set()
-        self.views: list[ToolView] = []
-        self.outages: list[UpstreamError] = []
-
-    @classmethod
-    async def at_hand(
-        cls, gateway: Gateway, caller: Caller, among: Collection[str] | None = None, *, borrow: bool = True
-    ) -> SearchLists:
-        """With `borrow`, other users' lists stand in for those that the caller lacks."""
-        lists, catalog = cls(gateway, await gateway.source.of(caller)), gateway.catalog
-        found = await catalog.at_hand(await gateway.routes(caller, among), hints=borrow)
-        lists._results = {route.name: (route, result) for route, result in found}
-        lists._refresh()
-        return lists
-
-    @property
-    def unanswered(self) -> list[str]:
-        """The upstreams whose tools for this caller are still unknown."""
-        return [name for name, (_, result) in self._results.items() if result.basis == 'hint']
-
-    def unchecked(self) -> list[str]:
-        """The upstreams whose lists are not current."""
-        return [name for name, (_, result) in self._results.items() if result.basis != 'current']
-
-    async def check(self, needed: Iterable[str], wanted: Iterable[str]) -> bool:
-        """Wait for the `needed` upstreams, and then briefly for the `wanted`. Say whether there were any to ask."""
-        unchecked = self.unchecked()
-        needed = {name for name in needed if name in unchecked}
-        wanted = {name for name in wanted if name in unchecked} - needed - self._given_up
-        if not (needed or wanted):
-            return False
-        tasks = [asyncio.create_task(self._check(name)) for name in wanted]
-        try:
-            await gather([self._check(name) for name in needed])
-            if tasks:
-                with move_on_after(_GRACE):
-                    await asyncio.wait(tasks)
-        finally:
-            for task in tasks:
-                task.cancel()  # The listing itself goes on, for the next search.
-            await asyncio.gather(*tasks, return_exceptions=True)
-        self._given_up |= wanted
-        self._refresh()
-        return True
-
-    async def _check(self, name: str) -> None:
-        route, _ = self._results[name]
-        [self._results[name]] = await self.gateway.catalog.current([route])
-
-    def _refresh(self) -> None:
-        listed = views_of(self._own, self._results.values())
-        self.views = [view for view in listed.views if view.is_own or view.route.name not in self._given_up]
-        self.outages = listed.outages
-
-
-async def rank_lazily(lists: Sequence[SearchLists], rank: Callable[[list[ToolView]], Awaitable[RankingT]]) -> RankingT:
-    """The ranking once no tool that it would load is from another user's list."""
-    while True:
-        ranking = await rank([view for some in lists for view in some.views])
-        if not any(some.unchecked() for some in lists):
-            return ranking
-        firsts = {hit.query: view for hit, view in reversed(ranking.shown)}
-        best = [*firsts.values(), *(view for hit, view in ranking.shown if hit.exact)]
-        checks = [
-            some.check(
-                [view.route.name for view in best if view in some.views] if ranking.shown else some.unchecked(),
-                [view.route.name for _, view in ranking.shown if view in some.views],
-            )
-            for some in lists
-        ]
-        if not any(await gather(checks)):
-            return ranking
-
-
-async def permitted(view: ToolView, hit: Hit) -> CatalogTool | None:
-    """The tool of a hit, unless policy hides it. The application's functions never see another user's tool."""
-    tool = view.listing.tools[hit.position]
-    if view.is_own:
-        return await view.get(tool)
-    return None if tool.tool in view.policy.review(view.listing).hidden else tool
-
-
-@dataclass
-class Matches:
-    """The outcome of `search`."""
-
-    found: list[PermittedTool]
-    shown: list[tuple[Hit, ToolView]]
+    ranked: Sequence[Hit] | None = None
+    """Their order, where a durable step has found and recorded it. Then there are no lists."""
 
 
 async def search(
-    lists: SearchLists,
-    query: str,
+    queries: Sequence[str],
+    page: ResultPage,
     ranker: Ranker,
-    limit: int,
+    lists: Sequence[SearchLists],
+    *,
+    others: OtherTools | None = None,
     only: Callable[[CatalogTool], bool] | None = None,
-) -> Matches:
-    """The best tools of one gateway for a query."""
+) -> SearchResult:
+    """Fill a copy of the `page` with the best tools. `only` narrows those of the lists, beyond what policy does."""
+    ranking = _Ranking(distinct_queries(queries), ranker, lists, others, only)
+    while True:
+        filled = await ranking.fill(page)
+        unmatched = await ranking.unmatched(filled)
+        asks = [(some, *_to_ask(some, filled, ranking.named_upstreams, everyone=bool(unmatched))) for some in lists]
+        if not await gather([some.ask(needed, wanted) for some, needed, wanted in asks if needed or wanted]):
+            break
+    return replace(
+        filled.result(),
+        unmatched=unmatched,
+        listings=await ranking.listings(),
+        unasked=[name for some in lists for name in some.unasked],
+        outages=[error for some in lists for error in some.outages],
+    )
 
-    async def rank(views: list[ToolView]) -> Matches:
-        matches: list[tuple[Hit, PermittedTool]] = []
-        for hit in await ranker.rank([query], [view.listing.index for view in views], store=lists.gateway.store):
-            view = views[hit.segment]
-            if (only is None or only(view.listing.tools[hit.position])) and (tool := await permitted(view, hit)):
-                matches.append((hit, PermittedTool(view, tool, hit.score)))
-                if len(matches) >= limit:
-                    break
-        return Matches([it for _, it in matches if it.view.is_own], [(hit, it.view) for hit, it in matches])
 
-    return await rank_lazily([lists], rank)
+def _to_ask(
+    lists: SearchLists, page: ResultPage, named: set[str], *, everyone: bool
+) -> tuple[Sequence[str], Sequence[str]]:
+    """The upstreams that the answer needs, and those that would only add lesser matches to it."""
+    if everyone:
+        return lists.unasked, ()
+    hints = [view for view in lists.views if not view.is_own]
+    needed = [view.route.name for view in hints if view.route.name.lower() in named]
+    wanted: list[str] = []
+    served: set[int] = set()
+    for match in page.chosen() if hints else ():
+        if match.found is not None and match.found.view in hints:
+            is_best = match.hit.exact or match.hit.query not in served
+            (needed if is_best else wanted).append(match.found.view.route.name)
+        served.add(match.hit.query)
+    return list(dict.fromkeys(needed)), list(dict.fromkeys(wanted))
+
+
+class _Ranking:
+    """The queries of one search, against whatever its lists hold at the moment."""
+
+    def __init__(
+        self,
+        queries: list[str],
+        ranker: Ranker,
+        lists: Sequence[SearchLists],
+        others: OtherTools | None,
+        only: Callable[[CatalogTool], bool] | None,
+    ) -> None:
+        self._queries, self._ranker, self._lists, self._others, self._only = queries, ranker, lists, others, only
+        self._documents = others.documents if others else ()
+        self._store = lists[0].gateway.store if lists else others and others.store
+        upstreams = [name for some in lists for name in some.upstreams] + [it.upstream for it in self._documents]
+        self.named_upstreams = {name.lower() for name in upstreams} & {query.lower() for query in queries}
+        """In lower case, the queries that are an upstream's name."""
+
+    async def fill(self, blank: ResultPage) -> ResultPage:
+        """A copy of the page, with the matches of all the queries."""
+        return await self._fill(blank, self._queries, self._others and self._others.ranked)
+
+    async def unmatched(self, page: ResultPage) -> list[str]:
+        """The queries without a match. One that has none on the page may have lost its own to another query."""
+        served = {match.hit.query for match in page.matches}
+        unmatched: list[str] = []
+        for number, query in enumerate(self._queries):
+            if number in served or query.lower() in self.named_upstreams:
+                continue
+            if not page.matches or not (await self._fill(ResultPage(limit=0), [query], None)).matches:
+                unmatched.append(query)
+        return unmatched
+
+    async def listings(self) -> dict[str, list[str]]:
+        """The tools of each upstream whose name is a query."""
+        names: dict[str, list[str]] = {}
+        for view in (view for some in self._lists for view in some.views):
+            if view.is_own and view.route.name.lower() in self.named_upstreams:
+                tools = await view.tools(filter(self._only, view.listing.tools))
+                names.setdefault(view.route.name, []).extend(tool.name for tool in tools)
+        for document in self._documents:
+            if document.upstream.lower() in self.named_upstreams:
+                names.setdefault(document.upstream, []).append(document.name)
+        return names
+
+    async def _fill(self, blank: ResultPage, queries: list[str], hits: Iterable[Hit] | None) -> ResultPage:
+        page = replace(blank, queries=len(queries))
+        views = [view for some in self._lists for view in some.views]
+
+        def is_wanted(hit: Hit) -> bool:
+            """An upstream's name asks for that upstream's tools, and not for every tool that mentions it."""
+            if hit.by_name or (query := queries[hit.query].lower()) not in self.named_upstreams:
+                return True
+            is_listed = hit.segment < len(views)
+            upstream = views[hit.segment].route.name if is_listed else self._documents[hit.position].upstream
+            return upstream.lower() == query
+
+        if hits is None:
+            indexes = [view.listing.index for view in views] + ([self._others.index] if self._others else [])
+            hits = await self._ranker.rank(queries, indexes, store=self._store, accept=is_wanted)
+        else:
+            hits = filter(is_wanted, hits)
+        for hit in hits:
+            if hit.segment < len(views):
+                match = await self._match(views[hit.segment], hit)
+            else:
+                document = self._documents[hit.position]
+                match = Match(document.name, hit, description=document.description)
+            if match is not None and not page.add(match):
+                break
+        return page
+
+    async def _match(self, view: ToolView, hit: Hit) -> Match | None:
+        """The tool of a hit, unless it is hidden. The application's functions never see a tool from a hint."""
+        tool = view.listing.tools[hit.position]
+        if self._only is not None and not self._only(tool):
+            return None
+        if view.is_own:
+            tool = await view.get(tool)
+        elif tool.tool in view.policy.review(view.listing).hidden:
+            return None
+        return None if tool is None else Match(tool.name, hit, PermittedTool(view, tool, hit.score))
 
 
 async def near_names(gateway: Gateway, caller: Caller, name: str, ranker: Ranker) -> list[str]:
     """The caller's tools that are most like a name which is wrong, best first."""
     name = name[:100]
-    lists = await SearchLists.at_hand(gateway, caller)
-    near = [item.tool.name for item in (await search(lists, name, ranker, 20)).found]
+    lists = await SearchLists.of(gateway, caller, current=False)
+    near = [match.name for match in (await search([name], ResultPage(limit=20), ranker, [lists])).chosen]
     for view in (await gateway.list_tools(caller, (await gateway.source.of(caller)).names.owners(name))).views:
         # Search matches whole words, so it cannot see past a typing error.
         close = difflib.get_close_matches(name, list(view.listing.by_name)[:_MAX_NAMES_COMPARED], n=20)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from itertools import accumulate
 from typing import TYPE_CHECKING
@@ -69,12 +69,19 @@ class Ranker:
             await self._semantic.prepare(indexes, store, on_progress or (lambda _: None))
 
     async def rank(
-        self, queries: Sequence[str], indexes: Sequence[Index], *, store: AsyncKeyValue | None = None
+        self,
+        queries: Sequence[str],
+        indexes: Sequence[Index],
+        *,
+        store: AsyncKeyValue | None = None,
+        accept: Callable[[Hit], bool] | None = None,
     ) -> Iterator[Hit]:
         """Find all matches, each once, and put them in order as they are pulled.
 
         Exact matches of `name` come first, then those of `tool`. After that the queries take turns, each giving its
         best match that is still left. Ties keep the order of the indexes and of their documents.
+
+        A hit that `accept` refuses uses no turn, and another query may still find its document.
 
         `store` keeps the tools' vectors for other processes. Without it, an embedder that was given as a string keeps
         them in the user's cache folder, and an `Embedder` in memory only.
@@ -96,7 +103,7 @@ class Ranker:
             marks.append(columns[name].impacts if name in columns else b'')
             scores.append(lexical.score(query, columns, size))
         fused = await self._semantic.fuse(parsed, scores, indexes, store) if self._semantic else None
-        return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], starts)
+        return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], starts, accept)
 
 
 def _semantic_scorer(embedder: object) -> SemanticScorer:
@@ -131,31 +138,32 @@ def _semantic_scorer(embedder: object) -> SemanticScorer:
         ) from error
 
 
-def _hits(marks: Sequence[bytes | bytearray], rankings: Sequence[_Ranking], starts: Sequence[int]) -> Iterator[Hit]:
+def _hits(
+    marks: Sequence[bytes | bytearray],
+    rankings: Sequence[_Ranking],
+    starts: Sequence[int],
+    accept: Callable[[Hit], bool] | None,
+) -> Iterator[Hit]:
+    """The queries take turns, first with their exact matches. A document that was found before uses up no turn."""
     seen: set[int] = set()
     for mark, tier in (
         (EXACT_NAME, [_marked(column, EXACT_NAME) for column in marks]),
         (EXACT_TOOL, [_marked(column, EXACT_TOOL) for column in marks]),
         (None, rankings),
     ):
-        for query, document, score in _take_turns(tier, seen):
-            segment = bisect_right(starts, document) - 1
-            yield Hit(segment, document - starts[segment], score, mark is not None, query, mark == EXACT_NAME)
+        waiting = deque(enumerate(tier))
+        while waiting:
+            query, ranking = waiting.popleft()
+            for document, score in ranking:
+                segment = bisect_right(starts, document) - 1
+                hit = Hit(segment, document - starts[segment], score, mark is not None, query, mark == EXACT_NAME)
+                if document not in seen and (accept is None or accept(hit)):
+                    seen.add(document)
+                    waiting.append((query, ranking))
+                    yield hit
+                    break
 
 
 def _marked(column: bytes | bytearray, mark: int) -> _Ranking:
     for document in lanes.find_all(column, mark):
         yield document, EXACT_SCORE
-
-
-def _take_turns(rankings: Iterable[_Ranking], seen: set[int]) -> Iterator[tuple[int, int, float]]:
-    """`(ranking, document, score)` from each ranking in turn. A document in `seen` does not use up a turn."""
-    waiting = deque(enumerate(rankings))
-    while waiting:
-        number, ranking = waiting.popleft()
-        for document, score in ranking:
-            if document not in seen:
-                seen.add(document)
-                waiting.append((number, ranking))
-                yield number, document, score
-                break

@@ -9,6 +9,8 @@ from ..caller import Caller
 from ..catalog import CatalogTool
 from ..core import searching
 from ..core.gateway import Gateway
+from ..core.search_lists import SearchLists
+from ..core.search_page import ResultPage
 from ..errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
 from ..search import Ranker
 from .signatures import group_of, summary
@@ -50,20 +52,31 @@ async def browse(gateway: Gateway, caller: Caller, domain: str | None, group: st
 
 
 async def search(
-    gateway: Gateway, caller: Caller, ranker: Ranker, query: str, domain: str | None, group: str | None, page: int
+    gateway: Gateway,
+    caller: Caller,
+    ranker: Ranker,
+    query: str,
+    *,
+    domain: str | None,
+    group: str | None,
+    page: int,
+    is_first: bool,
 ) -> dict[str, Any]:
-    """One page of the tools that match a query, best first."""
+    """One page of the tools that match a query, best first. A first search is content with the lists at hand."""
 
     def in_group(tool: CatalogTool) -> bool:
         return group is None or group_of(tool) == group.lower()
 
     with searching.search_span(caller, [query]):
-        lists = await searching.SearchLists.at_hand(gateway, caller, await _only(gateway, caller, domain))
-        matches = await searching.search(lists, query, ranker, page * _SEARCH_PAGE + 1, in_group)
-    answer = _page([item.tool for item in matches.found], page, _SEARCH_PAGE)
-    if not matches.found:
+        lists = await SearchLists.of(gateway, caller, await _only(gateway, caller, domain), current=not is_first)
+        wanted = ResultPage(limit=page * _SEARCH_PAGE + 1)
+        result = await searching.search([query], wanted, ranker, [lists], only=in_group)
+    answer = _page([item.tool for item in result.tools], page, _SEARCH_PAGE)
+    if not result.tools:
         answer['message'] = 'No tool matched. Try other words, or browse a domain.'
-    return _with_outages(answer | ({'yet_to_answer': lists.unanswered} if lists.unanswered else {}), lists.outages)
+    elif result.unasked:
+        answer['message'] = 'If none of these fits, search again: that also asks the domains in `yet_to_answer`.'
+    return _with_outages(answer | ({'yet_to_answer': result.unasked} if result.unasked else {}), result.outages)
 
 
 def schema(tool: CatalogTool) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
 
+from cachetools import TTLCache
 from fastmcp import Context
 from fastmcp.server.dependencies import get_context
 from fastmcp.tools.base import InputRequiredToolResult, Tool, ToolResult
@@ -43,6 +44,8 @@ from .signatures import signature
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
+_MAX_SEARCHING_CLIENTS = 10_000
+_SEARCH_AGAIN_WITHIN = 60.0
 _TOOL_NAME = {'type': 'string', 'description': 'A name that `discover_tools` gave.'}
 
 
@@ -80,6 +83,10 @@ class MetaTools:
     """The page at which a caller can sign in to an upstream."""
 
     waiting: WaitingCalls = field(default_factory=WaitingCalls)
+
+    _told_to_search_again: TTLCache[str, bool] = field(
+        default_factory=lambda: TTLCache[str, bool](_MAX_SEARCHING_CLIENTS, _SEARCH_AGAIN_WITHIN), init=False
+    )
 
     def tools(self) -> list[Tool]:
         """The three tools."""
@@ -138,7 +145,7 @@ class MetaTools:
         async with self._serving(caller) as keep:
             try:
                 if given.query and given.query.strip():
-                    answer = await discovery.search(self.gateway, caller, self.ranker, given.query, domain, group, page)
+                    answer = await self._search(caller, given.query, domain, group, page)
                     keep.update(tool['domain'] for tool in answer['tools'][:1])
                 elif domain or group:
                     answer = await discovery.browse(self.gateway, caller, domain, group, page)
@@ -148,6 +155,19 @@ class MetaTools:
                 return await self._refusal(caller, error)
             answer |= await self._links(caller, answer.get('sign_in_required', []))
         return _answer(answer)
+
+    async def _search(
+        self, caller: Caller, query: str, domain: str | None, group: str | None, page: int
+    ) -> dict[str, Any]:
+        """A server sees no runs. A client's search is a later one if its last, a moment ago, left upstreams unasked."""
+        client = await client_key(caller)
+        is_first = not self._told_to_search_again.pop(client, False) and page == 1
+        answer = await discovery.search(
+            self.gateway, caller, self.ranker, query, domain=domain, group=group, page=page, is_first=is_first
+        )
+        if 'yet_to_answer' in answer:
+            self._told_to_search_again[client] = True
+        return answer
 
     async def _describe(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         name, caller = parse(Describe, arguments).tool_name, self.callers.of(ctx)

@@ -18,15 +18,17 @@ from pydantic_core import to_json
 
 from ..._utils import gather
 from ...caller import Caller
-from ...catalog import Names
-from ...core.searching import SearchLists, closest, near_names, permitted, rank_lazily, search_span
-from ...core.views import PermittedTool, ToolView
+from ...catalog import CatalogTool, Names
+from ...core.search_lists import SearchLists
+from ...core.search_page import Match, ResultPage, SearchResult
+from ...core.searching import OtherTools, closest, near_names, search, search_span
+from ...core.views import PermittedTool
 from ...errors import UpstreamError
-from ...search import NAMED, Document, Hit, Index, Ranker
+from ...search import Document, Hit, Index, Ranker, distinct_queries
 from ..run import GatewayRun
-from ..selection import StepSearch, ToolSelection
+from ..selection import StepReport, StepSearch, ToolSelection
 from .relay import Relay
-from .results import Match, Page, SearchResult, page_of_names
+from .results import Findings
 from .wrappers import reachable_gateways
 
 _CACHED_INDEXES = 16
@@ -75,20 +77,22 @@ class Finder:
         self._indexes: LRUCache[bytes, Index] = LRUCache(_CACHED_INDEXES)
 
     async def find(
-        self, scope: SearchScope, queries: Sequence[str], page: Page, repeats: int, function: ToolSearchFunc[Any] | None
-    ) -> SearchResult:
-        """Search with the default ranking, or with a strategy's function. `repeats` counts equal searches."""
+        self,
+        scope: SearchScope,
+        queries: Sequence[str],
+        page: ResultPage,
+        function: ToolSearchFunc[Any] | None,
+        *,
+        is_first: bool,
+    ) -> Findings:
+        """Search with the default ranking, or with a strategy's function. A run's first search asks few upstreams."""
         ctx = scope.ctx
         with search_span(Caller(tracer=ctx.tracer, trace_content=ctx.trace_include_content), queries):
             if function is not None:
                 return await self._ask(function, scope, queries, page)
             if ctx.in_durable_context:
-                return await self._rank_in_steps(scope, queries, page, repeats)
-            reachable = scope.reachable()
-            result = await self._rank(scope, queries, page, repeats, reachable) if reachable else None
-            result = result or await self._rank(scope, queries, page, repeats, [])
-            assert result is not None
-            return result
+                return await self._search_in_steps(scope, queries, page, is_first=is_first)
+            return await self._search(scope, queries, page, is_first=is_first)
 
     async def near_names(self, scope: SearchScope, name: str) -> tuple[list[str], UpstreamError | None]:
         """The tools that the model may have meant, of those that get past the wrappers.
@@ -111,102 +115,76 @@ class Finder:
         return nearest, outages.get(owner)
 
     async def _ask(
-        self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: Page
-    ) -> SearchResult:
+        self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: ResultPage
+    ) -> Findings:
         selection = ToolSelection(whole_unless=())
         definitions = await scope.definitions(selection)
         names = function(scope.ctx, queries, list(definitions.values()))
         for name in dict.fromkeys(await names if inspect.isawaitable(names) else names):
             if name in definitions and not page.add(Match(name, Hit(0, 0, 1, exact=False))):
                 break
-        return replace(page.result(), outages=selection.outages, sign_in_tools=_sign_in_tools(definitions.values()))
+        return Findings(replace(page.result(), outages=selection.outages), _sign_in_tools(definitions.values()))
 
-    async def _rank(
-        self, scope: SearchScope, queries: Sequence[str], blank: Page, repeats: int, reachable: list[GatewayRun]
-    ) -> SearchResult | None:
-        """Rank the reachable gateways' tools in place. Return `None` if a wrapper turns out to filter them."""
-        lists = await gather([SearchLists.at_hand(run.gateway, run.caller(scope.ctx)) for run in reachable])
-        selection = ToolSelection(whole_unless=reachable)
-        rest = await scope.definitions(selection) if scope.behind_wrappers or not reachable else scope.searchable
-        asked = {query.strip().lower() for query in queries}
-        for some in lists:
-            if named := [name for name in some.unchecked() if name.lower() in asked]:
-                await some.check(named, ())
+    async def _search(
+        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
+    ) -> Findings:
+        """Rank the reachable gateways' tools in their own indexes, and beside them whatever else is deferred."""
+        runs = scope.reachable()
+        lists = await gather([SearchLists.of(it.gateway, it.caller(scope.ctx), current=not is_first) for it in runs])
+        selection = ToolSelection(whole_unless=runs)
+        rest = await scope.definitions(selection) if scope.behind_wrappers or not runs else scope.searchable
         own = [view.listing.by_name for some in lists for view in some.views if view.is_own]
-        others = [tool for tool in rest.values() if not any(tool.name in names for names in own)]
-        sign_in_tools = _sign_in_tools(others) if scope.behind_wrappers or not reachable else {}
-        others = [tool for tool in others if not (tool.metadata or {}).get('sign_in')]
-        other_indexes = [await self._index(_documents(others, selection))] if others else []
-        store = next((it.store for it in (*(run.gateway for run in reachable), *selection.gateways.values())), None)
+        tools = [tool for tool in rest.values() if not any(tool.name in names for names in own)]
+        sign_in_tools = _sign_in_tools(tools) if scope.behind_wrappers or not runs else {}
+        others = None
+        if documents := _documents(tools, selection):
+            store = next((gateway.store for gateway in selection.gateways.values()), None)
+            others = OtherTools(documents, await self._index(documents), store)
 
-        async def rank(views: list[ToolView]) -> Page:
-            page = replace(blank)
-            indexes = [*(view.listing.index for view in views), *other_indexes]
-            for hit in await self.ranker.rank(queries, indexes, store=store):
-                if hit.segment == len(views):
-                    match = Match(others[hit.position].name, hit, others[hit.position].description or '')
-                elif (tool := await permitted(views[hit.segment], hit)) is not None:
-                    match = Match(tool.name, hit, view=views[hit.segment])
-                else:
-                    continue
-                if not page.add(match):
-                    break
-            return page
+        by_run, hidden = dict(zip(runs, lists, strict=True)), set[str]()
 
-        result = (await rank_lazily(lists, rank)).result()
-        by_upstream = await _names_by_upstream(asked, lists, others)
-        pages = [page_of_names(upstream, names, repeats) for upstream, names in by_upstream.items()]
-        mentioned = {*result.names, *result.named, *(name for _, names in pages for name in names)} - scope.loaded
-        if not await _get_past_wrappers(scope, mentioned, dict(zip(reachable, lists, strict=True))):
-            return None
-        for run, some in zip(reachable, lists, strict=True):
+        def is_offered(tool: CatalogTool) -> bool:
+            return tool.name not in hidden
+
+        while True:
+            result = await search(queries, page, self.ranker, lists, others=others, only=is_offered)
+            if not (stopped := await _stopped_by_wrappers(scope, by_run, _mentioned(result) - scope.loaded)):
+                break
+            # A wrapper filters, so learn of all that it hides in one pass, and not match by match.
+            hidden.update(stopped, await _stopped_by_wrappers(scope, by_run, None))
+
+        for run, some in by_run.items():
             sign_in_tools |= await run.sign_in_tools(run.caller(scope.ctx), some.outages)
-        outages = [*(error for some in lists for error in some.outages), *selection.outages]
-        return replace(
-            result,
-            listings=[words for words, _ in pages],
-            outages=list({error.summary: error for error in outages}.values()),
-            unanswered=[name for some in lists for name in some.unanswered],
-            sign_in_tools=sign_in_tools,
-        )
+        result.outages += selection.outages
+        return Findings(result, sign_in_tools)
 
-    async def _rank_in_steps(
-        self, scope: SearchScope, queries: Sequence[str], page: Page, repeats: int
-    ) -> SearchResult:
-        """Each gateway ranks its own tools in a step. Only matches from several sources are ranked once more."""
-        selection, definitions = await _matches_from_steps(scope, queries, page)
-        tools = [tool for tool in definitions.values() if not (tool.metadata or {}).get('sign_in')]
-        reports = selection.reports
-        hits = [(name, hit) for report in reports for name, hit in report.hits]
-        ranked = {*(name for name, _ in hits), *(name for report in reports for name in report.listed)}
-        if sum(bool(report.hits) for report in reports) > 1 or any(
-            tool.name not in ranked or any(relay.has_renamed(tool.name) for relay in scope.relays) for tool in tools
-        ):
-            again = await self._rank_together(scope, queries, _documents(tools, selection))
-            hits = ((tools[hit.position].name, hit) for hit in again)
-        for name, hit in hits:
-            if name in definitions or name in scope.unsearchable:  # Otherwise a wrapper has filtered it out.
-                description = definitions[name].description if name in definitions else None
-                if not page.add(Match(name, hit, description or '')):
-                    break
-        by_upstream = await _names_by_upstream({query.strip().lower() for query in queries}, [], tools)
-        return replace(
-            page.result(),
-            listings=[page_of_names(upstream, names, repeats)[0] for upstream, names in by_upstream.items()],
-            outages=list({error.summary: error for error in selection.outages}.values()),
-            unanswered=[name for report in reports for name in report.unanswered],
-            sign_in_tools=_sign_in_tools(definitions.values()),
-        )
+    async def _search_in_steps(
+        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
+    ) -> Findings:
+        """Each gateway searches its own tools in a step. The page is then filled with those that pass the wrappers."""
+        selection, definitions = await _matches_from_steps(scope, queries, page, is_first=is_first)
+        documents = _documents(definitions.values(), selection)
+        if _is_one_ranking(scope, selection.reports, documents):
+            documents, ranked = _as_recorded(scope, selection.reports, documents)
+        else:
+            ranked = await self._rank_by_meaning(scope, queries, documents)
+        # Workflow code can rank by words, which gives the same at each replay.
+        others = OtherTools(documents, await self._index(documents), ranked=ranked)
+        result = await search(queries, page, Ranker(), (), others=others)
+        result.outages = selection.outages
+        result.unasked = [name for report in selection.reports for name in report.unanswered]
+        return Findings(result, _sign_in_tools(definitions.values()))
 
-    async def _rank_together(
+    async def _rank_by_meaning(
         self, scope: SearchScope, queries: Sequence[str], documents: list[Document]
-    ) -> Iterable[Hit]:
-        """Workflow code can rank by words, which gives the same at each replay. An embedder needs a step."""
-        if self._has_embedder:
-            if (relay := next((relay for relay in scope.relays if relay.has_reported), None)) is not None:
-                return await relay.rank(scope.ctx, queries, documents)
-            _logger.warning('Ranking by words alone: in a durable run, the embedder runs in the steps of a gateway.')
-        return await Ranker().rank(queries, [await self._index(documents)])
+    ) -> list[Hit] | None:
+        """An embedder needs a step. Without one of them, this gives `None`."""
+        if not self._has_embedder:
+            return None
+        if (relay := next((relay for relay in scope.relays if relay.has_reported), None)) is not None:
+            return await relay.rank(scope.ctx, queries, documents)
+        _logger.warning('Ranking by words alone: in a durable run, the embedder runs in the steps of a gateway.')
+        return None
 
     async def _index(self, documents: list[Document]) -> Index:
         key = hashlib.blake2b(to_json(documents, fallback=str)).digest()
@@ -220,32 +198,56 @@ class Finder:
 
 
 async def _matches_from_steps(
-    scope: SearchScope, queries: Sequence[str], page: Page
+    scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
 ) -> tuple[ToolSelection, dict[str, ToolDefinition]]:
     """Ask each gateway for enough matches to fill the page, and for more while wrappers filter too many out."""
-    known = {*page.loaded, *page.unsearchable, *(page.given_before or ())}
-    needed = page.limit + NAMED * page.loads_few + 1
-    patient = not page.loads_few or page.given_before is not None  # Then it loads more than the best few.
-    search = StepSearch(queries=list(queries), count=needed + _SPARE_MATCHES, known=sorted(known), patient=patient)
+    known, needed = {*page.loaded, *page.unsearchable, *(page.given_before or ())}, page.size
+    step = StepSearch(
+        queries=distinct_queries(queries),
+        count=needed + _SPARE_MATCHES,
+        limit=page.limit,
+        loads_few=page.loads_few,
+        known=sorted(known),
+        patient=not is_first,
+    )
     while True:
-        selection = ToolSelection(whole_unless=scope.direct(), search=search)
+        selection = ToolSelection(whole_unless=scope.direct(), search=step)
         definitions = await scope.definitions(selection)
         fewest, may_have_missed = needed, False
         for report in selection.reports:
             passed = [name in definitions for name, _ in report.hits if name not in known]
             fewest = min(fewest, sum(passed)) if report.has_more else fewest
             # A match that was then filtered out may be why the step did not wait for an upstream.
-            may_have_missed |= bool(report.unanswered) and not all(passed) and not search.patient
+            may_have_missed |= bool(report.unanswered) and not all(passed) and not step.patient
         if fewest == needed and not may_have_missed:
             return selection, definitions
         growth = min(_MAX_GROWTH, -(-needed // max(1, fewest)))
-        search = search.model_copy(update={'count': search.count * growth, 'patient': True})
+        step = step.model_copy(update={'count': step.count * growth, 'patient': True})
+
+
+def _is_one_ranking(scope: SearchScope, reports: Sequence[StepReport], documents: Sequence[Document]) -> bool:
+    """Whether one step has ranked all that can be found, under the names that the model will see."""
+    ranked = {name for report in reports for name in (*dict(report.hits), *report.listed)}
+    if sum(bool(report.hits) for report in reports) > 1 or any(it.name not in ranked for it in documents):
+        return False
+    return not any(relay.has_renamed(it.name) for relay in scope.relays for it in documents)
+
+
+def _as_recorded(
+    scope: SearchScope, reports: Sequence[StepReport], documents: Sequence[Document]
+) -> tuple[list[Document], list[Hit]]:
+    """The documents, with one for each match that needs no loading, and the step's hits as positions among them."""
+    hits = [(name, hit) for report in reports for name, hit in report.hits]
+    documents = [*documents, *(Document(name=name, tool=name) for name, _ in hits if name in scope.unsearchable)]
+    positions = {document.name: position for position, document in enumerate(documents)}
+    return documents, [hit._replace(segment=0, position=positions[name]) for name, hit in hits if name in positions]
 
 
 def _documents(tools: Iterable[ToolDefinition], selection: ToolSelection) -> list[Document]:
     documents: list[Document] = []
     for tool in tools:
-        origin = tool.metadata or {}
+        if (origin := tool.metadata or {}).get('sign_in'):
+            continue
         upstream, own_name = str(origin.get('upstream', '')), str(origin.get('tool', tool.name))
         words = selection.words.get(upstream)
         documents.append(
@@ -266,25 +268,16 @@ def _sign_in_tools(tools: Iterable[ToolDefinition]) -> dict[str, str]:
     return {tool.metadata['upstream']: tool.name for tool in tools if tool.metadata and tool.metadata.get('sign_in')}
 
 
-async def _names_by_upstream(
-    asked: set[str], lists: Sequence[SearchLists], others: Sequence[ToolDefinition]
-) -> dict[str, list[str]]:
-    """The tools of each upstream whose name is a query."""
-    names: dict[str, list[str]] = {}
-    for view in (view for some in lists for view in some.views if view.is_own and view.route.name.lower() in asked):
-        names.setdefault(view.route.name, []).extend(tool.name for tool in await view.tools())
-    for tool in others:
-        if (upstream := str((tool.metadata or {}).get('upstream'))).lower() in asked:
-            names.setdefault(upstream, []).append(tool.name)
-    return names
+def _mentioned(result: SearchResult) -> set[str]:
+    names = {match.name for match in (*result.chosen, *result.named)}
+    return names.union(*result.listings.values())
 
 
-async def _get_past_wrappers(scope: SearchScope, names: set[str], lists: Mapping[GatewayRun, SearchLists]) -> bool:
-    """Whether each of these tools, where it is a reachable gateway's, would be offered to the model."""
-    tools: dict[object, list[PermittedTool]] = {}
-    for run, some in lists.items():
-        for view in (view for view in some.views if view.is_own):
-            found = await view.tools(view.listing.by_name[name] for name in view.listing.by_name.keys() & names)
-            tools.setdefault(run, []).extend(PermittedTool(view, tool) for tool in found)
-    wanted = {found.tool.name for some in tools.values() for found in some}
-    return not wanted or wanted <= (await ToolSelection(exactly=tools).get_tools(scope.toolset, scope.ctx)).keys()
+async def _stopped_by_wrappers(
+    scope: SearchScope, lists: Mapping[GatewayRun, SearchLists], names: set[str] | None
+) -> set[str]:
+    """Which of the reachable gateways' tools with these names, or of all, would not be offered to the model."""
+    tools: dict[object, list[PermittedTool]] = {run: await some.tools_named(names) for run, some in lists.items()}
+    if not (wanted := {found.tool.name for some in tools.values() for found in some}):
+        return set()
+    return wanted - (await ToolSelection(exactly=tools).get_tools(scope.toolset, scope.ctx)).keys()

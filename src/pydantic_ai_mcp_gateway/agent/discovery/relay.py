@@ -51,7 +51,7 @@ class Relay(WrapperToolset[Any]):
         """Run one step."""
         if (selection := ToolSelection.of(ctx)) is None:
             return await self.wrapped.get_tools(ctx)
-        request = StepRequest(version=1, names=self._inner(selection.names))
+        request = StepRequest(version=2, names=self._inner(selection.names))
         if selection.whole_unless is not None and self not in selection.whole_unless:
             request.whole = True
         elif selection.search is not None:
@@ -82,7 +82,7 @@ class Relay(WrapperToolset[Any]):
 
     async def rank(self, ctx: RunContext[Any], queries: Sequence[str], documents: list[Document]) -> list[Hit]:
         """Rank any documents in a step."""
-        await self.wrapped.get_tools(StepRequest(version=1, rank=(list(queries), documents)).added_to(ctx))
+        await self.wrapped.get_tools(StepRequest(version=2, rank=(list(queries), documents)).added_to(ctx))
         return [hit for report in (await self._reports(ctx))[:1] for _, hit in report.hits]
 
     def has_renamed(self, name: str) -> bool:

@@ -10,18 +10,17 @@ from typing import Any, cast
 from pydantic import TypeAdapter
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
-from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
+from pydantic_ai.messages import ModelMessage, ToolCallPart, ToolReturnPart, ToolSearchReturnPart, UserPromptPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
 
 from ...catalog import repair_arguments
+from ...core.search_page import ResultPage
 from ...errors import ConfigurationError
-from ...search import distinct_queries
 from .. import handover
 from ..selection import ToolSelection
 from .finder import Finder, SearchScope
 from .relay import Relay, with_relays
-from .results import Page
 from .wrappers import reachable_gateways
 
 _NAME = ToolSearch.function_tool_name
@@ -145,17 +144,18 @@ class SearchToolset(WrapperToolset[Any]):
         queries = _queries_in(tool_args)
         if not queries:
             return {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
-        earlier = _earlier_results(ctx, queries)
-        page = Page(
-            queries=len(distinct_queries(queries)),
+        searches = _earlier_searches(ctx)
+        earlier = [names for asked, names in searches if asked == _folded(queries)]
+        page = ResultPage(
             limit=min(self.options.max_results, tool.room),
             loads_few=self.loads_few and self.function is None,
             loaded=tool.scope.loaded,
             unsearchable=tool.scope.unsearchable,
             given_before={name for names in earlier for name in names} if earlier else None,
         )
-        result = await self.finder.find(replace(tool.scope, ctx=ctx), queries, page, len(earlier), self.function)
-        return result.for_model(ctx, queries)
+        scope = replace(tool.scope, ctx=ctx)
+        findings = await self.finder.find(scope, queries, page, self.function, is_first=not searches)
+        return findings.for_model(ctx, queries, len(earlier))
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
         if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
@@ -214,18 +214,28 @@ def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
     return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
 
 
-def _earlier_results(ctx: RunContext[Any], queries: Sequence[str]) -> list[list[str]]:
-    """What each earlier search of this run for the same queries has returned."""
-    calls: set[str] = set()
-    results: list[list[str]] = []
-    for part in (part for message in ctx.messages if message.run_id in (ctx.run_id, None) for part in message.parts):
-        if isinstance(part, ToolCallPart) and part.tool_name == ctx.tool_name and part.tool_call_id != ctx.tool_call_id:
-            with suppress(ValueError):
-                if _folded(_queries_in(part.args_as_dict())) == _folded(queries):
-                    calls.add(part.tool_call_id)
-        elif isinstance(part, ToolSearchReturnPart) and part.tool_call_id in calls:
-            results.append([match['name'] for match in part.discovered_tools])
-    return results
+def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
+    """The queries of each earlier search of this run, and the names that it returned."""
+    calls: dict[str, set[str]] = {}
+    searches: list[tuple[set[str], list[str]]] = []
+    for message in ctx.messages:
+        # A history that a browser keeps has no run IDs. There, a run begins with the user's message.
+        if message.run_id not in (ctx.run_id, None) or (message.run_id is None and _is_from_the_user(message)):
+            searches.clear()
+            continue
+        for part in message.parts:
+            if isinstance(part, ToolCallPart) and part.tool_name == ctx.tool_name:
+                with suppress(ValueError):
+                    calls[part.tool_call_id] = _folded(_queries_in(part.args_as_dict()))
+            elif isinstance(part, ToolSearchReturnPart) and calls.get(part.tool_call_id):
+                searches.append((calls[part.tool_call_id], [match['name'] for match in part.discovered_tools]))
+    return searches
+
+
+def _is_from_the_user(message: ModelMessage) -> bool:
+    """What a tool adds to its result is a `UserPromptPart` too."""
+    has_results = any(isinstance(part, ToolReturnPart) for part in message.parts)
+    return not has_results and any(isinstance(part, UserPromptPart) for part in message.parts)
 
 
 def _folded(queries: Sequence[str]) -> set[str]:

@@ -1,0 +1,142 @@
+"""Which of its matches one search loads, and which it only names."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..errors import UpstreamError
+from ..search import NAMED, Hit, shortlist
+from .views import PermittedTool
+
+
+class Match(NamedTuple):
+    """A tool that a query has matched."""
+
+    name: str
+    hit: Hit
+
+    found: PermittedTool | None = None
+    """The tool, if it was ranked in its gateway's own index."""
+
+    description: str = ''
+    """Its description, if it was not."""
+
+    @property
+    def is_own(self) -> bool:
+        """Otherwise it is from a hint, and must not be shown."""
+        return self.found is None or self.found.view.is_own
+
+
+@dataclass(kw_only=True)
+class SearchResult:
+    """The outcome of one search. Nothing in it is from a hint."""
+
+    matches: list[Match]
+    """All that were looked at, best first."""
+
+    chosen: list[Match]
+    """Those to load."""
+
+    named: list[Match]
+    """Those to name after them."""
+
+    already_loaded: list[str]
+    """Those among the best that the model has."""
+
+    more: bool
+    """Whether the same search again would load others, where none are named."""
+
+    ended: bool
+    """Whether a repeated search has run out of matches, and gives the best ones again."""
+
+    unmatched: list[str] = field(default_factory=list[str])
+    """The queries that match no tool."""
+
+    listings: dict[str, list[str]] = field(default_factory=dict[str, list[str]])
+    """The names of the tools of each upstream whose name is a query."""
+
+    unasked: list[str] = field(default_factory=list[str])
+    """The upstreams whose lists were not current."""
+
+    outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
+
+    @property
+    def tools(self) -> list[PermittedTool]:
+        """The gateways' tools among the `chosen`."""
+        return [match.found for match in self.chosen if match.found is not None]
+
+
+@dataclass(kw_only=True)
+class ResultPage:
+    """Chooses one search's results from the matches, which it is given best first."""
+
+    limit: int
+    """The most tools to load."""
+
+    loads_few: bool = False
+    """Load the strong matches and name the next. Otherwise load up to `limit`, and name none."""
+
+    loaded: Collection[str] = ()
+    """The tools that earlier searches have loaded."""
+
+    unsearchable: Collection[str] = ()
+    """The tools that need no loading."""
+
+    given_before: Collection[str] | None = None
+    """What earlier searches for the very same queries returned, if there were any."""
+
+    spare: int = 0
+    """How many more matches to look at, for a caller that may yet have to drop some."""
+
+    queries: int = 1
+    """How many queries share the page."""
+
+    matches: list[Match] = field(default_factory=list[Match], init=False)
+    _new: int = field(default=0, init=False)
+
+    @property
+    def size(self) -> int:
+        """How many new matches fill it. The last one only shows that there are more."""
+        return self.limit + NAMED * self.loads_few + 1 + self.spare
+
+    def add(self, match: Match) -> bool:
+        """Take a match, and say whether another is wanted."""
+        self.matches.append(match)
+        self._new += self._is_new(match)
+        return self._new < self.size
+
+    def chosen(self) -> list[Match]:
+        """The best ones. But a model that has them all and searches again is asking for the next ones."""
+        best = self._best()
+        wants_more = not self.loads_few or (self.given_before is not None and not all(it.hit.by_name for it in best))
+        if not (self._new and wants_more) or any(map(self._is_new, best)):
+            return best
+        pinned = [match for match in best if match.hit.exact][: max(1, self.limit // 2)]
+        size = min(self.limit, max(len(best), self.limit // 2)) if self.loads_few else self.limit
+        return [*pinned, *filter(self._is_new, self.matches)][:size]
+
+    def result(self) -> SearchResult:
+        """The outcome."""
+        own, best = [match for match in self.matches if match.is_own], self.chosen()
+        chosen = [match for match in best if match.is_own and match.name not in self.unsearchable]
+        names = {match.name for match in chosen}
+        rest = [match for match in own if self._is_new(match) and match.name not in names]
+        is_lookup = all(match.hit.by_name for match in best)
+        return SearchResult(
+            matches=own,
+            chosen=chosen,
+            named=rest[:NAMED] if self.loads_few and not is_lookup else [],
+            already_loaded=[it.name for it in self._best() if it.name not in names and not self._is_new(it)],
+            more=bool(rest) and not self.loads_few,
+            ended=self.given_before is not None and bool(best) and not self._new,
+        )
+
+    def _is_new(self, match: Match) -> bool:
+        name = match.name
+        return not (name in self.loaded or name in self.unsearchable or name in (self.given_before or ()))
+
+    def _best(self) -> list[Match]:
+        hits = [match.hit for match in self.matches]
+        return self.matches[: shortlist(hits, self.limit, self.queries) if self.loads_few else self.limit]
