@@ -106,10 +106,7 @@ async def test_which_upstreams_a_search_asks(host, later, wrapper, user, searche
         outcome = await run(WRAPPERS[wrapper](gateway), *(search(*queries) for queries in searches), user=user)
     assert outcome.found[0] == ['crm_list_deals']
     assert ('another search' in outcome.searches[-1].get('message', '')) != asks_all
-    if asks_all or user == 'bo':
-        assert listers(hosts, user) == (list(TOPICS) if asks_all else ['crm'])
-    else:
-        assert set(listers(hosts, user)) <= {'crm'}
+    assert listers(hosts, user) == (list(TOPICS) if asks_all else ['crm'] if user == 'bo' else [])
 
 
 async def test_a_new_run_of_a_conversation_has_a_first_search_again(hosts, later):
@@ -118,7 +115,7 @@ async def test_a_new_run_of_a_conversation_has_a_first_search_again(hosts, later
         await settled(hosts)
         later(65, gateway)
         await run(gateway, search('open deals'), message_history=before.history)
-    assert set(listers(hosts, 'ada')) <= {'crm'}
+    assert listers(hosts, 'ada') == []
 
 
 async def test_the_applications_own_search_is_on_current_lists(hosts, later):
@@ -170,16 +167,16 @@ async def test_no_hint_stands_in_for_a_new_users_list_when_there_is_a_reason(hos
     assert asked == (['crm', 'sky', 'bank'] if ttl else ['crm', 'bank'])
 
 
-async def test_a_tool_that_has_gone_from_an_old_list_is_not_loaded(hosts, later):
+async def test_a_tool_that_has_gone_from_an_old_list_is_not_called_and_then_not_offered(hosts, later):
     async with gateway_of(hosts) as gateway:
         await run(gateway, *DEALS)
+        await settled(hosts)
         answering(hosts['crm'], list={'tools': []})
         later(65, gateway)
-        await eventually(lambda: not_found(gateway))
-
-
-async def not_found(gateway):
-    return (await run(gateway, search('list deals'))).found == [[]]
+        outcome = await run(gateway, *DEALS)
+    assert outcome.found == [['crm_list_deals']] and hosts['crm'].requests('tools/call') == []
+    assert "There is no tool named 'crm_list_deals'" in str(outcome.history[4].parts[0].content)
+    assert outcome.shown(2) == ['search_tools']
 
 
 async def test_another_users_list_is_never_shown_and_a_tool_of_ones_own_is_found(hosts):

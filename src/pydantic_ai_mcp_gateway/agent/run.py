@@ -143,9 +143,7 @@ class GatewayRun(AbstractToolset[Any]):
         await self._check_required(caller, own)
         whole = selection is None or (selection.whole_unless is not None and self not in selection.whole_unless)
         names = () if selection is None else selection.names
-        owners = {name: own.names.owners(name) for name in names}
-        needed = {name for name, upstream in own.upstreams.items() if upstream.always_load}
-        listed = await self.gateway.list_tools(caller, None if whole else needed.union(*owners.values()))
+        listed = await (self.gateway.list_tools(caller) if whole else self._lists_for(caller, own, names))
         if selection is not None:
             selection.gateways[self] = self.gateway
             selection.outages += listed.outages
@@ -169,6 +167,15 @@ class GatewayRun(AbstractToolset[Any]):
             if name not in tools:
                 tools |= await self._discovered(ctx, own, name, listed)
         return tools
+
+    async def _lists_for(self, caller: Caller, own: UpstreamSet, names: Sequence[str]) -> ToolViews:
+        """Current lists for what is always loaded. Found tools come from the lists at hand, as a call reads anew."""
+        always = {name for name, upstream in own.upstreams.items() if upstream.always_load}
+        found = {owner for name in names for owner in own.names.owners(name)} - always
+        reads = [self.gateway.list_tools(caller, always)] if always else []
+        reads += [self.gateway.tools_at_hand(caller, found)] if found else []
+        parts = await gather(reads)
+        return ToolViews([it for part in parts for it in part.views], [it for part in parts for it in part.outages])
 
     async def sign_in_tools(self, caller: Caller, outages: Sequence[UpstreamError]) -> dict[str, str]:
         """By upstream, the tool with which the model can pause the run for a sign-in."""
