@@ -16,7 +16,9 @@ from pydantic_ai.toolsets import CombinedToolset
 from benchmarks.upstreams import QUERY, TOOL, counts, start, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 
-Run = Callable[[str], Awaitable[None]]
+Run = Callable[..., Awaitable[None]]
+"""Takes a user, and perhaps a prompt and the answer that is expected."""
+
 new_users = (f'new{n}' for n in itertools.count())
 
 
@@ -37,37 +39,41 @@ def headers(ctx: RunContext[str]) -> dict[str, str]:
 
 
 def checked(agent: Agent, *, per_user: bool = True) -> Run:
-    async def run(user: str) -> None:
-        answer = (await agent.run('Refund it.', deps=user)).output
-        if answer != (user if per_user else 'nobody'):
+    async def run(user: str, prompt: str = 'Refund it.', expected: str | None = None) -> None:
+        answer = (await agent.run(prompt, deps=user)).output
+        if answer != (expected or (user if per_user else 'nobody')):
             raise SystemExit(f'A run for {user} answered {answer!r}.')
 
     return run
 
 
-async def agent_with(stack: AsyncExitStack, toolset: GatewayToolset) -> Run:
-    return checked(await stack.enter_async_context(Agent(MODEL, toolsets=[toolset], capabilities=[GatewaySearch()])))
+async def agent_with(stack: AsyncExitStack, toolset: GatewayToolset, model: FunctionModel = MODEL) -> Run:
+    return checked(await stack.enter_async_context(Agent(model, toolsets=[toolset], capabilities=[GatewaySearch()])))
 
 
-async def gateway(stack: AsyncExitStack, servers: dict[str, str], catalog: str = 'per_user', **options) -> Run:
+async def gateway(
+    stack: AsyncExitStack, servers: dict[str, str], catalog: str = 'per_user', model: FunctionModel = MODEL, **options
+) -> Run:
     upstreams = {name: Upstream(url, catalog=catalog) for name, url in servers.items()}
-    return await agent_with(stack, GatewayToolset(upstreams, **{'headers': headers, **options}))
+    return await agent_with(stack, GatewayToolset(upstreams, **{'headers': headers, **options}), model)
 
 
-def per_user_toolsets(servers: dict[str, str], kept: dict[str, list] | None = None) -> Run:
+def per_user_toolsets(
+    servers: dict[str, str], kept: dict[str, list] | None = None, model: FunctionModel = MODEL
+) -> Run:
     """`MCPToolset(headers=func)` for each server, behind PydanticAI's own tool search."""
     toolsets = [
         MCPToolset(url, headers=headers, init_timeout=300, tools=kept and kept[url]).prefixed(name)
         for name, url in servers.items()
     ]
-    return checked(Agent(MODEL, toolsets=[CombinedToolset(toolsets).defer_loading()]))
+    return checked(Agent(model, toolsets=[CombinedToolset(toolsets).defer_loading()]))
 
 
-def through_proxy(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
+def through_proxy(stack: AsyncExitStack, servers: dict[str, str], model: FunctionModel) -> Run:
     """One such toolset, for a FastMCP server that mounts a proxy for each server."""
     origin = stack.enter_context(start('proxy', *servers.values()))
     toolset = MCPToolset(f'{origin}/mcp', headers=headers, init_timeout=300)
-    return checked(Agent(MODEL, toolsets=[toolset.defer_loading()]))
+    return checked(Agent(model, toolsets=[toolset.defer_loading()]))
 
 
 async def floor(stack: AsyncExitStack, servers: dict[str, str]) -> Run:

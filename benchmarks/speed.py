@@ -18,6 +18,7 @@ from pydantic_ai_mcp_gateway.search import Ranker
 RESULTS = Path(__file__).parent / 'results' / 'speed.json'
 BY_ERA = [f'{part}-{era}' for part in ('distant', 'crowd', 'memory') for era in upstreams.ERAS]
 PARTS = (*BY_ERA, 'warm', 'tenants', 'indexing', 'served', 'help', 'durable', 'query', 'definitions')
+NEED_DATA = ('distant', 'query', 'definitions')
 
 
 async def query_latency(dataset: datasets.Dataset) -> dict:
@@ -32,9 +33,13 @@ async def query_latency(dataset: datasets.Dataset) -> dict:
 
 def measure(part: str, arguments: argparse.Namespace) -> dict | None:
     logging.getLogger('fastmcp').setLevel(logging.ERROR)
+    part, _, era = part.partition('-')
+    if part in NEED_DATA and arguments.data is None:
+        return None
+    if part == 'distant':
+        with upstreams.start('real', popular := arguments.data / 'popular') as origin:
+            return asyncio.run(distant.distant_runs(origin, era, datasets.load(popular)))
     if part in ('query', 'definitions'):
-        if arguments.data is None:
-            return None
         work, name = (query_latency, 'livemcp-xl') if part == 'query' else (scale.definitions_sent, 'livemcp')
         return asyncio.run(work(datasets.load(arguments.data / name)))
     if part == 'help':
@@ -43,11 +48,9 @@ def measure(part: str, arguments: argparse.Namespace) -> dict | None:
         from benchmarks import durable  # Only this part needs Temporal.
 
         return {'Temporal history': asyncio.run(durable.measure())}
-    part, _, era = part.partition('-')
     sizes = {'warm': (50, 500), 'indexing': (250, 2_500), 'tenants': (5,)}.get(part, (50,))
     with upstreams.start('fleet', *sizes) as origin:
         work = {
-            'distant': lambda: distant.distant_runs(origin, era, arguments.rounds),
             'crowd': lambda: users.crowd(origin, era),
             'memory': lambda: users.idle_users(origin, era),
             'warm': lambda: runs.warm_runs(origin, arguments.rounds),

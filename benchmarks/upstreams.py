@@ -1,6 +1,7 @@
 """The servers that the speed benchmark talks to, each in a process of its own.
 
 python -m benchmarks.upstreams fleet PORT TOOLS...   20 FastMCP servers for each number of tools; `urls` addresses them
+python -m benchmarks.upstreams real PORT FOLDER      one for each server of a tool-search set; see `real_urls`
 python -m benchmarks.upstreams proxy PORT URL...     FastMCP's proxy for some of them
 """
 
@@ -12,6 +13,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from pathlib import Path
 
 import httpx2
 import uvicorn
@@ -24,6 +26,8 @@ from starlette.applications import Starlette
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.routing import Mount, Route
+
+from benchmarks import datasets
 
 SERVERS = 20
 ERAS = ('stateless', 'sessions')
@@ -61,8 +65,20 @@ def tools(server: int, count: int) -> list[Tool]:
     return made
 
 
-def fleet(sizes: list[int]):
-    apps = {f'/{size}/{n}': FastMCP(tools=tools(n, size)).http_app() for size in sizes for n in range(SERVERS)}
+def made_up(sizes: list[str]) -> dict[str, list[Tool]]:
+    return {f'/{size}/{n}': tools(n, int(size)) for size in sizes for n in range(SERVERS)}
+
+
+def real(folder: str) -> dict[str, list[Tool]]:
+    """Real names, descriptions and schemas. Only what the tools do is made up."""
+    return {
+        f'/real/{n}': [WhoAsks(name=it.name, description=it.description, parameters=it.input_schema) for it in listed]
+        for n, listed in enumerate(datasets.load(Path(folder)).by_server().values())
+    }
+
+
+def fleet(tools_by_path: dict[str, list[Tool]]):
+    apps = {path: FastMCP(tools=listed).http_app() for path, listed in tools_by_path.items()}
     counts, sessions = {'requests': 0, 'unanswered': 0, 'sessions_opened': 0}, set()
 
     @asynccontextmanager
@@ -157,7 +173,11 @@ def urls(origin: str, size: int, era: str = 'stateless', delay_ms: int = 0) -> d
     return {f's{n}': f'{origin}/{era}/{delay_ms}/{size}/{n}/mcp' for n in range(SERVERS)}
 
 
+def real_urls(origin: str, dataset: datasets.Dataset, era: str, delay_ms: int) -> dict[str, str]:
+    return {name: f'{origin}/{era}/{delay_ms}/real/{n}/mcp' for n, name in enumerate(dataset.by_server())}
+
+
 if __name__ == '__main__':
     role, listen_on, *rest = sys.argv[1:]
-    application = fleet(list(map(int, rest))) if role == 'fleet' else proxy(rest)
+    application = proxy(rest) if role == 'proxy' else fleet(made_up(rest) if role == 'fleet' else real(*rest))
     uvicorn.run(application, host='127.0.0.1', port=int(listen_on), log_level='error', timeout_graceful_shutdown=1)
