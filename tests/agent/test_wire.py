@@ -180,7 +180,7 @@ These servers have more tools than you can see. Search for the ones that you nee
                 },
                 {
                     'name': 'search_tools',
-                    'description': 'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once.',
+                    'description': "Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once. Search for a server's name to list its tools.",
                     'input_schema': {
                         'type': 'object',
                         'properties': {
@@ -285,7 +285,7 @@ These servers have more tools than you can see. Search for the ones that you nee
                         'additionalProperties': False,
                     },
                     'type': 'function',
-                    'description': 'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once.',
+                    'description': "Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once. Search for a server's name to list its tools.",
                     'strict': True,
                 },
             ],
@@ -348,7 +348,7 @@ These servers have more tools than you can see. Search for the ones that you nee
                     'type': 'function',
                     'function': {
                         'name': 'search_tools',
-                        'description': 'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once.',
+                        'description': "Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once. Search for a server's name to list its tools.",
                         'parameters': {
                             'type': 'object',
                             'properties': {
@@ -453,7 +453,7 @@ These servers have more tools than you can see. Search for the ones that you nee
                             'parameters_json_schema': {'type': 'object', 'properties': {}},
                         },
                         {
-                            'description': 'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once.',
+                            'description': "Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. The tools that are found can be called at once. Search for a server's name to list its tools.",
                             'name': 'search_tools',
                             'parameters_json_schema': {
                                 'type': 'object',

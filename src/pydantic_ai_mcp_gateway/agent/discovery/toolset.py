@@ -26,7 +26,7 @@ from .wrappers import reachable_gateways
 _NAME = ToolSearch.function_tool_name
 _DESCRIPTION = (
     'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. '
-    'The tools that are found can be called at once.'
+    "The tools that are found can be called at once. Search for a server's name to list its tools."
 )
 _PARAMETER_DESCRIPTION = 'One short query for each thing that you need to do, such as "create issue", or a tool name.'
 
