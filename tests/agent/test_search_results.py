@@ -6,6 +6,7 @@ import pytest
 from inline_snapshot import snapshot
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset
+from pydantic_ai_mcp_gateway.agent.discovery.gist import gist
 from tests.support.model import agent_with, call, run, search
 from tests.support.servers import with_tools
 
@@ -26,7 +27,7 @@ async def test_few_are_loaded_and_the_next_are_named_and_can_be_called():
     assert outcome.searches[0]['message'].splitlines()[:2] == snapshot(
         [
             'These match too. Call one by its name, or search for its name to see its parameters:',
-            '- desk_report_06: Make report number 6 for the board of',
+            '- desk_report_06: Make report number 6 for the board of the firm',
         ]
     )
     assert (outcome.answers, outcome.searches[1]) == (
@@ -75,3 +76,26 @@ async def test_an_upstreams_name_loads_nothing_from_another_unless_a_second_quer
     assert 'shop_get_item' in alone.searches[0]['message'] and 'staff' not in str(alone.searches)
     both = await run(wrap(GatewayToolset(tools)), search('shop', 'rate assistant'))
     assert [name.removeprefix('x_') for name in both.found[0]] == ['shop_get_item', 'staff_rate_shop_assistant']
+
+
+@pytest.mark.parametrize(
+    ('description', 'words'),
+    [
+        ('Close an issue. It stays readable.', 'Close an issue'),
+        ('Close an\nissue\n\nArgs: its number', 'Close an issue'),
+        ('Find rows, e.g. by their date. Slow.', 'Find rows, e.g. by their date'),
+        (
+            'List the open pull requests of a repository with the names of those who must review them',
+            'List the open pull requests of a repository',
+        ),
+        (
+            'Upload a file (a picture, a film or a sound recording of any length or size) to the library',
+            'Upload a file (a picture, a film or a sound recording of any length or size)',
+        ),
+        ('查询天气。支持全国所有城市', '查询天气'),
+        ('Do ' + 'very ' * 40, 'Do' + ' very' * 12 + '…'),
+        ('', ''),
+    ],
+)
+def test_a_named_tools_words_end_with_a_phrase(description, words):
+    assert gist(description) == words

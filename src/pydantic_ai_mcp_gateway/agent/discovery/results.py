@@ -13,9 +13,9 @@ from pydantic_core import from_json
 from ...core.search_page import Match, SearchResult
 from ...errors import SignInRequiredError
 from ..content import candidate_models
+from .gist import gist
 
 _NAMES_IN_A_PAGE = 50
-_GIST_WORDS, _GIST_CHARS = 8, 64
 _MAX_SIGN_INS_LOADED = 3
 _MAX_UNASKED = 20
 _MAX_QUOTED_CHARS = 80
@@ -41,7 +41,7 @@ class Findings:
         lines += [_page_of_names(upstream, listed, repeats) for upstream, listed in result.listings.items()]
         if result.named and not result.listings:
             lines.append('These match too. Call one by its name, or search for its name to see its parameters:')
-            lines += [f'- {match.name}: {_gist(match)}' for match in result.named]
+            lines += named_tools(result.named)
         if not (message := '\n'.join(filter(None, lines))):
             return answer
         answer['message'] = message
@@ -94,7 +94,11 @@ def _page_of_names(upstream: str, names: Sequence[str], repeats: int) -> str:
     return f'Tools {start + 1} to {end} of the {len(names)} of {upstream}: {", ".join(page)}. {sequel}'
 
 
-def _gist(match: Match) -> str:
-    tool = match.found and match.found.view.listing.tools[match.hit.position]
-    description: str = from_json(tool.usable)['description'] if tool else match.description
-    return ' '.join(description[: 4 * _GIST_CHARS].split()[:_GIST_WORDS]).partition('. ')[0][:_GIST_CHARS]
+def named_tools(matches: Sequence[Match]) -> list[str]:
+    """A line for each, with its name and a few words."""
+    lines: list[str] = []
+    for name, hit, found, description in matches:
+        if found is not None:
+            description = from_json(found.view.listing.tools[hit.position].usable)['description']
+        lines.append(f'- {name}: {gist(description)}')
+    return lines
