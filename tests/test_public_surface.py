@@ -49,6 +49,7 @@ def test_names_and_signatures():
             'GatewayToolset.from_config': "(path, *, inputs=None, on_error='raise', **options)",
             'GatewayToolset.with_headers': '(self, headers)',
             'GatewayToolset.search': '(self, query, *, limit=10, embedder=None, ctx=None, deps=None, user_id=None)',
+            'GatewayToolset.list_tools': '(self, *, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.call': '(self, name, arguments=None, *, approved=False, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.call_tool_for_app': '(self, name, arguments=None, *, upstream=None, approved=False, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.read_resource_for_app': '(self, uri, *, upstream=None, ctx=None, deps=None, user_id=None)',

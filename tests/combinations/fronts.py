@@ -88,7 +88,8 @@ class AgentFront:
         return await self._run(person, [], None, message_history=history, deferred_tool_results=results)
 
     async def status(self, person):
-        return repr(await self._view(person).status_for(deps=person, user_id=self._user_id(person)))
+        view, who = self._view(person), {'deps': person, 'user_id': self._user_id(person)}
+        return f'{await view.status_for(**who)} {await view.list_tools(**who)}'
 
     async def sign_in(self, person, upstream):
         """A server that guards only calls cannot be found until it has refused one."""

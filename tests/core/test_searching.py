@@ -8,11 +8,11 @@ import pytest
 from mcp.server import MCPServer
 from mcp.server.mcpserver import Context
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
+from pydantic_ai_mcp_gateway import GatewayToolset, ToolMatch, Upstream, create_gateway
 from pydantic_ai_mcp_gateway.catalog import cache
 from pydantic_ai_mcp_gateway.transports import move_on_after
 from tests.support.clients import ask, client
-from tests.support.hosting import answering, tool
+from tests.support.hosting import answering, tool, unused_url
 from tests.support.model import User, call, eventually, run, search, use, user_header
 from tests.support.servers import with_tools
 
@@ -126,6 +126,24 @@ async def test_the_applications_own_search_is_on_current_lists(hosts, later):
         for user in ('ada', 'bo'):
             await gateway.search('list deals', deps=User(user))
             assert listers(hosts, user) == list(TOPICS)
+
+
+async def test_an_application_lists_what_one_user_has(hosts):
+    answering(hosts['bank'], list=lambda seen: {'tools': [tool(f'audit_{seen.headers["x-user"]}')]})
+    upstreams = {
+        name: Upstream(it.url, deny=lambda ctx, it: ctx.deps.name == 'bo' and 'deals' in it.name)
+        for name, it in hosts.items()
+    }
+    async with GatewayToolset({**upstreams, 'down': unused_url()}, headers=user_header) as gateway:
+        assert await gateway.list_tools(deps=User('ada')) == [
+            ToolMatch('crm_list_deals', 'crm', 'list_deals', 0),
+            ToolMatch('sky_forecast_weather', 'sky', 'forecast_weather', 0),
+            ToolMatch('bank_audit_ada', 'bank', 'audit_ada', 0),
+        ]
+        assert [it.name for it in await gateway.list_tools(deps=User('bo'))] == [
+            'sky_forecast_weather',
+            'bank_audit_bo',
+        ]
 
 
 async def test_a_served_client_that_searches_again_has_every_upstream_asked(hosts, host):

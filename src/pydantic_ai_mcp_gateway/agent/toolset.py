@@ -25,7 +25,7 @@ from ..core.gateway import Gateway
 from ..core.search_lists import SearchLists
 from ..core.search_page import ResultPage
 from ..core.stores import StoreSetting
-from ..core.views import ToolMatch, UpstreamStatus
+from ..core.views import PermittedTool, ToolMatch, UpstreamStatus
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
@@ -181,6 +181,14 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
                 lists = await SearchLists.of(self._gateway, caller, current=True)
                 result = await searching.search([query], ResultPage(limit=limit), ranker, [lists])
         return [item.as_match() for item in result.tools]
+
+    async def list_tools(
+        self, *, ctx: RunContext[AgentDepsT] | None = None, deps: AgentDepsT | None = None, user_id: str | None = None
+    ) -> list[ToolMatch]:
+        """Every tool that one user has, upstream by upstream. One that is down is skipped; see `status`."""
+        async with self._as(ctx, deps, user_id) as caller:
+            views = (await self._gateway.list_tools(caller)).views
+            return [PermittedTool(view, tool).as_match() for view in views for tool in await view.tools()]
 
     async def call(
         self,

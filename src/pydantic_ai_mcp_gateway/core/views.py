@@ -14,7 +14,7 @@ from .policy import Policy
 
 @dataclass(frozen=True)
 class ToolMatch:
-    """A tool that a search has found."""
+    """A tool that `search` has found, or `list_tools` has listed."""
 
     name: str
     """As the model sees it."""
@@ -26,7 +26,7 @@ class ToolMatch:
     """The upstream's own name for it."""
 
     score: float
-    """Higher is better. Scores compare only within one search."""
+    """Higher is better. Scores compare only within one search, and are 0 in a list."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +98,7 @@ class PermittedTool:
 
     view: ToolView
     tool: CatalogTool
-    score: float = 0
+    score: float = 0.0
 
     def as_match(self) -> ToolMatch:
         """What the public API shows of it."""
