@@ -134,7 +134,7 @@ async def test_anthropic():
                         {
                             'text': """\
 Note on the tool search: These match too. Call one by its name, or search for its name to see its parameters:
-- sky_tides: List the tides.\
+- sky_tides: List the tides\
 """,
                             'type': 'text',
                         },
@@ -230,7 +230,7 @@ async def test_openai_responses():
                 {
                     'type': 'function_call_output',
                     'call_id': 'call_1',
-                    'output': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides."}',
+                    'output': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides"}',
                 },
                 {
                     'type': 'additional_tools',
@@ -322,7 +322,7 @@ These servers have more tools than you can see. Search for the ones that you nee
                 {
                     'role': 'tool',
                     'tool_call_id': 'call_1',
-                    'content': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides."}',
+                    'content': '{"discovered_tools":[{"name":"sky_forecast"}],"message":"These match too. Call one by its name, or search for its name to see its parameters:\\n- sky_tides: List the tides"}',
                 },
                 {
                     'role': 'assistant',
@@ -403,7 +403,7 @@ async def test_google():
                                     'discovered_tools': [{'name': 'sky_forecast'}],
                                     'message': """\
 These match too. Call one by its name, or search for its name to see its parameters:
-- sky_tides: List the tides.\
+- sky_tides: List the tides\
 """,
                                 },
                             }
