@@ -15,7 +15,7 @@ from inline_snapshot import snapshot
 from mcp.client.oauth import BearerAuth, UserAuth
 from mcp.server.session import ServerSession
 from mcp.shared._context_streams import ContextReceiveStream
-from pydantic_ai import DeferredToolRequests, FunctionToolset
+from pydantic_ai import DeferredToolRequests, FunctionToolset, RunContext
 from pydantic_ai.durable_exec import BaseDurabilityCapability
 from pydantic_ai.durable_exec._toolset import DurableDynamicToolset
 from pydantic_ai.durable_exec.temporal._operation_backend import TemporalOperationBackend
@@ -92,6 +92,11 @@ class Features:
     async def guess(self):
         return (await run(self._gateway(), SEND)).answers == [SENT]
 
+    async def preload(self):
+        agent = agent_with(self._gateway(), capabilities=[GatewaySearch(preload=True)])
+        outcome = await run(agent, SEND, prompt='Send the invoice.')
+        return TOOL in outcome.shown(0) and outcome.answers == [SENT]
+
     async def factory(self):
         gateway = self._gateway()
         return (await run(agent_with(lambda ctx: gateway), FIND, SEND)).answers == [SENT]
@@ -116,7 +121,7 @@ class Features:
 EVERY_FEATURE = [name for name in vars(Features) if not name.startswith('_')]
 OVER_HTTP = ['http', 'bearer_auth', 'oauth', 'pause']
 DURABLE = ['durable_read', 'durable_write']
-AGENT_RUNS = ['pause', 'search', 'guess', 'factory', 'capability', *DURABLE]
+AGENT_RUNS = ['pause', 'search', 'guess', 'preload', 'factory', 'capability', *DURABLE]
 
 
 def forget_checks():
@@ -180,6 +185,7 @@ def case(package, owner, name, *, refused=(), warned=()):
         case(PYDANTIC_AI, BaseDurabilityCapability, 'get_durable_operation_backend', refused=['durable_write']),
         case(PYDANTIC_AI, DynamicToolset, '_toolset', warned=['factory']),
         case(PYDANTIC_AI, CapabilityOwnedToolset, 'capability', warned=['capability']),
+        case(PYDANTIC_AI, RunContext, '_emit_event', warned=['preload']),
         case(PYDANTIC_AI, ToolManager, 'tools', refused=['guess']),
     ],
 )

@@ -88,7 +88,7 @@ PROVIDERS = {
 STEPS = search('forecast'), call('sky_forecast')
 
 
-async def bodies(provider, *steps, upstreams=None, **options):
+async def bodies(provider, *steps, upstreams=None, prompts=('Go.',), **options):
     sent = []
 
     def answer(request):
@@ -103,7 +103,11 @@ async def bodies(provider, *steps, upstreams=None, **options):
         model = model_class(
             name, provider=provider_class(api_key='none', base_url='http://127.0.0.1', http_client=client)
         )
-        result = await agent.run('Go.', model=model, deps=User(), model_settings={'max_tokens': 99})
+        history = None
+        for prompt in prompts:
+            settings = {'max_tokens': 99}
+            result = await agent.run(prompt, message_history=history, model=model, deps=User(), model_settings=settings)
+            history = result.all_messages()
     if steps == STEPS:
         assert Outcome(result).answers == ['ran forecast']
     return sent
@@ -505,6 +509,22 @@ async def test_loading_tools_changes_the_cached_prefix_only_where_the_api_cannot
     for earlier, later in itertools.pairwise(sent):
         assert conversation(later)[: len(conversation(earlier))] == conversation(earlier)
         assert not is_stable or later['tools'][: len(earlier['tools'])] == earlier['tools']
+
+
+@pytest.mark.parametrize('provider', PROVIDERS)
+async def test_every_model_gets_preloaded_tools_and_hears_that_they_are_guesses(provider):
+    (only,) = await bodies(provider, prompts=['Forecast, please.'], preload=True)
+    assert 'Forecast the weather.' in json.dumps(only)
+    assert json.dumps(conversation(only)).count('only guesses') == 1
+
+
+@pytest.mark.parametrize(('provider', 'adds'), [(anthropic, True), (responses, True), (chat, False), (google, False)])
+@pytest.mark.parametrize('opening', ['Hello.', 'Forecast, please.'])
+async def test_a_later_message_preloads_only_where_that_leaves_the_cached_prefix_alone(provider, adds, opening):
+    first, later = await bodies(provider, prompts=[opening, 'And the tides?'], preload=True)
+    assert ('Loaded: sky_tides' in json.dumps(later)) == adds
+    assert cached_prefix(later) == cached_prefix(first)
+    assert conversation(later)[: len(conversation(first))] == conversation(first)
 
 
 @pytest.mark.parametrize('provider', PROVIDERS)

@@ -63,7 +63,7 @@ class Recorded(Outcome):
 def durably(temporal):
     """Runs the steps in a workflow. Calls that need approval get it."""
 
-    async def run(toolsets, *steps, **options):
+    async def run(toolsets, *steps, prompt='Go.', **options):
         outcome = Recorded(None)
         agent = Agent(
             replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
@@ -74,7 +74,7 @@ def durably(temporal):
         )
 
         async def job():
-            outcome.result = await agent.run('Go.')
+            outcome.result = await agent.run(prompt)
             if isinstance(asked := outcome.result.output, DeferredToolRequests):
                 answers = asked.build_results(approve_all=True, metadata=asked.metadata)
                 outcome.result = await agent.run(message_history=outcome.history, deferred_tool_results=answers)

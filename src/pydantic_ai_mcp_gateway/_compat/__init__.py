@@ -20,7 +20,7 @@ from fastmcp import Client, Context
 from mcp import types
 from mcp.client.oauth import BearerAuth
 from mcp.shared.dispatcher import ProgressFnT
-from pydantic_ai import RunContext
+from pydantic_ai import RunContext, ToolAvailabilityDeltaEvent, ToolAvailabilityDeltaPart
 from pydantic_ai import mcp as pydantic_ai_mcp
 from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Toolset
 from pydantic_ai.mcp import MCPToolset
@@ -316,3 +316,12 @@ def add_tools_to_step(manager: ToolManager[Any], tools: Mapping[str, ToolsetTool
         cast(Any, manager).tools.update(tools)
     if any(manager.get_tool_def(name) != tool.tool_def for name, tool in tools.items()):
         warn('pydantic-ai-slim', 'calls of tools that no search has loaded', 'PydanticAI now refuses such a call.')
+
+
+def reveal_tools(ctx: RunContext[Any], part: ToolAvailabilityDeltaPart) -> None:
+    """Do what PydanticAI does when it adds such a part to a request: tell this step, and the run's event stream."""
+    ctx.discovered_tool_names.update(part.tools_added)
+    try:
+        ctx._emit_event(ToolAvailabilityDeltaEvent(part=part))
+    except (AttributeError, AssertionError):
+        warn('pydantic-ai-slim', 'streaming what was preloaded', 'A history that a browser keeps now lacks it.')

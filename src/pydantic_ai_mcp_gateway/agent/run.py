@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Self
 
+import anyio
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
@@ -120,12 +121,12 @@ class GatewayRun(AbstractToolset[Any]):
             report.hits = [(documents[hit.position].name, hit) for hit in islice(hits, _MOST_RANKED)]
             return {}, report
 
-        selection = ToolSelection(request.names, whole_unless=() if request.whole else None)
+        selection = ToolSelection(request.names, whole_unless=() if request.whole else None, within=request.within)
         found: list[PermittedTool] = []
         if request.near is not None:
             selection.names = [*request.names, *await near_names(self.gateway, caller, request.near, Ranker())]
         if request.search is not None:
-            lists = await SearchLists.of(self.gateway, caller, current=request.search.patient)
+            lists = await SearchLists.of(self.gateway, caller, current=request.search.patient, within=request.within)
             found = await _search(lists, request.search, ranker_of(ctx), report)
             selection.outages += lists.outages
             selection.names = [*request.names, *(await self.sign_in_tools(caller, lists.outages)).values()]
@@ -143,7 +144,12 @@ class GatewayRun(AbstractToolset[Any]):
         await self._check_required(caller, own)
         whole = selection is None or (selection.whole_unless is not None and self not in selection.whole_unless)
         names = () if selection is None else selection.names
-        listed = await (self.gateway.list_tools(caller) if whole else self._lists_for(caller, own, names))
+        listed = None
+        if whole:
+            with anyio.move_on_after(selection and selection.within):
+                listed = await self.gateway.list_tools(caller)
+        if listed is None:
+            whole, listed = False, await self._lists_for(caller, own, names)
         if selection is not None:
             selection.gateways[self] = self.gateway
             selection.outages += listed.outages

@@ -70,6 +70,9 @@ class StepRequest(BaseModel):
     search: StepSearch | None = None
     near: str | None = None
 
+    within: float | None = None
+    """The most seconds to wait for the lists that `whole` or `search` needs."""
+
     rank: tuple[list[str], list[Document]] | None = None
     """Only rank these documents for these queries, because workflow code may not call an embedder."""
 
@@ -172,6 +175,9 @@ class ToolSelection:
 
     near: str | None = None
     """Gateways in durable steps hand over their tools with names like this one too."""
+
+    within: float | None = None
+    """The most seconds for which a gateway waits for lists, to hand over its matches or its whole catalogue."""
 
     gateways: dict[object, Gateway] = field(default_factory=dict[object, Gateway])
     """Filled in by the gateways that answer."""

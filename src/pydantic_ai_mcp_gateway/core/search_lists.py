@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Collection, Set
+from collections.abc import Collection, Coroutine, Sequence, Set
+from time import monotonic
+from typing import Any
 
-from .._utils import gather
 from ..caller import Caller
 from ..catalog import ListResult
 from ..errors import UpstreamError
@@ -22,32 +23,51 @@ _GRACE = 0.25
 class SearchLists:
     """One caller's lists from one gateway, for the length of a search. Some may be old, or hints."""
 
-    def __init__(self, gateway: Gateway, own: UpstreamSet, lists: Collection[tuple[Route, ListResult]]) -> None:
-        self.gateway, self._own = gateway, own
-        self._lists = {route.name: (route, result) for route, result in lists}
+    def __init__(self, gateway: Gateway, own: UpstreamSet, routes: Sequence[Route], deadline: float | None) -> None:
+        self.gateway, self._own, self._deadline = gateway, own, deadline
+        self._routes = {route.name: route for route in routes}
+        self._lists: dict[str, ListResult] = {}
         self._given_up: set[str] = set()
         self.views: list[ToolView] = []
         self.outages: list[UpstreamError] = []
-        self._refresh()
 
     @classmethod
     async def of(
-        cls, gateway: Gateway, caller: Caller, among: Collection[str] | None = None, *, current: bool
+        cls,
+        gateway: Gateway,
+        caller: Caller,
+        among: Collection[str] | None = None,
+        *,
+        current: bool,
+        within: float | None = None,
     ) -> SearchLists:
-        """The lists at hand, for a first search. For any other, the `current` ones."""
-        routes, catalog = await gateway.routes(caller, among), gateway.catalog
-        lists = await (catalog.current(routes) if current else catalog.at_hand(routes, hints=True))
-        return cls(gateway, await gateway.source.of(caller), lists)
+        """The lists at hand, for a first search. For any other, the `current` ones.
+
+        `within` so many seconds, all waiting for lists ends, and the search does without those that have not come.
+        """
+        routes = await gateway.routes(caller, among)
+        lists = cls(gateway, await gateway.source.of(caller), routes, None if within is None else monotonic() + within)
+        if within is None:
+            await lists._read(routes, current=current)
+        else:
+            await lists._wait_briefly([lists._read([route], current=current) for route in routes])
+        lists._refresh()
+        return lists
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether the search has a time limit."""
+        return self._deadline is not None
 
     @property
     def upstreams(self) -> Collection[str]:
         """The names of all, whether or not they have a list."""
-        return self._lists.keys()
+        return self._routes.keys()
 
     @property
     def unasked(self) -> list[str]:
         """The upstreams whose lists are not current."""
-        return [name for name, (_, result) in self._lists.items() if result.basis != 'current']
+        return [name for name in self._routes if name not in self._lists or self._lists[name].basis != 'current']
 
     async def tools_named(self, names: Set[str] | None) -> list[PermittedTool]:
         """The caller's own tools that have these names, or with `None` all of them."""
@@ -61,24 +81,35 @@ class SearchLists:
 
     async def ask(self, needed: Collection[str], wanted: Collection[str] = ()) -> None:
         """Wait for the current lists of the `needed` upstreams, and then briefly for those of the `wanted`."""
-        lesser = [asyncio.create_task(self._read(name)) for name in wanted if name not in needed]
-        try:
-            await gather([self._read(name) for name in needed])
-            if lesser:
-                with move_on_after(_GRACE):
-                    await asyncio.wait(lesser)
-        finally:
-            for task in lesser:
-                task.cancel()  # The listing itself goes on, for the next search.
-            await asyncio.gather(*lesser, return_exceptions=True)
+        if self.is_hurried:
+            needed, wanted = (), [*needed, *wanted]
+        lesser = [self._read([self._routes[name]], current=True) for name in set(wanted) - set(needed)]
+        await self._wait_briefly(lesser, after=[self._routes[name] for name in needed])
         self._given_up.update(wanted)
         self._refresh()
 
-    async def _read(self, name: str) -> None:
-        route, _ = self._lists[name]
-        [self._lists[name]] = await self.gateway.catalog.current([route])
+    async def _wait_briefly(self, reads: Sequence[Coroutine[Any, Any, None]], after: Sequence[Route] = ()) -> None:
+        """Start the `reads`, get the current lists of `after`, and then wait for the grace or until the deadline."""
+        tasks = [asyncio.create_task(read) for read in reads]
+        try:
+            await self._read(after, current=True)
+            if tasks and self._deadline is not None:
+                await asyncio.wait(tasks, timeout=max(0, self._deadline - monotonic()))
+            elif tasks:
+                with move_on_after(_GRACE):
+                    await asyncio.wait(tasks)
+        finally:
+            for task in tasks:
+                task.cancel()  # The listing itself goes on, for the next search.
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _read(self, routes: Sequence[Route], *, current: bool) -> None:
+        catalog = self.gateway.catalog
+        for route, result in await (catalog.current(routes) if current else catalog.at_hand(routes, hints=True)):
+            self._lists[route.name] = result
 
     def _refresh(self) -> None:
-        listed = views_of(self._own, self._lists.values())
+        lists = [(route, self._lists[name]) for name, route in self._routes.items() if name in self._lists]
+        listed = views_of(self._own, lists)
         self.views = [view for view in listed.views if view.is_own or view.route.name not in self._given_up]
         self.outages = listed.outages

@@ -72,7 +72,7 @@ def _to_ask(
     lists: SearchLists, page: ResultPage, named: set[str], *, everyone: bool
 ) -> tuple[Sequence[str], Sequence[str]]:
     """The upstreams that the answer needs, and those that would only add lesser matches to it."""
-    if everyone:
+    if everyone and not lists.is_hurried:
         return lists.unasked, ()
     hints = [view for view in lists.views if not view.is_own]
     needed = [view.route.name for view in hints if view.route.name.lower() in named]

@@ -54,6 +54,9 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
     max_tools: int = field(default=128, kw_only=True)
     """The most tools that one request shows. Found tools that have gone unused the longest make room."""
 
+    preload: bool = field(default=False, kw_only=True)
+    """Searches with the user's message before the first model request."""
+
     _loads_few: bool = field(init=False, repr=False)
     _finder: Finder = field(init=False, repr=False, compare=False)
     _ranker: Ranker = field(init=False, repr=False, compare=False)
@@ -65,6 +68,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         embedder: Embedder | str | None = None,
         *,
         max_tools: int = 128,
+        preload: bool = False,
         **options: Any,
     ) -> None:
         """Set the search up. One instance serves any number of runs.
@@ -76,10 +80,13 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             embedder: Ranks by meaning as well as by words: `'local'` or `'local:<folder>'`, with the `local` extra;
                 or an `Embedder` or its model's name, with the `embeddings` extra.
             max_tools: The most tools that one request shows.
+            preload: Search with the user's message before the first model request, and load up to five tools as
+                guesses. A simple task then takes two model requests in place of three.
             **options: The other arguments of `ToolSearch`: `tool_description`, `parameter_description`, `tools`, `id`.
         """
         refuse_context(max_results, 'GatewaySearch()')
         self.embedder, self.max_tools, self._loads_few = embedder, max_tools, max_results is None
+        self.preload = preload
         # An `id` of its own lets it join a run of an agent that already has PydanticAI's `ToolSearch`.
         options.setdefault('id', 'gateway_search')
         super().__init__(strategy, _MAX_RESULTS if max_results is None else max_results, **options)
@@ -98,6 +105,10 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             )
         if self.embedder is not None and self.strategy is not None:
             raise ConfigurationError('`embedder` is part of the default ranking, which `strategy` replaces. Give one.')
+        if self.preload and self.strategy in _PROVIDER_SIDE:
+            raise ConfigurationError(
+                f'`preload` searches in this process, and `strategy={self.strategy!r}` at the provider. Give one.'
+            )
         self._finder = Finder(self.embedder)
         self._ranker = self._finder.ranker  # Durable steps find it with `ranker_of`.
 
@@ -109,6 +120,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         strategy: Literal['keywords', 'bm25', 'regex'] | None = None,
         embedder: str | None = None,
         max_tools: int = 128,
+        preload: bool = False,
         tool_description: str | None = None,
         parameter_description: str | None = None,
         tools: Literal['all'] | list[str] | None = None,
@@ -120,6 +132,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             strategy,
             embedder,
             max_tools=max_tools,
+            preload=preload,
             tool_description=tool_description,
             parameter_description=parameter_description,
             tools=selector,
@@ -144,6 +157,7 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             loads_few=self._loads_few,
             finder=self._finder,
             function=function,
+            preloads=self.preload,
         )
         return GuessedCalls(search, finder=self._finder)
 

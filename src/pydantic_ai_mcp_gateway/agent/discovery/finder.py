@@ -8,7 +8,8 @@ import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from time import monotonic
+from typing import Any, NamedTuple
 
 from cachetools import LRUCache
 from pydantic_ai import Embedder, RunContext, ToolDefinition
@@ -36,6 +37,16 @@ _SPARE_MATCHES = 4
 _MAX_GROWTH = 8
 
 _logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+
+class Occasion(NamedTuple):
+    """Which lists a search works on."""
+
+    current: bool
+    """Otherwise, those at hand."""
+
+    within: float | None = None
+    """The most seconds to wait for them."""
 
 
 @dataclass(kw_only=True)
@@ -82,17 +93,16 @@ class Finder:
         queries: Sequence[str],
         page: ResultPage,
         function: ToolSearchFunc[Any] | None,
-        *,
-        is_first: bool,
+        occasion: Occasion,
     ) -> Findings:
-        """Search with the default ranking, or with a strategy's function. A run's first search asks few upstreams."""
+        """Search with the default ranking, or with a strategy's function."""
         ctx = scope.ctx
         with search_span(Caller(tracer=ctx.tracer, trace_content=ctx.trace_include_content), queries):
             if function is not None:
-                return await self._ask(function, scope, queries, page)
+                return await self._ask(function, scope, queries, page, occasion)
             if ctx.in_durable_context:
-                return await self._search_in_steps(scope, queries, page, is_first=is_first)
-            return await self._search(scope, queries, page, is_first=is_first)
+                return await self._search_in_steps(scope, queries, page, occasion)
+            return await self._search(scope, queries, page, occasion)
 
     async def near_names(self, scope: SearchScope, name: str) -> tuple[list[str], UpstreamError | None]:
         """The tools that the model may have meant, of those that get past the wrappers.
@@ -115,9 +125,14 @@ class Finder:
         return nearest, outages.get(owner)
 
     async def _ask(
-        self, function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: ResultPage
+        self,
+        function: ToolSearchFunc[Any],
+        scope: SearchScope,
+        queries: Sequence[str],
+        page: ResultPage,
+        occasion: Occasion,
     ) -> Findings:
-        selection = ToolSelection(whole_unless=())
+        selection = ToolSelection(whole_unless=(), within=occasion.within)
         definitions = await scope.definitions(selection)
         names = function(scope.ctx, queries, list(definitions.values()))
         for name in dict.fromkeys(await names if inspect.isawaitable(names) else names):
@@ -126,12 +141,16 @@ class Finder:
         return Findings(replace(page.result(), outages=selection.outages), _sign_in_tools(definitions.values()))
 
     async def _search(
-        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
+        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, occasion: Occasion
     ) -> Findings:
         """Rank the reachable gateways' tools in their own indexes, and beside them whatever else is deferred."""
         runs = scope.reachable()
-        lists = await gather([SearchLists.of(it.gateway, it.caller(scope.ctx), current=not is_first) for it in runs])
-        selection = ToolSelection(whole_unless=runs)
+        (current, within), began = occasion, monotonic()
+        lists = await gather(
+            [SearchLists.of(it.gateway, it.caller(scope.ctx), current=current, within=within) for it in runs]
+        )
+        time_left = None if within is None else max(0, began + within - monotonic())
+        selection = ToolSelection(whole_unless=runs, within=time_left)
         rest = await scope.definitions(selection) if scope.behind_wrappers or not runs else scope.searchable
         own = [view.listing.by_name for some in lists for view in some.views if view.is_own]
         tools = [tool for tool in rest.values() if not any(tool.name in names for names in own)]
@@ -159,10 +178,10 @@ class Finder:
         return Findings(result, sign_in_tools)
 
     async def _search_in_steps(
-        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
+        self, scope: SearchScope, queries: Sequence[str], page: ResultPage, occasion: Occasion
     ) -> Findings:
         """Each gateway searches its own tools in a step. The page is then filled with those that pass the wrappers."""
-        selection, definitions = await _matches_from_steps(scope, queries, page, is_first=is_first)
+        selection, definitions = await _matches_from_steps(scope, queries, page, occasion)
         documents = _documents(definitions.values(), selection)
         if _is_one_ranking(scope, selection.reports, documents):
             documents, ranked = _as_recorded(scope, selection.reports, documents)
@@ -198,7 +217,7 @@ class Finder:
 
 
 async def _matches_from_steps(
-    scope: SearchScope, queries: Sequence[str], page: ResultPage, *, is_first: bool
+    scope: SearchScope, queries: Sequence[str], page: ResultPage, occasion: Occasion
 ) -> tuple[ToolSelection, dict[str, ToolDefinition]]:
     """Ask each gateway for enough matches to fill the page, and for more while wrappers filter too many out."""
     known, needed = {*page.loaded, *page.unsearchable, *(page.given_before or ())}, page.size
@@ -208,10 +227,10 @@ async def _matches_from_steps(
         limit=page.limit,
         loads_few=page.loads_few,
         known=sorted(known),
-        patient=not is_first,
+        patient=occasion.current,
     )
     while True:
-        selection = ToolSelection(whole_unless=scope.direct(), search=step)
+        selection = ToolSelection(whole_unless=scope.direct(), search=step, within=occasion.within)
         definitions = await scope.definitions(selection)
         fewest, may_have_missed = needed, False
         for report in selection.reports:
@@ -219,7 +238,7 @@ async def _matches_from_steps(
             fewest = min(fewest, sum(passed)) if report.has_more else fewest
             # A match that was then filtered out may be why the step did not wait for an upstream.
             may_have_missed |= bool(report.unanswered) and not all(passed) and not step.patient
-        if fewest == needed and not may_have_missed:
+        if (fewest == needed and not may_have_missed) or occasion.within is not None:
             return selection, definitions
         growth = min(_MAX_GROWTH, -(-needed // max(1, fewest)))
         step = step.model_copy(update={'count': step.count * growth, 'patient': True})

@@ -51,7 +51,7 @@ class Relay(WrapperToolset[Any]):
         """Run one step."""
         if (selection := ToolSelection.of(ctx)) is None:
             return await self.wrapped.get_tools(ctx)
-        request = StepRequest(version=2, names=self._inner(selection.names))
+        request = StepRequest(version=2, names=self._inner(selection.names), within=selection.within)
         if selection.whole_unless is not None and self not in selection.whole_unless:
             request.whole = True
         elif selection.search is not None:

@@ -10,7 +10,7 @@ from typing import Any, cast
 from pydantic import TypeAdapter
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
-from pydantic_ai.messages import ModelMessage, ToolCallPart, ToolReturnPart, ToolSearchReturnPart, UserPromptPart
+from pydantic_ai.messages import ToolAvailabilityDeltaPart, ToolCallPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
 
@@ -19,7 +19,8 @@ from ...core.search_page import ResultPage
 from ...errors import ConfigurationError
 from .. import handover
 from ..selection import ToolSelection
-from .finder import Finder, SearchScope
+from .finder import Finder, Occasion, SearchScope
+from .preload import preload, words_of_the_user
 from .relay import Relay, with_relays
 from .wrappers import reachable_gateways
 
@@ -69,7 +70,11 @@ class SearchToolset(WrapperToolset[Any]):
     loads_few: bool
     finder: Finder
     function: ToolSearchFunc[Any] | None
+    preloads: bool
     relays: Sequence[Relay] = ()
+
+    has_preloaded: bool = False
+    """A step may ask for its tools more than once."""
 
     async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
         """In a durable run, have selections carried into the engine's steps."""
@@ -85,6 +90,15 @@ class SearchToolset(WrapperToolset[Any]):
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """The visible tools, `search_tools`, and the deferred tools that the history names."""
+        tools = await self._tools(ctx)
+        is_due = self.preloads and ctx.run_step == 1 and ctx.messages and not self.has_preloaded
+        if is_due and isinstance(search := tools.get(_NAME), SearchTool):
+            self.has_preloaded = True
+            if await preload(search.scope, search.room, self.finder, self.function):
+                return await self._tools(ctx)
+        return tools
+
+    async def _tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         first_seen, by_recency = _discoveries(ctx)
         recent = set(by_recency[: self.max_tools])
         selection = ToolSelection([name for name in first_seen if name in recent])
@@ -154,7 +168,7 @@ class SearchToolset(WrapperToolset[Any]):
             given_before={name for names in earlier for name in names} if earlier else None,
         )
         scope = replace(tool.scope, ctx=ctx)
-        findings = await self.finder.find(scope, queries, page, self.function, is_first=not searches)
+        findings = await self.finder.find(scope, queries, page, self.function, Occasion(current=bool(searches)))
         return findings.for_model(ctx, queries, len(earlier))
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
@@ -205,11 +219,13 @@ def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
             names: Sequence[str] = ()
             if isinstance(part, ToolSearchReturnPart):
                 names = [match['name'] for match in part.discovered_tools]
+            elif isinstance(part, ToolAvailabilityDeltaPart):
+                names = part.tools_added
             elif isinstance(part, ToolCallPart):
                 names = [part.tool_name]
             clock += 1
             last_use.update((name, clock) for name in names if name in ctx.discovered_tool_names)
-    # Names that something other than a search has revealed, and that have not been used yet.
+    # Names that the history does not show, such as those of calls that are about to be made.
     last_use.update(dict.fromkeys(sorted(ctx.discovered_tool_names - last_use.keys()), clock + 1))
     return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
 
@@ -220,7 +236,9 @@ def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
     searches: list[tuple[set[str], list[str]]] = []
     for message in ctx.messages:
         # A history that a browser keeps has no run IDs. There, a run begins with the user's message.
-        if message.run_id not in (ctx.run_id, None) or (message.run_id is None and _is_from_the_user(message)):
+        if message.run_id not in (ctx.run_id, None) or (
+            message.run_id is None and words_of_the_user(message) is not None
+        ):
             searches.clear()
             continue
         for part in message.parts:
@@ -230,12 +248,6 @@ def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
             elif isinstance(part, ToolSearchReturnPart) and calls.get(part.tool_call_id):
                 searches.append((calls[part.tool_call_id], [match['name'] for match in part.discovered_tools]))
     return searches
-
-
-def _is_from_the_user(message: ModelMessage) -> bool:
-    """What a tool adds to its result is a `UserPromptPart` too."""
-    has_results = any(isinstance(part, ToolReturnPart) for part in message.parts)
-    return not has_results and any(isinstance(part, UserPromptPart) for part in message.parts)
 
 
 def _folded(queries: Sequence[str]) -> set[str]:
