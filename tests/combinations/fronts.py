@@ -62,10 +62,10 @@ class AgentFront:
             await self.gateway.__aexit__()
 
     async def search(self, person, query):
-        return await self._run(person, [search(query)], 'Go.')
+        return await self._run(person, [search(query)], query)
 
     async def call(self, person, name, arguments):
-        return await self._run(person, [(name, arguments)], 'Go.')
+        return await self._run(person, [(name, arguments)], name.replace('_', ' '))
 
     async def call_for_page(self, person, name, arguments, approved):
         who = {'deps': person, 'user_id': self._user_id(person)}
@@ -126,9 +126,8 @@ class AgentFront:
             toolset = toolset.approval_required(
                 lambda ctx, it, args: bool(it.annotations and it.annotations.destructive)
             )
-        agent = Agent(
-            model, toolsets=[toolset], capabilities=[GatewaySearch()], output_type=[str, DeferredToolRequests]
-        )
+        searching = GatewaySearch(preload=self.setup.preload)
+        agent = Agent(model, toolsets=[toolset], capabilities=[searching], output_type=[str, DeferredToolRequests])
         result = await agent.run(
             prompt, deps=person, user_id=self._user_id(person), conversation_id=f'chat of {person.name}', **options
         )

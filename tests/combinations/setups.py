@@ -32,6 +32,7 @@ CHOICES = {
     'request_ids': [True, False],
     'store': [False, True],
     'keep_results': [True, False],
+    'preload': [False, True],
 }
 APPROVALS = {None: None, 'writes': 'writes', 'glob': ['post_*'], 'function': lambda ctx, tool, args: 'note' in args}
 
@@ -57,6 +58,7 @@ class Setup:
     request_ids: bool
     store: bool
     keep_results: bool
+    preload: bool
 
     @classmethod
     def at_random(cls, seed):
@@ -64,7 +66,7 @@ class Setup:
         choose = random.Random(seed).choice
         setup = cls(**{name: choose(values) for name, values in CHOICES.items()})
         if setup.front == 'served':
-            setup = replace(setup, hook=None, wrapper=False)
+            setup = replace(setup, hook=None, wrapper=False, preload=False)
         if setup.named_by == 'headers':
             setup = replace(setup, oauth=None, headers_by='front' if setup.front == 'served' else setup.headers_by)
         return setup
