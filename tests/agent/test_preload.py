@@ -23,7 +23,6 @@ from tests.support.servers import with_tools
 REPORTS = {f'report_{n:02}': f'Make report number {n} for the board.' for n in range(18)}
 SKY = {'forecast': 'Forecast the weather.', 'tides': 'List the tides.'}
 WEATHER = 'What will the weather be?'
-WRAPPERS = {'plain': lambda it: it, 'renaming': lambda it: it.renamed({'unused': 'sky_unknown'})}
 
 
 def preloading(*toolsets, **options):
@@ -122,8 +121,12 @@ async def test_a_tool_that_a_capability_hides_is_neither_loaded_nor_named():
     assert (outcome.shown(0), notes(outcome.history)) == (['search_tools', 'sky_tides'], ['Loaded: sky_tides.'])
 
 
-@pytest.mark.parametrize('wrapper', WRAPPERS)
-async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, wrapper):
+@pytest.mark.parametrize(
+    ('wrap', 'preloaded'),
+    [(lambda it: it, ['sky_forecast']), (lambda it: it.renamed({'unused': 'sky_unknown'}), [])],
+    ids=['plain', 'a renaming wrapper needs every list'],
+)
+async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, wrap, preloaded):
     may_answer = threading.Event()
 
     async def when_allowed(seen):
@@ -132,8 +135,8 @@ async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, 
     late = answering(host(with_tools({'warn': 'Warn of bad weather.'})), list=when_allowed)
     async with GatewayToolset({'sky': with_tools(SKY), 'coast': late.url}) as gateway:
         await gateway.call('sky_tides')
-        outcome = await run(preloading(WRAPPERS[wrapper](gateway)), may_answer.set, search('warn'), prompt=WEATHER)
-    assert outcome.shown(0) == ['search_tools', 'sky_forecast']
+        outcome = await run(preloading(wrap(gateway)), may_answer.set, search('warn'), prompt=WEATHER)
+    assert outcome.shown(0) == ['search_tools', *preloaded]
     assert (outcome.found, len(late.requests('tools/list'))) == ([['coast_warn']], 1)
 
 

@@ -146,6 +146,7 @@ class GatewayRun(AbstractToolset[Any]):
         names = () if selection is None else selection.names
         listed = None
         if whole:
+            # All or nothing: a step that shows a renamed tool lists every upstream again, and would wait for the rest.
             with anyio.move_on_after(selection and selection.within):
                 listed = await self.gateway.list_tools(caller)
         if listed is None:
