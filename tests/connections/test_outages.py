@@ -506,7 +506,7 @@ async def test_a_protocol_error_lets_the_model_try_again_as_with_mcp_toolset(hos
 async def test_a_url_that_is_no_mcp_endpoint_says_so(host):
     gateway = GatewayToolset({'wrong': f'{host().url}/wrong', 'wrong_sse': f'{host().url}/sse'})
     assert (await run(gateway, search('anything'))).searches[0]['message'] == snapshot(
-        "No tool matched. Try other words. Some servers are unavailable, so the tool that you need may exist but be out of reach for now. Upstream 'wrong' rejected the request (HTTP 404). Upstream 'wrong_sse' rejected the request (HTTP 404)."
+        "No tool matched \"anything\". Try other words. Some servers are unavailable, so the tool that you need may exist but be out of reach for now. Upstream 'wrong' rejected the request (HTTP 404). Upstream 'wrong_sse' rejected the request (HTTP 404)."
     )
 
 

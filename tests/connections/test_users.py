@@ -266,7 +266,7 @@ async def test_a_source_of_none_means_that_this_user_has_no_such_server():
     gateway = GatewayToolset({'office': source})
     assert (await run(gateway, *use('office_count'))).answers == [1]
     outcome = await run(gateway, search('count'), user='bo')
-    assert outcome.searches == [{'discovered_tools': [], 'message': 'No tool matched. Try other words.'}]
+    assert outcome.searches == [{'discovered_tools': [], 'message': 'No tool matched "count". Try other words.'}]
     assert outcome.requests[0].instructions is None
 
 
