@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 _USUAL_CHARS = 64
 _MOST_CHARS = 96
@@ -19,7 +20,12 @@ _LEFT_HANGING = re.compile(rf'\b(?:a|an|and|are|is|of|or|the|{"|".join(_OPENERS.
 
 def gist(description: str) -> str:
     """Its first sentence, or if that is long, the phrases that it starts with. A cut inside a phrase is marked."""
-    sentence = ' '.join(_SENTENCE_END.split(description.strip()[: 4 * _MOST_CHARS], maxsplit=1)[0].split())
+    return _gist(description.strip()[: 4 * _MOST_CHARS])
+
+
+@lru_cache(maxsize=4_096)
+def _gist(opening: str) -> str:
+    sentence = ' '.join(_SENTENCE_END.split(opening, maxsplit=1)[0].split())
     if len(sentence) <= _USUAL_CHARS:
         return sentence
     starts = [sentence[: end.start()] for end in _PHRASE_END.finditer(sentence)]
