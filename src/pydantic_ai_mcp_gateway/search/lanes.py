@@ -2,8 +2,10 @@
 
 A vector is one Python integer with a 32-bit lane for each document, the first document lowest. Adding two of them,
 or multiplying one by a small number, then handles every document in a single C loop: some microseconds for ten
-thousand, where a Python loop takes a millisecond. For a word that all of 10,000 tools have, a search takes 0.7 ms
-this way and 4 ms with dictionaries. Callers keep each lane below `LIMIT`, so that none carries over.
+thousand, where a Python loop takes a millisecond. A run notices that: with dictionaries in their place, a warm run over
+10,000 tools took half as long again, and a search with a whole message over 4,000 tools three times as long.
+
+Callers keep each lane below `LIMIT`, so that none carries over.
 """
 
 from __future__ import annotations
