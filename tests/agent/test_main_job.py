@@ -10,7 +10,7 @@ import pytest
 from fastmcp.client.transports import StdioTransport
 from inline_snapshot import snapshot
 from pydantic_ai import Agent, FunctionToolset, Tool
-from pydantic_ai.capabilities import Capability, PrepareTools, ProcessHistory
+from pydantic_ai.capabilities import Capability, Hooks, PrepareTools, ProcessHistory
 from pydantic_ai.mcp import MCPToolset, load_mcp_toolsets
 from pydantic_ai.messages import CompactionPart, ModelMessagesTypeAdapter, ModelResponse
 from pydantic_ai.tools import DeferredToolRequests, DeferredToolResults, ToolDefinition
@@ -290,7 +290,7 @@ def not_invoices(ctx, tool):
     return 'invoice' not in tool.name
 
 
-@pytest.mark.parametrize('where', ['filtered', 'prepared', 'capability', 'factory', 'prefixed'])
+@pytest.mark.parametrize('where', ['filtered', 'prepared', 'capability', 'hook', 'factory', 'prefixed'])
 async def test_a_filtered_tool_is_not_even_named(where):
     gateway = GatewayToolset({'office': (server := office())})
 
@@ -298,6 +298,7 @@ async def test_a_filtered_tool_is_not_even_named(where):
         return [tool for tool in tools if not_invoices(ctx, tool)]
 
     agent = {
+        'hook': agent_with(gateway, capabilities=[GatewaySearch(), Hooks(prepare_tools=prepare)]),
         'filtered': agent_with(gateway.filtered(not_invoices)),
         'prepared': agent_with(gateway.prepared(prepare)),
         'capability': agent_with(gateway, capabilities=[GatewaySearch(), PrepareTools(prepare)]),

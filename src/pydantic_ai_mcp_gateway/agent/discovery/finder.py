@@ -30,7 +30,7 @@ from ..run import GatewayRun
 from ..selection import StepReport, StepSearch, ToolSelection
 from .relay import Relay
 from .results import Findings
-from .wrappers import reachable_gateways
+from .wrappers import may_hide_tools, reachable_gateways
 
 _CACHED_INDEXES = 16
 _SPARE_MATCHES = 4
@@ -296,6 +296,8 @@ async def _stopped_by_wrappers(
     scope: SearchScope, lists: Mapping[GatewayRun, SearchLists], names: set[str] | None
 ) -> set[str]:
     """Which of the reachable gateways' tools with these names, or of all, would not be offered to the model."""
+    if not may_hide_tools(scope.toolset, scope.ctx):
+        return set()
     tools: dict[object, list[PermittedTool]] = {run: await some.tools_named(names) for run, some in lists.items()}
     if not (wanted := {found.tool.name for some in tools.values() for found in some}):
         return set()

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from pydantic_ai import RunContext
+from pydantic_ai.capabilities import AbstractCapability, CombinedCapability
 from pydantic_ai.toolsets import (
     AbstractToolset,
     CombinedToolset,
@@ -36,6 +38,16 @@ def reachable_gateways(toolset: AbstractToolset[Any]) -> list[GatewayRun]:
     if type(toolset) is PreparedToolset:  # The `prepare_tools` hooks, which PydanticAI puts around every agent.
         toolset = toolset.wrapped
     return _walk(toolset)
+
+
+def may_hide_tools(toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> bool:
+    """Whether a wrapper or a `prepare_tools` hook may drop a tool of a reachable gateway. In doubt, one may."""
+    root = ctx.root_capability
+    if type(root) is not CombinedCapability or type(toolset) is not PreparedToolset:
+        return True
+    has_hook = any(type(it).prepare_tools is not AbstractCapability[Any].prepare_tools for it in root.capabilities)
+    unwrapped = toolset.wrapped.toolsets if type(toolset.wrapped) is CombinedToolset else ()
+    return has_hook or not all(any(gateway is it for it in unwrapped) for gateway in reachable_gateways(toolset))
 
 
 def _walk(toolset: AbstractToolset[Any] | None) -> list[GatewayRun]:
