@@ -11,7 +11,7 @@ from pydantic_ai import Agent, RunContext
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
-from pydantic_ai.toolsets import CombinedToolset
+from pydantic_ai.toolsets import CombinedToolset, FunctionToolset
 
 from benchmarks.upstreams import QUERY, TOOL, counts, start, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
@@ -76,7 +76,7 @@ def through_proxy(stack: AsyncExitStack, servers: dict[str, str], model: Functio
     return checked(Agent(model, toolsets=[toolset.defer_loading()]))
 
 
-async def floor(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
+async def floor(stack: AsyncExitStack, servers: dict[str, str], *, in_a_toolset: bool = False) -> Run:
     warm = await stack.enter_async_context(MCPToolset(servers['s0']))
 
     async def search_tools(queries: list[str]) -> list[str]:
@@ -86,7 +86,9 @@ async def floor(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
         return await warm.direct_call_tool(TOOL, {})
 
     model = script(('search_tools', {'queries': [QUERY]}), ('call', {}))
-    return checked(Agent(model, tools=[search_tools, call]), per_user=False)
+    tools = [search_tools, call]
+    agent = Agent(model, toolsets=[FunctionToolset(tools)]) if in_a_toolset else Agent(model, tools=tools)
+    return checked(agent, per_user=False)
 
 
 async def warm_runs(origin: str, rounds: int) -> dict:
@@ -97,6 +99,7 @@ async def warm_runs(origin: str, rounds: int) -> dict:
         # The run, whether each run is by a new user, and the turns between two runs.
         cases: dict[str, tuple[Run, bool, int]] = {
             'floor': (await floor(stack, small), False, 1),
+            'floor, its tools in a toolset': (await floor(stack, small, in_a_toolset=True), False, 1),
             'gateway': (await gateway(stack, small), False, 1),
             'gateway, 10,000 tools': (await gateway(stack, large), False, 1),
             'gateway, new user, shared catalogue': (await gateway(stack, small, 'shared'), True, 2),
