@@ -12,13 +12,13 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import datasets, distant, runs, scale, search_quality, served, upstreams, users
+from benchmarks import datasets, distant, preload, runs, scale, search_quality, served, upstreams, users
 from pydantic_ai_mcp_gateway.search import Ranker
 
 RESULTS = Path(__file__).parent / 'results' / 'speed.json'
 BY_ERA = [f'{part}-{era}' for part in ('distant', 'crowd', 'memory') for era in upstreams.ERAS]
-PARTS = (*BY_ERA, 'warm', 'tenants', 'indexing', 'served', 'help', 'durable', 'query', 'definitions')
-NEED_DATA = ('distant', 'query', 'definitions')
+PARTS = (*BY_ERA, 'warm', 'tenants', 'indexing', 'served', 'help', 'durable', 'query', 'definitions', 'preload')
+NEED_DATA = ('distant', 'query', 'definitions', 'preload')
 
 
 async def query_latency(dataset: datasets.Dataset) -> dict:
@@ -42,6 +42,8 @@ def measure(part: str, arguments: argparse.Namespace) -> dict | None:
     if part in ('query', 'definitions'):
         work, name = (query_latency, 'livemcp-xl') if part == 'query' else (scale.definitions_sent, 'livemcp')
         return asyncio.run(work(datasets.load(arguments.data / name)))
+    if part == 'preload':
+        return asyncio.run(preload.measure(arguments.data))
     if part == 'help':
         return served.help_time(3)
     if part == 'durable':
