@@ -140,6 +140,15 @@ async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, 
     assert (outcome.found, len(late.requests('tools/list'))) == ([['coast_warn']], 1)
 
 
+async def test_an_upstream_that_hangs_does_not_stop_a_new_users_preload(host):
+    may_answer = threading.Event()
+    late = answering(host(with_tools(REPORTS)), list=lambda seen: eventually(may_answer.is_set))
+    async with GatewayToolset({'sky': host(with_tools(SKY)).url, 'desk': late.url}, headers=user_header) as gateway:
+        await gateway.call('sky_tides', deps=User('bo'))
+        outcome = await run(preloading(gateway), may_answer.set, prompt=WEATHER)
+    assert outcome.shown(0) == ['search_tools', 'sky_forecast']
+
+
 @pytest.fixture
 async def known(host):
     """A gateway that has seen the same lists for three users, and the hosts of its two upstreams."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Collection, Coroutine, Sequence, Set
+from collections.abc import AsyncGenerator, Collection, Coroutine, Sequence, Set
+from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Any
 
@@ -50,7 +51,9 @@ class SearchLists:
         if within is None:
             await lists._read(routes, current=current)
         else:
-            await lists._wait_briefly([lists._read([route], current=current) for route in routes])
+            # Only what needs no waiting. The rest is `missing`, and is asked for beside the hints that have matched.
+            async with _in_background([lists._read([route], current=current) for route in routes]):
+                await asyncio.sleep(0)
         lists._refresh()
         return lists
 
@@ -69,6 +72,11 @@ class SearchLists:
         """The upstreams whose lists are not current."""
         return [name for name in self._routes if name not in self._lists or self._lists[name].basis != 'current']
 
+    @property
+    def missing(self) -> list[str]:
+        """The upstreams whose lists a hurried search has yet to wait for."""
+        return [name for name in self._routes if name not in self._lists and name not in self._given_up]
+
     async def tools_named(self, names: Set[str] | None) -> list[PermittedTool]:
         """The caller's own tools that have these names, or with `None` all of them."""
         found: list[PermittedTool] = []
@@ -83,25 +91,17 @@ class SearchLists:
         """Wait for the current lists of the `needed` upstreams, and then briefly for those of the `wanted`."""
         if self.is_hurried:
             needed, wanted = (), [*needed, *wanted]
-        lesser = [self._read([self._routes[name]], current=True) for name in set(wanted) - set(needed)]
-        await self._wait_briefly(lesser, after=[self._routes[name] for name in needed])
-        self._given_up.update(wanted)
-        self._refresh()
-
-    async def _wait_briefly(self, reads: Sequence[Coroutine[Any, Any, None]], after: Sequence[Route] = ()) -> None:
-        """Start the `reads`, get the current lists of `after`, and then wait for the grace or until the deadline."""
-        tasks = [asyncio.create_task(read) for read in reads]
-        try:
-            await self._read(after, current=True)
+        before = self._lists.copy()
+        lesser = [self._read([self._routes[name]], current=name in before) for name in set(wanted) - set(needed)]
+        async with _in_background(lesser) as tasks:
+            await self._read([self._routes[name] for name in needed], current=True)
             if tasks and self._deadline is not None:
                 await asyncio.wait(tasks, timeout=max(0, self._deadline - monotonic()))
             elif tasks:
                 with move_on_after(_GRACE):
                     await asyncio.wait(tasks)
-        finally:
-            for task in tasks:
-                task.cancel()  # The listing itself goes on, for the next search.
-            await asyncio.gather(*tasks, return_exceptions=True)
+        self._given_up.update(name for name in wanted if self._lists.get(name) is before.get(name))
+        self._refresh()
 
     async def _read(self, routes: Sequence[Route], *, current: bool) -> None:
         catalog = self.gateway.catalog
@@ -113,3 +113,15 @@ class SearchLists:
         listed = views_of(self._own, lists)
         self.views = [view for view in listed.views if view.is_own or view.route.name not in self._given_up]
         self.outages = listed.outages
+
+
+@asynccontextmanager
+async def _in_background(reads: Sequence[Coroutine[Any, Any, None]]) -> AsyncGenerator[list[asyncio.Task[None]]]:
+    """Run the reads until the block ends. A listing that one has begun goes on after that, for the next search."""
+    tasks = [asyncio.create_task(read) for read in reads]
+    try:
+        yield tasks
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

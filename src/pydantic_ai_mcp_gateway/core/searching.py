@@ -76,7 +76,7 @@ def _to_ask(
         return lists.unasked, ()
     hints = [view for view in lists.views if not view.is_own]
     needed = [view.route.name for view in hints if view.route.name.lower() in named]
-    wanted: list[str] = []
+    wanted = lists.missing
     served: set[int] = set()
     for match in page.chosen() if hints else ():
         if match.found is not None and match.found.view in hints:
