@@ -149,6 +149,21 @@ async def test_an_upstream_that_hangs_does_not_stop_a_new_users_preload(host):
     assert outcome.shown(0) == ['search_tools', 'sky_forecast']
 
 
+@pytest.mark.parametrize('wrap', [lambda it: it, lambda it: it.prefixed('x')], ids=['plain', 'prefixed'])
+async def test_the_time_limit_never_cancels_a_headers_function(host, wrap):
+    events = []
+
+    async def slow_at_first(ctx):
+        events.append('began')
+        await asyncio.sleep(0.7 if len(events) == 1 else 0)
+        events.append('ended')
+        return {}
+
+    gateway = GatewayToolset({'sky': host(with_tools(SKY)).url}, headers=slow_at_first)
+    await run(preloading(wrap(gateway)), prompt=WEATHER)
+    assert events[:2] == ['began', 'ended']
+
+
 @pytest.fixture
 async def known(host):
     """A gateway that has seen the same lists for three users, and the hosts of its two upstreams."""

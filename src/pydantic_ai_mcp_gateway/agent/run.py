@@ -14,7 +14,7 @@ from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from .. import _compat
 from .._utils import gather
 from ..caller import Caller
-from ..core.gateway import Gateway
+from ..core.gateway import Gateway, views_of
 from ..core.kept import READ_RESULT
 from ..core.search_lists import SearchLists
 from ..core.search_page import ResultPage
@@ -146,9 +146,10 @@ class GatewayRun(AbstractToolset[Any]):
         names = () if selection is None else selection.names
         listed = None
         if whole:
+            routes = await self.gateway.routes(caller)  # No time limit may cut an application's function short.
             # All or nothing: a step that shows a renamed tool lists every upstream again, and would wait for the rest.
-            with anyio.move_on_after(selection and selection.within):
-                listed = await self.gateway.list_tools(caller)
+            with anyio.move_on_after(None if selection is None else selection.within):
+                listed = views_of(own, await self.gateway.catalog.current(routes))
         if listed is None:
             whole, listed = False, await self._lists_for(caller, own, names)
         if selection is not None:
