@@ -14,7 +14,7 @@ from pydantic_ai.messages import ModelMessagesTypeAdapter
 from pydantic_ai.ui.ag_ui import AGUIAdapter
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
 
-from pydantic_ai_mcp_gateway import ConfigurationError, GatewaySearch, GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway import ConfigurationError, CredentialsError, GatewaySearch, GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.agent.discovery.preload import GuessedToolsPart
 from tests.support.hosting import answering
 from tests.support.model import Outcome, Script, User, agent_with, call, eventually, run, search, user_header
@@ -162,6 +162,14 @@ async def test_the_time_limit_never_cancels_a_headers_function(host, wrap):
     gateway = GatewayToolset({'sky': host(with_tools(SKY)).url}, headers=slow_at_first)
     await run(preloading(wrap(gateway)), prompt=WEATHER)
     assert events[:2] == ['began', 'ended']
+
+
+async def test_a_headers_function_that_raises_ends_only_a_run_that_searches(host, caplog):
+    agent = preloading(GatewayToolset({'sky': host(with_tools(SKY)).url}, headers=lambda ctx: {}['token']))
+    assert (await run(agent, prompt=WEATHER)).shown(0) == ['search_tools']
+    assert 'No tool is preloaded.' in caplog.text
+    with pytest.raises(CredentialsError):
+        await run(agent, search('weather'), prompt=WEATHER)
 
 
 @pytest.fixture

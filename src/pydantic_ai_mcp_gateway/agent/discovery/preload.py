@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,12 +21,14 @@ from pydantic_ai.messages import (
 
 from ... import _compat
 from ...core.search_page import ResultPage
+from ...errors import CredentialsError
 from ..content import candidate_models
 from .finder import Finder, Occasion, SearchScope
 from .results import named_tools
 
 _MOST_LOADED = 5
 _OCCASION = Occasion(current=False, within=0.5)
+_logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 
 @dataclass(kw_only=True)
@@ -55,7 +58,11 @@ async def preload(scope: SearchScope, room: int, finder: Finder, function: ToolS
         return False
 
     page = ResultPage(limit=limit, loads_few=True, loaded=scope.loaded, unsearchable=scope.unsearchable)
-    result = (await finder.find(scope, [text], page, function, _OCCASION)).result
+    try:
+        result = (await finder.find(scope, [text], page, function, _OCCASION)).result
+    except CredentialsError as error:  # The run may need no tool. If it does, its search raises this.
+        _logger.warning('No tool is preloaded. %s', error)
+        return False
     if not (names := [match.name for match in result.chosen if match.name not in scope.loaded]):
         return False
 
