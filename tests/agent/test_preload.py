@@ -64,6 +64,11 @@ async def test_it_stays_within_max_tools():
     assert 1 < len(outcome.shown(0)) <= 4
 
 
+async def test_it_stays_within_max_results():
+    outcome = await run(preloading(GatewayToolset({'desk': with_tools(REPORTS)}), max_results=2), prompt='A report.')
+    assert outcome.shown(0) == ['search_tools', 'desk_report_00', 'desk_report_01']
+
+
 async def test_only_the_text_of_a_message_is_searched():
     picture = BinaryContent(b'tides', media_type='image/png')
     assert (await run(preloading(sky()), prompt=[picture, WEATHER])).shown(0) == ['search_tools', 'sky_forecast']

@@ -46,18 +46,18 @@ class GuessedToolsPart(
     version: int = 1
 
 
-async def preload(scope: SearchScope, room: int, finder: Finder, function: ToolSearchFunc[Any] | None) -> bool:
+async def preload(scope: SearchScope, limit: int, finder: Finder, function: ToolSearchFunc[Any] | None) -> bool:
     """Add the best tools for the user's message to the request that holds it. Say whether there were any."""
     ctx = scope.ctx
     request = ctx.messages[-1]
-    # Past `room`, a tool that is loaded would have to go, which changes the cached prefix on any API.
-    limit = min(_MOST_LOADED, room - len(scope.loaded))
     if not isinstance(request, ModelRequest) or not (text := words_of_the_user(request)) or limit <= 0:
         return False
     if any(isinstance(part, GuessedToolsPart) for part in request.parts) or not _keeps_the_cache(ctx):
         return False
 
-    page = ResultPage(limit=limit, loads_few=True, loaded=scope.loaded, unsearchable=scope.unsearchable)
+    page = ResultPage(
+        limit=min(limit, _MOST_LOADED), loads_few=True, loaded=scope.loaded, unsearchable=scope.unsearchable
+    )
     try:
         result = (await finder.find(scope, [text], page, function, _OCCASION)).result
     except CredentialsError as error:  # The run may need no tool. If it does, its search raises this.

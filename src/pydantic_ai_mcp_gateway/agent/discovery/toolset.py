@@ -94,7 +94,9 @@ class SearchToolset(WrapperToolset[Any]):
         is_due = self.preloads and ctx.run_step == 1 and ctx.messages and not self.has_preloaded
         if is_due and isinstance(search := tools.get(_NAME), SearchTool):
             self.has_preloaded = True
-            if await preload(search.scope, search.room, self.finder, self.function):
+            # Past `room`, a tool that is loaded would have to go, which changes the cached prefix on any API.
+            limit = min(self.options.max_results, search.room - len(search.scope.loaded))
+            if await preload(search.scope, limit, self.finder, self.function):
                 return await self._tools(ctx)
         return tools
 
