@@ -1,5 +1,6 @@
 import asyncio
 import gc
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -81,3 +82,22 @@ def cache_folder(tmp_path, monkeypatch):
     """Stands in for the user's cache folder."""
     monkeypatch.setattr(platformdirs, 'user_cache_path', lambda *_, **__: tmp_path / 'cache')
     return tmp_path / 'cache'
+
+
+def loggers():
+    named = list(logging.root.manager.loggerDict.values())
+    return [logging.root, *(it for it in named if isinstance(it, logging.Logger))]
+
+
+@pytest.fixture(autouse=True)
+def restored_logging():
+    """Undoes what a test does to loggers. One uvicorn server with its own log settings hides the logs of all later ones.
+
+    Filters stay, because modules add theirs once, on import.
+    """
+    saved = {it: (it.level, it.propagate, it.handlers.copy()) for it in loggers()}
+    yield
+    for logger in loggers():
+        level, logger.propagate, logger.handlers = saved.get(logger, (logging.NOTSET, True, []))
+        if logger.level != level:  # Setting it clears every logger's cache.
+            logger.setLevel(level)

@@ -6,7 +6,6 @@ unless a model wrote it. A block with a file's name as its title is saved, and a
 
 import asyncio
 import json
-import logging
 import re
 import runpy
 import shlex
@@ -75,10 +74,7 @@ def as_a_script(monkeypatch, tmp_path, thread_loop):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, 'argv', ['example'])
-    audit = logging.getLogger('pydantic_ai_mcp_gateway.audit')
-    monkeypatch.setattr(audit, 'handlers', [])
     yield
-    audit.setLevel(logging.NOTSET)
     for saved in tmp_path.glob('*.py'):
         sys.modules.pop(saved.stem, None)
 
