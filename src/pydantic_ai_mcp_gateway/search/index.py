@@ -21,9 +21,6 @@ EXACT_NAME = 2
 EXACT_TOOL = 1
 """The same for its `tool`."""
 
-SIEVE_SIZE = 4_096
-"""The bytes of an index's `sieve`."""
-
 _SATURATION = 2.5  # BM25's k1
 _REPEAT_POWER = 0.7  # a word repeated in one field says less than a word found in two fields
 _DENSE_ONE_IN = 16
@@ -61,9 +58,6 @@ class Index:
     occurrence, and is always shorter. The garbage collector does not track bytes, so its pauses do not grow with them.
     """
 
-    sieve: bytes
-    """Zero at `hash(term) % SIEVE_SIZE` only if the term does not occur. It is far quicker to read than `postings`."""
-
     summaries: Sequence[str]
     """For each document, the text that an embedder gets."""
 
@@ -76,7 +70,7 @@ class Index:
         builder = _Builder()
         for document in documents:
             await builder.add(document)
-        return cls(await builder.postings(), bytes(builder.sieve), tuple(builder.summaries), tuple(builder.keywords))
+        return cls(await builder.postings(), tuple(builder.summaries), tuple(builder.keywords))
 
     def __len__(self) -> int:
         return len(self.summaries)
@@ -95,7 +89,6 @@ class _Builder:
     def __init__(self) -> None:
         self.summaries: list[str] = []
         self.keywords: list[tuple[int, str]] = []
-        self.sieve = bytearray(SIEVE_SIZE)
         self._entries: dict[str, bytearray] = {}
         self._pacer = Pacer()
         self._upstream = ('', '')
@@ -111,7 +104,6 @@ class _Builder:
         for term, impact in impacts.items():
             if (entries := self._entries.get(term)) is None:
                 entries = self._entries[term] = bytearray()
-                self.sieve[hash(term) % SIEVE_SIZE] = 1
             entries += (position << 8 | impact).to_bytes(4, sys.byteorder)
         title = ' '.join(split_name(f'{document.upstream[:MAX_NAME_CHARS]} {document.tool[:MAX_NAME_CHARS]}'))
         self.summaries.append(f'{title}: {document.description[:MAX_SUMMARY_CHARS]}')

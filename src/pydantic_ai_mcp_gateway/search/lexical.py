@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from itertools import compress
 from typing import NamedTuple
 
 from . import lanes
-from .index import SIEVE_SIZE, Index
+from .index import Index
 from .query import CLAUSE_EVENNESS, Query
 from .text import PREFIX_MARK, SYNONYM_MARK
 
@@ -57,30 +56,33 @@ def gather(terms: set[str], indexes: Sequence[Index], starts: Sequence[int]) -> 
 
     Only the terms asked for are merged, so a new combination of indexes costs next to no set-up.
     """
-    size = starts[-1]
-    sieves, recent = _combination(tuple(map(weakref.ref, indexes)))
-    columns: dict[str, Column] = {}
-    for term in terms:
-        if (column := recent.pop(term, None)) is None:
-            impacts = bytearray(size)
-            # Most indexes lack most terms, so that test stays out of Python's loop.
-            for segment in compress(range(len(indexes)), sieves[hash(term) % SIEVE_SIZE :: SIEVE_SIZE]):
-                indexes[segment].write_impacts(term, impacts, starts[segment])
-            holders = size - impacts.count(0)
-            column = Column(impacts, lanes.pack(impacts), math.log(1 + size / holders)) if holders else _ABSENT
-        recent[term] = column
-        if column is not _ABSENT:
-            columns[term] = column
+    recent = _recent_columns(tuple(map(weakref.ref, indexes)))
+    columns = {term: column for term in terms if (column := recent.pop(term, None)) is not None}
+    if new := terms - columns.keys():
+        columns |= _merge(new, indexes, starts)
+    recent.update(columns)
     with suppress(KeyError):  # another thread has emptied it
-        while len(recent) * (5 * size + _ENTRY_BYTES) > RECENT_BYTES:
+        while len(recent) * (5 * starts[-1] + _ENTRY_BYTES) > RECENT_BYTES:
             recent.popitem(last=False)
-    return columns
+    return {term: column for term, column in columns.items() if column is not _ABSENT}
 
 
 @lru_cache(maxsize=RECENT_COMBINATIONS)
-def _combination(references: tuple[weakref.ref[Index], ...]) -> tuple[bytes, OrderedDict[str, Column]]:
-    """The indexes' sieves in a row, and their recent columns, which threads share unlocked as any may be lost."""
-    return b''.join(index.sieve for reference in references if (index := reference()) is not None), OrderedDict()
+def _recent_columns(_indexes: tuple[weakref.ref[Index], ...]) -> OrderedDict[str, Column]:
+    """Least recently used first. Threads share them unlocked, as any may be lost."""
+    return OrderedDict()
+
+
+def _merge(terms: set[str], indexes: Sequence[Index], starts: Sequence[int]) -> dict[str, Column]:
+    size = starts[-1]
+    by_term: dict[str, bytearray] = defaultdict(lambda: bytearray(size))
+    for index, start in zip(indexes, starts, strict=False):
+        for term in index.postings.keys() & terms:
+            index.write_impacts(term, by_term[term], start)
+    return dict.fromkeys(terms, _ABSENT) | {
+        term: Column(impacts, lanes.pack(impacts), math.log(1 + size / (size - impacts.count(0))))
+        for term, impacts in by_term.items()
+    }
 
 
 def score(query: Query, columns: Columns, size: int) -> int:
