@@ -27,6 +27,8 @@ from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Too
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, ToolsetTool, WrapperToolset
+from pydantic_ai.toolsets._capability_owned import _AttributingToolset
+from pydantic_ai.toolsets._definition_gate import DefinitionGate
 
 from ..errors import ConfigurationError
 from . import oauth as oauth
@@ -287,6 +289,14 @@ def current_toolset(toolset: DynamicToolset[Any]) -> AbstractToolset[Any] | None
     except AttributeError:
         warn('pydantic-ai-slim', "searching a toolset factory's gateway by its index", _READS_EVERY_TOOL)
         return None
+
+
+def is_scaffolding(wrapper: AbstractToolset[Any]) -> bool:
+    """Whether PydanticAI has put it around every agent's toolsets, or on either side of a capability's wrapper.
+
+    Such a wrapper stops no call. Those beneath `GatewaySearch` also leave every tool as it is.
+    """
+    return type(wrapper) in (_AttributingToolset, DefinitionGate)
 
 
 def owning_capability(wrapper: WrapperToolset[Any]) -> AbstractCapability[Any] | None:

@@ -104,7 +104,7 @@ def _has_tool_hooks(capability: object) -> bool:
 
 def _leads_straight_to(gateway: AbstractToolset[Any], toolset: AbstractToolset[Any]) -> bool:
     """Whether a call gets from the run's outermost toolset to the gateway through no wrapper that could stop it."""
-    while isinstance(toolset, WrapperToolset) and _is_search(toolset):
+    while isinstance(toolset, WrapperToolset) and (_is_search(toolset) or _compat.is_scaffolding(toolset)):
         toolset = toolset.wrapped
     if type(toolset) is PreparedToolset:  # PydanticAI's own, which runs the `prepare_tools` hooks.
         toolset = toolset.wrapped

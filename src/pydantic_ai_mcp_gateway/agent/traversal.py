@@ -10,6 +10,13 @@ from pydantic_ai.toolsets import AbstractToolset, CombinedToolset, DynamicToolse
 from .. import _compat
 
 
+def beneath_scaffolding(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
+    """The toolset inside the wrappers that PydanticAI has added for its own purposes."""
+    while isinstance(toolset, WrapperToolset) and _compat.is_scaffolding(toolset):
+        toolset = toolset.wrapped
+    return toolset
+
+
 def toolsets_behind(
     toolset: AbstractToolset[Any] | None, can_pass: Callable[[WrapperToolset[Any]], bool]
 ) -> Iterator[AbstractToolset[Any]]:

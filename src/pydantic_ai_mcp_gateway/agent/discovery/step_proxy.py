@@ -28,6 +28,7 @@ from ... import _compat
 from ...search import Document, Hit
 from ..selection import STEP, StepReport, StepRequest, ToolSelection
 from ..toolset import GatewayToolset
+from ..traversal import beneath_scaffolding
 from .wrappers import leaves_tools_as_they_are
 
 _Layer: TypeAlias = str | dict[str, str]
@@ -141,7 +142,7 @@ def with_step_proxies(toolset: AbstractToolset[Any]) -> tuple[AbstractToolset[An
             return proxies[-1]
         else:
             # PydanticAI puts the `prepare_tools` hooks around every agent.
-            is_hooks = node is toolset and type(node) is PreparedToolset
+            is_hooks = node is beneath_scaffolding(toolset) and type(node) is PreparedToolset
             twin.wrapped = visit(twin.wrapped, layers if is_hooks else _beneath(twin, layers))
         return twin if len(proxies) > before else node
 
