@@ -97,7 +97,7 @@ def may_be_guarded(ctx: RunContext[Any], gateway: AbstractToolset[Any]) -> bool:
 
 def _has_tool_hooks(capability: object) -> bool:
     kind = type(capability)
-    if kind is Instrumentation:
+    if kind is Instrumentation or _compat.is_added_by_ui_adapter(capability):
         return False
     return any(getattr(kind, hook, None) is not getattr(AbstractCapability, hook, None) for hook in _TOOL_HOOKS)
 
