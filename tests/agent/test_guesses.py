@@ -1,11 +1,13 @@
 """Models call tools that they have not searched for, by names that are wrong, with arguments in a near shape."""
 
 import json
+from dataclasses import replace
 
 import pytest
 from inline_snapshot import snapshot
 from pydantic_ai import DeferredToolRequests, DeferredToolResults
-from pydantic_ai.messages import ModelMessagesTypeAdapter
+from pydantic_ai.capabilities import AbstractCapability
+from pydantic_ai.messages import ModelMessagesTypeAdapter, ToolAvailabilityDeltaPart
 from pydantic_ai.toolsets import FunctionToolset
 from starlette.responses import Response
 
@@ -169,3 +171,70 @@ async def test_a_call_hears_it_when_the_token_expires_after_the_search(host):
         agent, call('desk_count'), prompt=None, message_history=paused.history, deferred_tool_results=results
     )
     assert ['401' in answer for answer in resumed.answers] == [True, True]
+
+
+def withdrawn(history):
+    parts = (part for message in history for part in message.parts)
+    return [name for part in parts if isinstance(part, ToolAvailabilityDeltaPart) for name in part.tools_removed]
+
+
+async def called_during_an_outage(agent, desk):
+    """The history of a run that has called `desk_send_invoice` while its server was down. The server is up again."""
+    answering(desk, list=Response(status_code=401))
+    history = (await run(agent, call('desk_send_invoice', customer='a'))).history
+    assert withdrawn(history) == ['desk_send_invoice']
+    desk.intercept = None
+    return history
+
+
+async def test_a_tool_that_was_called_during_an_outage_runs_after_it(host):
+    desk = host()
+    agent = agent_with(GatewayToolset({'desk': desk.url}))
+    history = await called_during_an_outage(agent, desk)
+    steps = [call('desk_send_invoice', customer=customer) for customer in 'bc']
+    assert (await run(agent, *steps, message_history=history)).answers == ['sent to b', 'sent to c']
+
+
+@pytest.mark.parametrize('cause', ['an outage', 'max_tools'])
+async def test_a_withdrawn_tool_that_waits_for_approval_runs_when_it_has_that(host, cause):
+    desk = host()
+    gateway = GatewayToolset({'desk': Upstream(desk.url, approval='writes')})
+    agent = agent_with(gateway, capabilities=[GatewaySearch(max_tools=3)], output_type=[str, DeferredToolRequests])
+    if cause == 'an outage':
+        history = await called_during_an_outage(agent, desk)
+    else:
+        history = (await run(agent, search('desk_send_invoice'), search('desk_whoami'))).history
+    assert withdrawn(history) == ['desk_send_invoice']
+    paused = await run(agent, call('desk_send_invoice', customer='b'), message_history=history)
+    assert desk.server.writes == []
+    yes = paused.result.output.build_results(approve_all=True)
+    resumed = await run(agent, prompt=None, message_history=paused.history, deferred_tool_results=yes)
+    assert resumed.answers == ['sent to b']
+
+
+async def test_a_wrong_name_ends_no_later_run_of_the_conversation():
+    agent, history = agent_with(GatewayToolset({'crm': with_tools(DEALS)})), None
+    for _ in range(2):
+        outcome = await run(agent, *[call('nope')] * 3, message_history=history)
+        assert outcome.answers == ["There is no tool named 'nope'. Search for what you need."] * 3
+        history = outcome.history
+
+
+async def test_a_wrong_name_ends_no_durable_run(durably):
+    outcome = await durably([GatewayToolset({'crm': with_tools(DEALS)}, id='gateway')], *[call('nope')] * 3)
+    assert outcome.answers == ["There is no tool named 'nope'. Search for what you need."] * 3
+
+
+async def test_a_loaded_tool_that_the_application_withdraws_stays_refused():
+    class Withdraw(AbstractCapability):
+        async def before_model_request(self, ctx, request_context):
+            parameters = request_context.model_request_parameters
+            tools = [it for it in parameters.function_tools if ctx.run_step < 3 or it.name != 'office_send_invoice']
+            return replace(request_context, model_request_parameters=replace(parameters, function_tools=tools))
+
+    server = office()
+    agent = agent_with(GatewayToolset({'office': server}), capabilities=[GatewaySearch(), Withdraw()])
+    steps = search('office_send_invoice'), call('nope'), [call('nope'), call('office_send_invoice', customer='a')]
+    outcome = await run(agent, *steps)
+    assert 'no longer available' in outcome.answers[-1]
+    assert server.writes == []

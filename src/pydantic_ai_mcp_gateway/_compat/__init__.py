@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AsyncExitStack, suppress
 from importlib import import_module
 from importlib.metadata import version
@@ -351,6 +351,11 @@ def add_tools_to_step(manager: ToolManager[Any], tools: Mapping[str, ToolsetTool
         cast(Any, manager).tools.update(tools)
     if any(manager.get_tool_def(name) != tool.tool_def for name, tool in tools.items()):
         warn('pydantic-ai-slim', 'calls of tools that no search has loaded', 'PydanticAI now refuses such a call.')
+
+
+def overlook_withdrawal(manager: ToolManager[Any], names: Iterable[str]) -> None:
+    """Let the current step dispatch calls of these names, even if the history records them as withdrawn."""
+    manager._withdrawn_tool_names = manager._withdrawn().difference(names)
 
 
 def reveal_tools(ctx: RunContext[Any], part: ToolAvailabilityDeltaPart) -> None:

@@ -24,7 +24,7 @@ from ...errors import ConfigurationError
 from ...limits import check_number
 from ...search import Ranker
 from .finder import Finder
-from .guesses import GuessedCalls, admit_guesses
+from .guesses import GuessedCalls, admit_guesses, admit_resumed_calls
 from .toolset import SearchToolset
 from .wrappers import without_built_in_search
 
@@ -170,6 +170,9 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             preloads=self.preload,
         )
         return GuessedCalls(search, finder=self._finder)
+
+    async def on_activate(self, ctx: RunContext[AgentDepsT]) -> None:
+        admit_resumed_calls(ctx)
 
     async def before_model_request(
         self, ctx: RunContext[AgentDepsT], request_context: ModelRequestContext

@@ -2,6 +2,10 @@
 
 PydanticAI would call such a tool unknown, and end the run at the second try. Here a permitted one runs through the
 agent's own wrappers, and any other gets a failed result, which spends no retry.
+
+PydanticAI also records a name as withdrawn once a request does not offer it, and then refuses it in the same way. That
+befalls a wrong name, a tool that was called during an outage, and one that has made room for others. So a guess is
+judged by the tools that there are now, whatever the history records.
 """
 
 from __future__ import annotations
@@ -87,8 +91,16 @@ async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelR
     offered = await manager.toolset.get_tools(
         replace(ctx, messages=[*ctx.messages, response], tool_call_metadata=_Guessed(names))
     )
-    _compat.add_tools_to_step(manager, {name: offered[name] for name in names if name in offered})
+    admitted = {name: offered[name] for name in names if name in offered}
+    _compat.add_tools_to_step(manager, admitted)
+    _compat.overlook_withdrawal(manager, admitted)
     return response
+
+
+def admit_resumed_calls(ctx: RunContext[Any]) -> None:
+    """Keep a guess admitted after it has paused the run. A withdrawal in the history is older than such a call."""
+    if ctx.run_step == 0 and ctx.tool_manager is not None:
+        _compat.overlook_withdrawal(ctx.tool_manager, _last_calls(ctx.messages))
 
 
 @dataclass(kw_only=True)
