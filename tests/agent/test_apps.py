@@ -192,7 +192,7 @@ async def test_a_result_that_a_hook_has_changed_does_not_reach_the_page(whose, c
     async def hook(ctx, call_tool, name, args):
         result = await call_tool(name, args)
         if args['year'] < 2000:
-            del result['year']
+            del result.return_value['year']
         return result
 
     source = MCPToolset(sales(), process_tool_call=hook if whose == 'toolset' else None)

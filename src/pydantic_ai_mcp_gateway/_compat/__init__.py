@@ -179,7 +179,7 @@ def check_agent_runs() -> object:
 
 
 def result_for_model(result: types.CallToolResult) -> Any:
-    """What `MCPToolset` would return to the model for this result."""
+    """What `MCPToolset` would return for this result: the value for the model, perhaps inside a `ToolReturn`."""
     return pydantic_ai_mcp._map_mcp_call_tool_result(cast(Any, result))
 
 

@@ -29,7 +29,7 @@ from ..identity import Layer
 from ..transports import ProtocolError
 from . import apps, definitions
 from .content import for_model
-from .conversion import after_hook, message_of, value_of, without_text
+from .conversion import after_hook, as_tool_return, message_of, value_of, without_text
 from .file_limits import files_of_step
 from .pausing import CallPauser
 from .settings import Settings
@@ -133,7 +133,8 @@ class ToolCall:
             if value != given and value != without_text(given, result):
                 return after_hook(value, result)
         record = apps.record(self.ctx, tool, self._own_call[1], result)
-        return ToolReturn[Any](value, metadata={apps.METADATA_KEY: record})
+        returned = as_tool_return(value)
+        return replace(returned, metadata={**(returned.metadata or {}), apps.METADATA_KEY: record})
 
     async def ask_for_sign_in(self, upstream: str) -> str:
         """Pause the run unless the user is signed in."""

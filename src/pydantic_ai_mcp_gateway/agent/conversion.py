@@ -2,17 +2,23 @@
 
 A result has blocks, and may have structured content. `MCPToolset` takes one and assumes that the other repeats it.
 Many servers put the words in the first and the data in the second, so here the model gets both, and nothing twice.
+
+If the result has `_meta`, or blocks for the user alone, `MCPToolset` keeps those from the model in the `metadata` of a
+`ToolReturn` around the value. That is passed on as it is.
 """
 
 from __future__ import annotations
 
 import base64
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, cast
 
 from mcp import types
+from pydantic_ai import ToolReturn
 
 from .. import _compat
+from ..core.results import is_for_model
 from .media import sniff
 from .repeats import Structured, without_files
 
@@ -22,19 +28,24 @@ _SHORT_TEXT = 1_000
 
 
 def value_of(result: types.CallToolResult, *, for_hook: bool = False) -> Any:
-    """The value that a model gets for a successful result.
+    """What a toolset returns for a successful result.
 
     If the structured content is an object, any text that says more is added to it as `_text`.
 
     A hook was written for the value that `MCPToolset` gives, and must see all that the model will. So with `for_hook`
     it gets that value, with no addition but `_text`.
     """
+    returned = _as_by_mcp_toolset(result)
     if result.structured_content is None:
-        return _value_of_blocks(result.content)
+        return returned
+    return _showing(returned, _data_and_blocks(result, for_hook))
+
+
+def _data_and_blocks(result: types.CallToolResult, for_hook: bool) -> Any:
     data, blocks = _value_of_data(result.structured_content), _blocks_that_say_more(result)
     texts = [block.text for block in blocks if isinstance(block, types.TextContent)]
     if len(texts) < len(blocks):
-        if for_hook or (rest := without_files(data, result.content)) is None:
+        if for_hook or (rest := without_files(data, _blocks_for_model(result))) is None:
             return _value_of_blocks(result.content)
         return [*(_value_of_blocks([block]) for block in blocks), rest]
     if not texts:
@@ -52,7 +63,7 @@ def without_text(value: Any, result: types.CallToolResult) -> Any:
     own, fields = _fields_of(_value_of_data(result.structured_content)), _fields_of(value)
     if own is None or fields is None or _TEXT_KEY in own:
         return value
-    return {key: item for key, item in fields.items() if key != _TEXT_KEY}
+    return _showing(value, {key: item for key, item in fields.items() if key != _TEXT_KEY})
 
 
 def after_hook(value: Any, result: types.CallToolResult) -> Any:
@@ -65,13 +76,18 @@ def after_hook(value: Any, result: types.CallToolResult) -> Any:
     return without_text(value, result) if has_ignored_text and not given.items() <= fields.items() else value
 
 
+def as_tool_return(returned: object) -> ToolReturn[Any]:
+    """What a toolset has returned, in the form that can carry more than the value."""
+    return cast(ToolReturn[Any], returned) if isinstance(returned, ToolReturn) else ToolReturn[Any](returned)
+
+
 def message_of(name: str, result: types.CallToolResult) -> str:
     """What a failed result says."""
     blocks, data = result.content, result.structured_content
     if data is not None:
         blocks = _blocks_that_say_more(result)
         if not all(isinstance(block, types.TextContent) for block in blocks):
-            data = without_files(data, result.content)
+            data = without_files(data, _blocks_for_model(result))
             blocks = result.content if data is None else blocks
     said = _compat.error_for_model(name, types.CallToolResult(content=[_readable(block) for block in blocks]))
     if data is None:
@@ -80,15 +96,19 @@ def message_of(name: str, result: types.CallToolResult) -> str:
     return '\n'.join([said, details] if len(said) <= _SHORT_TEXT else [details, said]) if blocks else details
 
 
+def _blocks_for_model(result: types.CallToolResult) -> list[types.ContentBlock]:
+    return [block for block in result.content if is_for_model(block)]
+
+
 def _blocks_that_say_more(result: types.CallToolResult) -> list[types.ContentBlock]:
-    """The blocks, less the text that the structured content has too, or that the server means for the user alone."""
+    """The blocks for the model, less the text that the structured content has too."""
     structured = Structured(result.structured_content, _value_of_data(result.structured_content))
     blocks: list[types.ContentBlock] = []
-    for block in result.content:
+    for block in _blocks_for_model(result):
         if not isinstance(block, types.TextContent):
             blocks.append(block)
-        elif not (block.annotations and block.annotations.audience == ['user']):
-            blocks += [types.TextContent(text=rest)] if (rest := structured.rest_of(block.text)) else []
+        elif rest := structured.rest_of(block.text):
+            blocks.append(types.TextContent(text=rest))
     return blocks
 
 
@@ -97,15 +117,26 @@ def _value_of_data(structured: Any) -> Any:
 
 
 def _fields_of(value: object) -> dict[str, Any] | None:
-    return cast(dict[str, Any], value) if isinstance(value, dict) else None
+    shown = as_tool_return(value).return_value
+    return cast(dict[str, Any], shown) if isinstance(shown, dict) else None
+
+
+def _showing(returned: object, value: Any) -> Any:
+    """What a toolset has returned, with another value for the model."""
+    return replace(cast(ToolReturn[Any], returned), return_value=value) if isinstance(returned, ToolReturn) else value
 
 
 def _value_of_blocks(blocks: list[types.ContentBlock]) -> Any:
+    return as_tool_return(_as_by_mcp_toolset(types.CallToolResult(content=blocks))).return_value
+
+
+def _as_by_mcp_toolset(result: types.CallToolResult) -> Any:
     """The call has run by now, so a block that cannot be decoded must cost neither the other blocks nor the run."""
     try:
-        return _compat.result_for_model(types.CallToolResult(content=blocks))
+        return _compat.result_for_model(result)
     except ValueError:
-        return _compat.result_for_model(types.CallToolResult(content=[_readable(block) for block in blocks]))
+        blocks = [_readable(block) for block in result.content]
+        return _compat.result_for_model(result.model_copy(update={'content': blocks}))
 
 
 def _readable(block: types.ContentBlock) -> types.ContentBlock:
@@ -115,6 +146,7 @@ def _readable(block: types.ContentBlock) -> types.ContentBlock:
         with suppress(ValueError):  # An image block may hold any file, under any label.
             if isinstance(block, types.ImageContent) and (media_type := sniff(base64.b64decode(block.data), '')):
                 file = types.BlobResourceContents(uri='about:blank', blob=block.data, mime_type=media_type)
-                return types.EmbeddedResource(resource=file)
-        return types.TextContent(text=f'(The {block.type} here was left out: its data or media type is not valid.)')
+                return types.EmbeddedResource(resource=file, _meta=block.meta)
+        note = f'(The {block.type} here was left out: its data or media type is not valid.)'
+        return types.TextContent(text=note, _meta=block.meta)
     return block

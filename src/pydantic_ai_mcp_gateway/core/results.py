@@ -20,6 +20,12 @@ Keep = Callable[[str], Awaitable[str]]
 """Keeps a whole text, and returns the words that tell a model how to read the rest."""
 
 
+def is_for_model(block: types.ContentBlock) -> bool:
+    """Whether a model may see the block: its server names no audience, or one that includes the assistant."""
+    audience = block.annotations and block.annotations.audience
+    return audience is None or 'assistant' in audience
+
+
 async def cut_value(value: Any, limit: int | None, keep: Keep | None = None) -> Any:
     """Cut what a toolset returns. Structured data that is too long becomes the start of its JSON."""
     if limit is None or is_multi_modal_content(value):

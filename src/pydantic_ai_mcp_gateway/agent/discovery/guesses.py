@@ -16,7 +16,7 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, cast
 
-from pydantic_ai import ModelRetry, RunContext, ToolDefinition, ToolReturn
+from pydantic_ai import ModelRetry, RunContext, ToolDefinition
 from pydantic_ai.exceptions import ToolFailed
 from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
 from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
@@ -27,6 +27,7 @@ from ...core.audit import Audit
 from ...core.searching import closest
 from ...errors import NotFoundError
 from .. import definitions, pause_records
+from ..conversion import as_tool_return
 from ..guards import OfferedTool
 from .finder import Finder
 from .toolset import SearchTool, is_gated
@@ -166,7 +167,7 @@ class GuessedCalls(WrapperToolset[Any]):
                 raise
             # A failure cannot load a tool, and the model may only have guessed its parameters wrong.
             value = f'The call failed: {error.message}\nThe definition of {name} is now loaded.'
-        result = cast(ToolReturn[Any], value) if isinstance(value, ToolReturn) else ToolReturn[Any](value)
+        result = as_tool_return(value)
         return replace(result, tools=[*(result.tools or ()), name])
 
     async def _no_such_tool(self, name: str, ctx: RunContext[Any], tool: _MissingTool) -> str:
