@@ -141,3 +141,22 @@ async def test_the_metadata_comes_out_of_a_durable_step(host, durably):
     (part,) = (await durably([GatewayToolset({'office': upstream.url}, id='gateway')], call('office_count'))).parts
     kept = get_mcp_tool_result_metadata(part)
     assert (part.content, kept.meta, len(kept.user_content)) == ('Some words.', META['_meta'], 1)
+
+
+async def test_a_return_schema_is_that_of_mcp_toolset(host):
+    row = {'type': 'object', 'properties': {'id': {'type': 'integer'}}}
+    wrapped = {'type': 'object', 'properties': {'result': {'type': 'integer'}}, 'required': ['result']}
+    schemas = {
+        'wrapped': wrapped,
+        'with_definitions': wrapped | {'properties': {'result': {'$ref': '#/$defs/Row'}}, '$defs': {'Row': row}},
+        'open': wrapped | {'additionalProperties': True},
+        'row': row,
+        'empty': {'type': 'object'},
+    }
+    tools = [tool('none'), *(tool(name) | {'outputSchema': schema} for name, schema in schemas.items())]
+    url = answering(host(), list={'tools': tools}).url
+    theirs = await run(agent_with(MCPToolset(url), capabilities=[]))
+    ours = await run(GatewayToolset({'shop': Upstream(url, always_load='*')}))
+    for name in ('none', *schemas):
+        assert ours.definition(f'shop_{name}').return_schema == theirs.definition(name).return_schema, name
+    assert ours.definition('shop_wrapped').return_schema == {'type': 'integer'}

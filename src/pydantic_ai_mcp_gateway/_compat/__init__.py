@@ -188,6 +188,11 @@ def error_for_model(name: str, result: types.CallToolResult) -> str:
     return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
 
 
+def return_schema(output_schema: dict[str, Any]) -> dict[str, Any]:
+    """The schema of what `result_for_model` gives, which has lost any `{"result": ...}` around it."""
+    return pydantic_ai_mcp._call_return_schema(output_schema)
+
+
 def arguments_of_the_model(ctx: RunContext[Any]) -> dict[str, Any]:
     """The arguments of the current call as the model sent them, also in a durable step that has no history."""
     try:

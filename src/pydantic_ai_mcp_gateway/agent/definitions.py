@@ -9,6 +9,7 @@ from mcp import types
 from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
 
+from .. import _compat
 from ..catalog import CatalogTool
 from ..core import kept
 from ..upstream import Upstream, bullet_list
@@ -23,6 +24,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
     definition = tool.for_provider()
     given = definition.get('annotations')
     hints = None if given is None else types.ToolAnnotations.model_validate(given, by_name=False)
+    output_schema = definition.get('outputSchema')
     return ToolDefinition(
         name=tool.name,
         description=definition['description'],
@@ -42,7 +44,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
             idempotent=hints.idempotent_hint,
             open_world=hints.open_world_hint,
         ),
-        return_schema=definition.get('outputSchema') or None,
+        return_schema=_compat.return_schema(output_schema) if output_schema else None,
         include_return_schema=include_return_schema,
         defer_loading=deferred,
     )
