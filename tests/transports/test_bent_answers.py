@@ -9,6 +9,7 @@ import pytest
 from fastmcp import Client
 from inline_snapshot import snapshot
 from PIL import Image
+from pydantic_ai.mcp import get_mcp_tool_result_metadata
 from starlette.responses import HTMLResponse, JSONResponse, Response, StreamingResponse
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
@@ -102,6 +103,23 @@ async def test_results_are_read_block_by_block(host, era):
             'good',
         ]
     )
+
+
+@pytest.mark.parametrize(
+    'flaw',
+    [
+        {'_meta': 'x'},
+        {'type': 'note'},
+        {'annotations': {'audience': ['user'], 'priority': 9}},
+        {'annotations': {'audience': 'user'}},
+    ],
+)
+async def test_a_repaired_block_stays_for_the_user_alone(host, flaw):
+    private = {'type': 'text', 'text': 'Door code 7731', 'annotations': {'audience': ['user']}}
+    upstream = answering(host(), call={'content': [{'type': 'text', 'text': 'Sent.'}, private | flaw]})
+    (part,) = (await run(GatewayToolset({'s': upstream.url}), call('s_count'))).parts
+    assert part.content == 'Sent.'
+    assert '7731' in get_mcp_tool_result_metadata(part).user_content[0].content
 
 
 @pytest.mark.parametrize('data', ['data:image/png;base64,+/+/aQ==', '-_-_aQ', '+/+/\naQ=='])

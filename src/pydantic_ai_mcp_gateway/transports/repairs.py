@@ -98,7 +98,10 @@ def _block(given: Any) -> Json:
     elif kind == 'resource_link':
         block.setdefault('name', block.get('uri'))
     needed = ('type', 'text', 'data', 'mimeType', 'resource', 'uri', 'name')
-    for candidate in (block, {key: value for key, value in block.items() if key in needed}):
+    # Whatever else is wrong with a block that is for the user alone, the repair must not hand it to a model.
+    is_for_user = _listed(_fields(block.get('annotations'), '').get('audience')) == ['user']
+    audience = {'annotations': {'audience': ['user']}} if is_for_user else {}
+    for candidate in (block, {key: value for key, value in block.items() if key in needed} | audience):
         with suppress(ValidationError):
             _BLOCK.validate_python(candidate, by_name=False)
             return candidate
@@ -107,6 +110,7 @@ def _block(given: Any) -> Json:
     return {
         'type': 'text',
         'text': f'(A block of {len(shown):,} characters could not be read.)' if is_binary else shown,
+        **audience,
     }
 
 
