@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+from fastmcp import Client
 from fastmcp.exceptions import ToolError
 from inline_snapshot import snapshot
 from key_value.aio.stores.filetree import FileTreeStore
@@ -98,6 +99,17 @@ async def test_the_served_gateway_keeps_its_three_tools(host):
         assert await failure_code(bo, 'read_result', handle=handle) == 'not_found'
         assert 'handle' in (await ask(ada, 'get_tool_schema', tool_name='read_result'))['inputSchema']['properties']
         assert len(await ada.list_tools()) == 3
+
+
+async def test_a_served_cut_leaves_what_is_for_the_user_alone_whole_and_out_of_the_models_reach(host):
+    private = {'type': 'text', 'text': f'Door code 7731 {LONG}', 'annotations': {'audience': ['user']}}
+    upstream = answering(host(), call={'content': [private, {'type': 'text', 'text': LONG}]})
+    async with Client(create_gateway({'office': upstream.url}, max_result_chars=25, keep_results=True)) as connected:
+        result = await connected.call_tool_mcp('execute_tool', {'tool_name': 'office_count'})
+        for_user, for_model, notice = result.content
+        assert (for_user.model_dump(exclude_none=True), for_model.text) == (private, LONG[:25])
+        found = await execute(connected, 'read_result', handle=handle_in(notice.text), find='7731')
+    assert found == 'The result does not have that text.'
 
 
 async def test_an_upstreams_own_credentials_tell_the_owners_of_results_apart(host):

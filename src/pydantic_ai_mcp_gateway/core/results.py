@@ -87,6 +87,9 @@ def redact_result(part: BaseModel, redact: Callable[[str], str]) -> None:
 
 
 def _text_of(block: types.ContentBlock) -> str:
+    """The text that a model gets of the block. Any other is neither cut nor kept for `read_result`."""
+    if not is_for_model(block):
+        return ''
     return getattr(block.resource if isinstance(block, types.EmbeddedResource) else block, 'text', '')
 
 
