@@ -48,7 +48,7 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
         follow_links: bool = False,
         catalog_ttl: float | None = None,
         lock: str | None = None,
-        limits: dict[str, float] | None = None,
+        limits: dict[str, int | float] | None = None,
         keep_results: bool = False,
         log_arguments: bool = False,
     ) -> MCPGateway[Any]:
