@@ -280,6 +280,11 @@ def handle_method(server: FastMCP[Any], method: str, params: type[BaseModel], ha
         raise changed('fastmcp', '`expose`') from exc
 
 
+def drop_method(server: FastMCP[Any], method: str) -> None:
+    """Have a server neither answer nor advertise one of the protocol's own methods."""
+    server._mcp_server._request_handlers.pop(method, None)
+
+
 def client_connection(ctx: Context) -> tuple[dict[str, Any], AsyncExitStack] | None:
     """A place for what lasts as long as a client's session, and the stack that is unwound when that ends."""
     try:

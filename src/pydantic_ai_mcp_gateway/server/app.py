@@ -192,7 +192,10 @@ def create_gateway(
     uri = AnyUrl('gateway://system-prompt')
     server.add_resource(prompt := TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
     server.reload, server.end_streams = reload, changes.close
-    if expose != 'search':
+    if expose == 'search':
+        # These tools never change. FastMCP would offer a stream of changes, which stays empty and holds up a shutdown.
+        _compat.drop_method(server, 'subscriptions/listen')
+    else:
         _serve_changing_list(server, changes)
 
     async def healthz(_: Request) -> JSONResponse:
