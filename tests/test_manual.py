@@ -210,15 +210,16 @@ def accepts(port):
     return False
 
 
-def test_troubleshooting_quotes_messages_as_they_are_produced(host, modern_crm, cli, caplog, monkeypatch):
+def test_troubleshooting_quotes_messages_as_they_are_produced(host, modern_crm, cli, caplog, capsys, monkeypatch):
     monkeypatch.delenv('CRM_TOKEN', raising=False)
     produced = [
         *manual_messages.of_mistakes(),
         manual_messages.of_a_changed_dependency(),
         *asyncio.run(manual_messages.of_calls(host, modern_crm)),
         *asyncio.run(manual_messages.of_logs(host, caplog)),
-        *manual_messages.of_commands(cli, modern_crm),
     ]
+    capsys.readouterr()  # FastMCP logs a refused host too, and that is no command's output.
+    produced += manual_messages.of_commands(cli, modern_crm)
     quoted = [steady(block.text) for block in blocks(manual('troubleshooting.md'))]
     assert sorted(quoted) == sorted(map(steady, produced))
 
