@@ -68,6 +68,7 @@ async def test_a_call_that_times_out_at_the_end_of_a_run_is_cancelled(host, era)
     upstream = host(era=era)
     await run(GatewayToolset({'office': Upstream(upstream.url, timeout=0.5)}), *use('office_hang'))
     # After a time-out on SSE the gateway pings the server, and cancels that ping too if the run ends first.
-    pings = {seen.body['id'] for seen in upstream.requests('ping')}
+    # The ping itself may then never arrive, so it is known only by its later ID.
+    call_id = upstream.requests('tools/call')[0].body['id']
     cancelled = [seen.params['requestId'] for seen in upstream.requests('notifications/cancelled')]
-    assert [it for it in cancelled if it not in pings] == [upstream.requests('tools/call')[0].body['id']]
+    assert [it for it in cancelled if it <= call_id] == [call_id]
