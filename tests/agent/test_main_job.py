@@ -267,7 +267,7 @@ async def test_a_tool_is_found_again_after_the_history_is_cut(how):
     outcome = await run(agent, *use('office_whoami'), message_history=history)
     # PydanticAI loads again what a compaction has left behind.
     assert outcome.shown(0) == (['search_tools', 'office_whoami'] if how == 'compacted' else ['search_tools'])
-    assert ('office_whoami' in outcome.shown(1), outcome.answers) == (True, ['nobody'])
+    assert (outcome.found[0][0], outcome.answers) == ('office_whoami', ['nobody'])
 
 
 async def test_another_process_resumes_a_serialized_history(host):

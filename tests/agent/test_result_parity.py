@@ -10,7 +10,7 @@ from pydantic_ai.mcp import MCPToolset, get_mcp_tool_result_metadata
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from tests.support.hosting import answering, tool
-from tests.support.model import agent_with, call, run
+from tests.support.model import agent_with, call, context, run
 from tests.support.servers import PIXEL
 
 DATA = {'rows': [1, 2]}
@@ -155,8 +155,9 @@ async def test_a_return_schema_is_that_of_mcp_toolset(host):
     }
     tools = [tool('none'), *(tool(name) | {'outputSchema': schema} for name, schema in schemas.items())]
     url = answering(host(), list={'tools': tools}).url
-    theirs = await run(agent_with(MCPToolset(url), capabilities=[]))
-    ours = await run(GatewayToolset({'shop': Upstream(url, always_load='*')}))
+    async with MCPToolset(url) as toolset:
+        theirs = await toolset.get_tools(context())
+    ours = await GatewayToolset({'shop': url}).get_tools(context())
     for name in ('none', *schemas):
-        assert ours.definition(f'shop_{name}').return_schema == theirs.definition(name).return_schema, name
-    assert ours.definition('shop_wrapped').return_schema == {'type': 'integer'}
+        assert ours[f'shop_{name}'].tool_def.return_schema == theirs[name].tool_def.return_schema, name
+    assert ours['shop_wrapped'].tool_def.return_schema == {'type': 'integer'}
