@@ -96,7 +96,8 @@ def fleet(tools_by_path: dict[str, list[Tool]]):
         if not scope.get('path', '').endswith('/mcp'):
             return await router(scope, receive, send)
         _, era, delay, path = scope['path'].split('/', 3)
-        asked, is_stream = Headers(scope=scope), scope['method'] == 'GET'
+        asked = Headers(scope=scope)
+        is_stream = scope['method'] == 'GET' or asked.get('mcp-method') == 'subscriptions/listen'
 
         async def noting_sessions(message):
             if 'mcp-session-id' not in asked and (new := Headers(raw=message.get('headers', [])).get('mcp-session-id')):
