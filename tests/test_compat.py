@@ -11,10 +11,14 @@ import httpx2
 import pytest
 from fastmcp import Client, Context, FastMCP
 from mcp import types
+from packaging.requirements import Requirement
+from packaging.version import Version
 from pydantic_ai.mcp import MCPToolset
 
 from pydantic_ai_mcp_gateway import _compat
 
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / 'pyproject.toml').read_text())['project']
 URL = 'http://127.0.0.1:1/mcp'  # Never connected to.
 
 
@@ -62,15 +66,21 @@ async def test_a_client_has_one_stream():
 
 
 def test_every_package_that_the_source_imports_is_declared():
-    root = Path(__file__).parents[1]
-    project = tomllib.loads((root / 'pyproject.toml').read_text())['project']
-    wanted = [*project['dependencies'], *itertools.chain(*project['optional-dependencies'].values())]
+    wanted = [*PROJECT['dependencies'], *itertools.chain(*PROJECT['optional-dependencies'].values())]
     declared = {re.match(r'[\w-]+', line)[0].replace('_', '-') for line in wanted}
-    code = '\n'.join(path.read_text() for path in root.glob('src/**/*.py'))
+    code = '\n'.join(path.read_text() for path in ROOT.glob('src/**/*.py'))
     imported = set(re.findall(r'^ *(?:from (\w+)[\w.]* import |import (\w+)[\w.]*(?: as \w+)?$)', code, re.M))
     owners = packages_distributions() | {'fastmcp': ['fastmcp']}
     for module in {''.join(names) for names in imported} - sys.stdlib_module_names:
         assert declared & {owner.lower().replace('_', '-') for owner in owners[module]}, module
+
+
+@pytest.mark.parametrize('package', ['pydantic-ai-slim', 'fastmcp', 'mcp'])
+def test_no_minor_version_after_the_tested_one_is_allowed(package):
+    tested = Version(re.search(f'^{package}==(.+)', (ROOT / 'constraints.txt').read_text(), re.M)[1])
+    (allowed,) = (it.specifier for it in map(Requirement, PROJECT['dependencies']) if it.name == package)
+    assert tested in allowed
+    assert f'{tested.major}.{tested.minor + 1}' not in allowed
 
 
 def test_the_time_for_closing_is_where_fastmcp_keeps_it():
