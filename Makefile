@@ -9,7 +9,7 @@ PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
 export PYDANTIC_AI_NO_VERSION_CHECK := 1
 export FASTMCP_CHECK_FOR_UPDATES := off
 
-.PHONY: demo test test-lowest test-prefect test-tasks conformance coverage lint format docs bench soak node
+.PHONY: demo test test-lowest test-newest test-prefect test-tasks conformance coverage lint format docs bench soak node
 
 demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
 	@$(BIN)/python examples/demo.py $(MODEL)
@@ -20,6 +20,16 @@ test: $(VENV)/.test node
 # The same tests, with each dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.package node
 	$(VENV)-lowest/bin/python -m $(PYTEST)
+
+# The same tests on the newest release of everything, past the upper bounds too. Its environment is made anew each time.
+test-newest: $(VENV)/.test node
+	$(PYTHON) -m venv --clear $(VENV)-newest
+	sed -E 's/,<[0-9.]+//' pyproject.toml >$(VENV)-newest/pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(VENV)-newest --refresh --requirement $(VENV)-newest/pyproject.toml \
+		--group $(VENV)-newest/pyproject.toml:test
+	$(BIN)/uv pip install --quiet --python $(VENV)-newest --no-deps --editable .
+	$(BIN)/uv pip freeze --quiet --python $(VENV)-newest | grep -E '^(pydantic-ai-slim|fastmcp|mcp)=='
+	$(VENV)-newest/bin/python -m $(PYTEST)
 
 # Prefect's requirements conflict with the pinned versions, so its test has an environment of its own.
 test-prefect: $(VENV)/.test $(VENV)-prefect/.package
