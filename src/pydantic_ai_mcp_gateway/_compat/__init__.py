@@ -3,6 +3,7 @@
 The names are grouped by the feature that needs them, and a group is checked when that feature is first used. So a
 release that changes one name costs only that feature, and the message names the package and its installed version.
 A feature that has a safe substitute logs a warning and uses that. Any other raises `ConfigurationError`.
+A name without a check relies on the upper bounds in `pyproject.toml`.
 """
 # pyright: reportPrivateUsage=false
 
