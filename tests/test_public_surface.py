@@ -42,6 +42,7 @@ def test_names_and_signatures():
             'GatewaySearch.get_ordering': '(self)',
             'GatewaySearch.get_native_tools': '(self)',
             'GatewaySearch.get_wrapper_toolset': '(self, toolset)',
+            'GatewaySearch.on_activate': '(self, ctx)',
             'GatewaySearch.before_model_request': '(self, ctx, request_context)',
             'GatewaySearch.after_model_request': '(self, ctx, *, request_context, response)',
             'GatewayToolset': ['DynamicToolset'],
