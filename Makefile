@@ -26,7 +26,7 @@ test-newest: $(VENV)/.test node
 	$(PYTHON) -m venv --clear $(VENV)-newest
 	sed -E 's/,<[0-9.]+//' pyproject.toml >$(VENV)-newest/pyproject.toml
 	$(BIN)/uv pip install --quiet --python $(VENV)-newest --refresh --requirement $(VENV)-newest/pyproject.toml \
-		--group $(VENV)-newest/pyproject.toml:test
+		--group $(VENV)-newest/pyproject.toml:test pyright
 	$(BIN)/uv pip install --quiet --python $(VENV)-newest --no-deps --editable .
 	$(BIN)/uv pip freeze --quiet --python $(VENV)-newest | grep -E '^(pydantic-ai-slim|fastmcp|mcp)=='
 	$(VENV)-newest/bin/python -m $(PYTEST)
