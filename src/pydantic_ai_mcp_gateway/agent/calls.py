@@ -214,7 +214,7 @@ class ToolCall:
                 if is_subject and (question := await open_question(found, final, self.pauser.approval)) is not None:
                     await self.pauser.ask(question)
 
-    def _before_send(self, tool: CatalogTool) -> None:
+    async def _before_send(self, tool: CatalogTool) -> None:
         """Send no write once the call is going to pause, because the resumed run would send it again."""
         if not tool.repeatable and (pause := self.pauser.progress.pause) is not None:
             raise pause
@@ -222,9 +222,9 @@ class ToolCall:
     async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
         is_counted = False
 
-        def before_send(tool: CatalogTool) -> None:
+        async def before_send(tool: CatalogTool) -> None:
             nonlocal is_counted
-            self._before_send(tool)
+            await self._before_send(tool)
             if not (tool.repeatable or is_counted):
                 is_counted = True
                 self.pauser.progress.writes.append(name)

@@ -19,13 +19,13 @@ from .selection import capabilities_of
 class RetryAwareCall(ToolCall):
     """A call that may be in a durable step. It sends no write in a retry, since an earlier attempt may have sent it."""
 
-    def _before_send(self, tool: CatalogTool) -> None:
+    async def _before_send(self, tool: CatalogTool) -> None:
         if not tool.repeatable and _attempt(self.ctx, tool) > 1:
             raise ToolFailed(
                 f'The call of {tool.name} was interrupted. '
                 'The outcome is unknown: the call may have run, so check before you repeat it.'
             )
-        super()._before_send(tool)
+        await super()._before_send(tool)
 
 
 def _attempt(ctx: RunContext[Any], tool: CatalogTool) -> int:

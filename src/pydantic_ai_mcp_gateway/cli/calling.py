@@ -54,12 +54,16 @@ async def call(
 
     async with gateway.connections.held():
         with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
+
+            async def show_sending(_: object) -> None:
+                show(f'Calling {tool}')
+
             wanted = Call(
                 name=tool,
                 arguments=parsed,
                 ask=approve,
                 approval=Approval() if yes else None,
-                before_send=lambda _: show(f'Calling {tool}'),
+                before_send=show_sending,
             )
             try:
                 caller = local_caller()  # One for both steps, so that the call is judged by the same definition.

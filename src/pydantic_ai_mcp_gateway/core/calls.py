@@ -60,7 +60,7 @@ class Call:
     check: Callable[[PermittedTool, dict[str, Any]], None] | None = None
     """May refuse the call before anyone is asked about it."""
 
-    before_send: Callable[[CatalogTool], None] | None = None
+    before_send: Callable[[CatalogTool], Awaitable[None]] | None = None
     """Called once the call has passed policy, just before it is sent. It may still raise to refuse the call."""
 
     hooks: Sequence[Layer] = ()
@@ -117,7 +117,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
             is_granted = True
             audit.record('approval', 'granted')
         if call.before_send is not None:
-            call.before_send(tool)
+            await call.before_send(tool)
         try:
             return await _send(gateway, found, arguments, call)
         except _DefinitionChanged:

@@ -89,6 +89,9 @@ class CallHandler:
         """Make the call, with the approval and the sign-in that it needs."""
         sent: list[CatalogTool] = []
 
+        async def note_sent(tool: CatalogTool) -> None:
+            sent.append(tool)
+
         # One `Call` for both tries, so that a sign-in does not cost the user a second approval.
         call = Call(
             name=wanted.name,
@@ -96,7 +99,7 @@ class CallHandler:
             audience=None if wanted.is_by_name else 'model',
             ask=partial(elicitation.approve, channel),
             check=wanted.check,
-            before_send=sent.append,
+            before_send=note_sent,
         )
 
         async def send() -> ToolResult:
