@@ -1,14 +1,12 @@
-"""A model gets both the blocks and the structured content of a result, and nothing twice."""
+"""A model gets both the blocks and the structured content of a result, and no text is edited."""
 
 import base64
 import json
-import sys
 
 import pytest
 from pydantic_ai.messages import BinaryImage
 
 from pydantic_ai_mcp_gateway import GatewayToolset
-from pydantic_ai_mcp_gateway.agent import repeats
 from tests.support.hosting import answering
 from tests.support.model import run, use
 from tests.support.servers import PIXEL
@@ -34,24 +32,35 @@ async def test_text_that_repeats_the_data_is_not_given_again(heard):
     for blocks, structured, expected in [
         ([json.dumps(ROWS, indent=2, sort_keys=True)], ROWS, ROWS),
         ([str(ROWS)], ROWS, ROWS),
-        (['{"rows": [{"id": 1}, {"id": 2}], "more": false}'], ROWS, ROWS),
-        (['{"id": 1}', '{"id": 2}'], {'result': ROWS['rows']}, ROWS['rows']),
+        (['{"id": 1, "note": null}', '{"id": 2}'], {'result': ROWS['rows']}, ROWS['rows']),
         (['a', '5'], {'result': ['a', '5']}, ['a', '5']),
         (['5'], {'result': 5}, 5),
         (['true'], {'result': True}, True),
-        (['line one\n'], {'content': 'line one'}, {'content': 'line one'}),
+        (['line one'], {'content': 'line one'}, {'content': 'line one'}),
         ([' '], ROWS, ROWS),
         ([], {'result': None}, None),
     ]:
         assert await heard(blocks, structured) == expected
 
 
-async def test_a_text_that_holds_the_data_keeps_only_the_rest(heard):
-    note = 'A note that is long enough to be no coincidence.'
-    assert await heard([f'It reads: {note}'], {'result': note}) == ['It reads:', note]
-    assert await heard([f'It reads: {note}'], {'body': note}) == {'_text': 'It reads:', 'body': note}
-    assert await heard(['{"id": 1, "owner": "ada"}'], {'id': 1}) == {'_text': '{"owner":"ada"}', 'id': 1}
-    assert await heard([json.dumps({'ok': True, 'data': ROWS})], ROWS) == {'_text': '{"ok":true}', **ROWS}
+@pytest.mark.parametrize('failed', [False, True])
+async def test_a_text_that_is_more_or_less_than_the_data_is_given_as_it_is(heard, failed):
+    site = 'https://files.example.com/teams/finance/shared'
+    for text, data in [
+        (f'Open {site}/budget?page=2', {'site': site, 'pages': 3}),
+        (f'It reads: {site}', {'body': site}),
+        ('{"id":1,"owner":"ada"}', {'id': 1}),
+        (f'Do not send {json.dumps(ROWS)} again.', ROWS),
+        ('unpaid', {'states': ['paid', 'unpaid'], 'count': 2}),
+        ('{"id":2}', ROWS),
+        ('{"id":1,"owner":null}', {'id': 1}),
+        ('  indented\n', {'content': 'indented'}),
+    ]:
+        answer = await heard([text], data, failed=failed)
+        assert answer.startswith(f'{text}\n{{') if failed else answer == {'_text': text, **data}
+
+
+async def test_a_text_for_the_user_is_not_added_to_the_data(heard):
     assert await heard([{'type': 'text', 'text': 'Hello!', 'annotations': {'audience': ['user']}}], ROWS) == ROWS
 
 
@@ -63,7 +72,6 @@ async def test_a_long_text_does_not_push_the_data_out(heard):
 
 async def test_text_that_says_more_joins_the_data(heard):
     assert await heard(['March is locked.', json.dumps(ROWS)], ROWS) == {'_text': 'March is locked.', **ROWS}
-    assert await heard([f'Two rows:\n```json\n{json.dumps(ROWS)}\n```'], ROWS) == {'_text': 'Two rows:', **ROWS}
     assert await heard(['Of ten.'], {'result': [1, 2]}) == ['Of ten.', [1, 2]]
     assert await heard(['Paid or unpaid?'], {'result': 'unpaid'}) == ['Paid or unpaid?', 'unpaid']
     assert await heard(['Mine.'], {'_text': 'theirs'}) == ['Mine.', {'_text': 'theirs'}]
@@ -124,25 +132,3 @@ async def test_the_text_does_not_tell_what_a_hook_has_removed(heard):
         'ssn': '*',
     }
     assert '_text' in await heard(*person, **editing(lambda it: it.update(checked=True)))
-
-
-async def test_each_value_of_deep_data_is_looked_at_once(heard, monkeypatch):
-    data, frozen, seen = {'rows': list(range(1_000))}, repeats._frozen, []
-    for _ in range(50):
-        data = {'inner': data}
-    monkeypatch.setattr(repeats, '_frozen', lambda value, *rest: seen.append(value) or frozen(value, *rest))
-    assert await heard(['Found some rows.'], data) == data | {'_text': 'Found some rows.'}
-    assert 1_000 < len(seen) < 1_100
-
-
-def test_numbers_that_python_hashes_alike_do_not_collide():
-    alike = [n * sys.hash_info.modulus for n in range(100)]
-    assert len({hash(it) for it in alike}) == 1
-    assert len({hash(repeats._frozen(it)) for it in alike}) == 100
-    assert repeats._frozen([1.0]) == repeats._frozen([1]) != repeats._frozen(['1'])
-
-
-async def test_only_the_first_texts_of_many_are_searched_for_the_data(heard):
-    texts = [f'Note {n}: {{"rows": [1]}}' for n in range(102)]
-    rest = (await heard(texts, {'rows': [1]}))['_text']
-    assert (rest.count('Note'), rest.count('rows')) == (102, 2)

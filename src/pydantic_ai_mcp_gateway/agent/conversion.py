@@ -1,7 +1,7 @@
 """Turns an MCP result into what `MCPToolset` would return, and adds what that would drop.
 
 A result has blocks, and may have structured content. `MCPToolset` takes one and assumes that the other repeats it.
-Many servers put the words in the first and the data in the second, so here the model gets both, and nothing twice.
+Many servers put the words in the first and the data in the second, so here the model gets both.
 
 If the result has `_meta`, or blocks for the user alone, `MCPToolset` keeps those from the model in the `metadata` of a
 `ToolReturn` around the value. That is passed on as it is.
@@ -20,7 +20,7 @@ from pydantic_ai import ToolReturn
 from .. import _compat
 from ..core.results import is_for_model
 from .media import sniff
-from .repeats import Structured, without_files
+from .repeats import without_copies, without_files
 
 _TEXT_KEY = '_text'
 _SHORT_TEXT = 1_000
@@ -101,15 +101,7 @@ def _blocks_for_model(result: types.CallToolResult) -> list[types.ContentBlock]:
 
 
 def _blocks_that_say_more(result: types.CallToolResult) -> list[types.ContentBlock]:
-    """The blocks for the model, less the text that the structured content has too."""
-    structured = Structured(result.structured_content, _value_of_data(result.structured_content))
-    blocks: list[types.ContentBlock] = []
-    for block in _blocks_for_model(result):
-        if not isinstance(block, types.TextContent):
-            blocks.append(block)
-        elif rest := structured.rest_of(block.text):
-            blocks.append(types.TextContent(text=rest))
-    return blocks
+    return without_copies(_blocks_for_model(result), result.structured_content)
 
 
 def _value_of_data(structured: Any) -> Any:

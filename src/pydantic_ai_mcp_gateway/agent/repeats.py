@@ -2,90 +2,35 @@
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Hashable, Iterator
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 from mcp import types
-from pydantic_core import from_json, to_json
+from pydantic_core import from_json
 
 from ..catalog.keywords import as_dict
-
-_START_OF_JSON = re.compile(r'[\[{]')
-_EMPTY_FENCE = re.compile(r'```(json)?\s*```')
-_MAX_TRIES = 8
-_MAX_TEXTS = 100
-"""Only so many of a result's texts are searched for a copy of the data among other words."""
-
-_LONG = 40
-"""From this many characters on, a string that is in two places is taken to be a repeat and not a coincidence."""
 
 _GIVEN_BESIDE = '(given beside this)'
 
 
-class Structured:
-    """A result's structured content, and the ways in which a text may repeat it."""
+def without_copies(blocks: Sequence[types.ContentBlock], data: Any) -> list[types.ContentBlock]:
+    """The blocks, less each text that is blank or is the whole of the structured content. No text is ever edited."""
+    fields = as_dict(data)
+    # Structured content is usually an object, so servers wrap any other value in a single field.
+    value = next(iter(fields.values())) if len(fields) == 1 else data
+    texts = [block.text for block in blocks if isinstance(block, types.TextContent)]
+    if _are_the_items(texts, value):
+        return [block for block in blocks if not isinstance(block, types.TextContent)]
 
-    def __init__(self, sent: Any, value: Any) -> None:
-        """`sent` is the structured content.
+    in_python = str(value)
+    copies = {text for text in texts if not text.strip() or text == in_python or _parsed(text) in (data, value)}
+    return [block for block in blocks if not (isinstance(block, types.TextContent) and block.text in copies)]
 
-        `value` is the same without the `result` key in which SDKs wrap a non-object.
-        """
-        self._sent, self._value = sent, value
-        self._texts_searched = 0
 
-    def rest_of(self, text: str) -> str:
-        """What the text says that the data does not, which may be nothing."""
-        if not text.strip() or text == self._value:
-            return ''
-        parsed = _parsed(text)
-        if self._is_whole(parsed) or _frozen(parsed) in self._parts or _frozen(text) in self._parts:
-            return ''
-        if isinstance(parsed, dict):
-            fields = self._other_fields(cast(dict[str, Any], parsed))
-            return text if fields == parsed else to_json(fields).decode() if fields else ''
-        self._texts_searched += 1
-        if self._texts_searched > _MAX_TEXTS:
-            return text
-        rest = '' if text == self._in_python else self._without_quoted_data(text)
-        for passage in self._passages:
-            rest = rest.replace(passage, '').strip()
-        return rest
-
-    @cached_property
-    def _parts(self) -> set[Hashable]:
-        _frozen(self._sent, parts := set[Hashable]())
-        return parts
-
-    @cached_property
-    def _passages(self) -> list[str]:
-        """The longest strings of the data."""
-        strings = (node for node in self._parts if isinstance(node, str) and len(node) >= _LONG)
-        return sorted(strings, key=lambda it: (-len(it), it))[:_MAX_TRIES]
-
-    @cached_property
-    def _in_python(self) -> str:
-        return str(self._value)
-
-    def _is_whole(self, value: object) -> bool:
-        return value in (self._sent, self._value)
-
-    def _other_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
-        """The fields that the data lacks. One that holds the whole data, as in `{"data": {...}}`, is dropped too."""
-        own = as_dict(self._sent)
-        return {key: it for key, it in fields.items() if not (self._is_whole(it) or (key in own and own[key] == it))}
-
-    def _without_quoted_data(self, text: str) -> str:
-        """The text without a copy of the data inside it, as in `Found 2 rows: {...}`."""
-        for start, _ in zip(_START_OF_JSON.finditer(text), range(_MAX_TRIES), strict=False):
-            with suppress(ValueError, RecursionError):
-                quoted, end = json.JSONDecoder().raw_decode(text, start.start())
-                if self._is_whole(quoted):
-                    return _EMPTY_FENCE.sub('', text[: start.start()] + text[end:]).strip()
-        return text
+def _are_the_items(texts: list[str], value: object) -> bool:
+    """Whether the texts spell out a list, one for each item, as the MCP SDK writes it."""
+    items = cast(list[Any], value) if isinstance(value, list) else []
+    return len(texts) == len(items) and all(it in (text, _parsed(text)) for text, it in zip(texts, items, strict=True))
 
 
 def without_files(data: Any, blocks: list[types.ContentBlock]) -> Any:
@@ -124,23 +69,3 @@ def _nodes(value: Any) -> Iterator[Any]:
             pending += cast(dict[str, Any], node).values()
         elif isinstance(node, list):
             pending += cast(list[Any], node)
-
-
-def _frozen(value: Any, parts: set[Hashable] | None = None) -> Hashable:
-    """A hashable form that is equal for equal values, in any order of keys, and with or without null fields.
-
-    The forms of the value and of all the values in it are added to `parts`.
-    """
-    if isinstance(value, dict):
-        fields = ((key, _frozen(item, parts)) for key, item in cast(dict[str, Any], value).items())
-        frozen = frozenset(field for field in fields if field[1] is not None)
-    elif isinstance(value, list):
-        frozen = tuple(_frozen(item, parts) for item in cast(list[Any], value))
-    elif isinstance(value, int | float):
-        # As bytes, because a server can choose numbers whose hashes are all equal, and a set of those is slow.
-        frozen = repr(int(value) if isinstance(value, float) and value.is_integer() else value).encode()
-    else:
-        frozen = value.strip() if isinstance(value, str) else value
-    if parts is not None:
-        parts.add(frozen)
-    return frozen
