@@ -4,10 +4,13 @@ import copy
 from datetime import date
 
 import pytest
+from fastmcp import Client
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
+from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, create_gateway
 from pydantic_ai_mcp_gateway.catalog import repair_arguments
-from tests.support.model import call, run, search
+from tests.support import hosting
+from tests.support.clients import execute
+from tests.support.model import call, run, search, use
 from tests.support.schemas import INTEGER, NULL, STRING, array, obj
 from tests.support.tool_lists import listing, tool
 
@@ -157,3 +160,37 @@ async def test_approval_sees_what_the_upstream_is_sent(host):
     await run(gateway, search('good'), call('s_good', **{alias: '5'}))
     assert judged == [(['$top'], {'$top': 5})]
     assert server.requests('tools/call')[0].params['arguments'] == {'$top': 5}
+
+
+def test_an_alias_does_not_overwrite_the_value_under_the_own_name():
+    schema, both = obj(**{'$top': INTEGER}), {'$top': 1, 'alias': 2}
+    assert repaired(schema, both, aliases={'$top': 'alias'}) == both
+    assert repaired(schema, both, aliases={'$top': 'alias'}, without=['$top']) == {}
+
+
+@pytest.mark.parametrize('era', ['modern', 'session'])
+@pytest.mark.parametrize('front', ['agent', 'served'])
+async def test_a_write_keeps_every_argument_and_a_read_loses_its_blanks(host, front, era):
+    parameters = {
+        'ids': array(),
+        'before': INTEGER,
+        'where': array(obj(age=INTEGER, label=STRING)),
+        'owner': {'type': ['integer', 'null']},
+        'limit': INTEGER,
+        'team': STRING,
+    }
+    tools = [hosting.tool('purge', **parameters), hosting.tool('find', read_only=True, **parameters)]
+    server = hosting.answering(host(era=era), list={'tools': tools}, call=hosting.text('done'))
+    fixed = ToolOverride(arguments={'team': 'blue'})
+    upstreams = {'mail': Upstream(server.url, tools={'purge': fixed, 'find': fixed})}
+    blanks = {'ids': '', 'before': None, 'where': [{'age': ' ', 'label': None}], 'owner': 'None'}
+    for name in ('mail_purge', 'mail_find'):
+        if front == 'agent':
+            await run(GatewayToolset(upstreams), *use(name, **blanks, limit='5', Team='red'))
+        else:
+            async with Client(create_gateway(upstreams)) as connected:
+                await execute(connected, name, **blanks, limit='5', Team='red')
+    assert [seen.params['arguments'] for seen in server.requests('tools/call')] == [
+        {**blanks, 'limit': 5, 'team': 'blue'},
+        {'where': [{}], 'owner': None, 'limit': 5, 'team': 'blue'},
+    ]

@@ -80,7 +80,7 @@ class OfferedTool:
             return arguments
         tool = self.found.tool
         if self.shown_schema is not None and self.shown_schema != tool.for_provider()['inputSchema']:
-            repaired = repair_arguments(self.shown_schema, arguments)
+            repaired = repair_arguments(self.shown_schema, arguments, keep_blanks=not tool.read_only)
         else:
             aliases = tool.aliases or {}  # A guard knows the parameters by the names that the model was shown.
             repaired = {aliases.get(name, name): value for name, value in tool.arguments(arguments).items()}

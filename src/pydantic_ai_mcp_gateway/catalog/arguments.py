@@ -6,7 +6,6 @@ as it is: nothing is validated here, since the upstream's own error tells the mo
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -34,6 +33,7 @@ def repair_arguments(
     *,
     aliases: Mapping[str, str] | None = None,
     without: Collection[str] = (),
+    keep_blanks: bool = False,
 ) -> dict[str, Any]:
     """New arguments in the shape that the schema asks for. Repairing them again changes nothing.
 
@@ -42,10 +42,13 @@ def repair_arguments(
         arguments: What was sent. It is not changed.
         aliases: What the model was shown for a property, by the schema's name. Either name is understood.
         without: Parameters to drop, however they are spelt.
+        keep_blanks: Pass on a `null`, an empty text or a word for null as it is. Otherwise such a value may be taken
+            for no value, which can turn a filter into no filter.
     """
     aliases = aliases or {}
+    without = [*without, *(aliases[name] for name in without if name in aliases)]
     try:
-        repairer = _ArgumentRepairer(repair(dict(schema), keep_cycles=True), aliases)
+        repairer = _ArgumentRepairer(repair(dict(schema), keep_cycles=True), aliases, keep_blanks)
         forms, repaired = repairer.forms(repairer.root), dict(arguments)
         declared = _declared(forms)
         # One repair can allow the next, as when a decoded value tells which branch of a union is meant.
@@ -56,7 +59,7 @@ def repair_arguments(
                 break
         return repaired
     except (UnusableSchemaError, RecursionError):
-        return _drop(arguments, [*without, *(aliases[name] for name in without if name in aliases)], ())
+        return _drop(arguments, without, ())
 
 
 def _drop(arguments: Mapping[str, Any], names: Collection[str], declared: Collection[str]) -> dict[str, Any]:
@@ -76,14 +79,15 @@ def _drop(arguments: Mapping[str, Any], names: Collection[str], declared: Collec
 
 def letters(name: str) -> str:
     """A name in lower case and without punctuation, so that `TenantId` and `tenant_id` are equal."""
-    return re.sub(r'[\W_]', '', name.casefold())
+    return ''.join(filter(str.isalnum, name.casefold()))
 
 
 class _ArgumentRepairer:
     """Repairs values against one tool's schema. It caches the forms of each subschema that it has resolved."""
 
-    def __init__(self, root: Schema, aliases: Mapping[str, str]) -> None:
+    def __init__(self, root: Schema, aliases: Mapping[str, str], keep_blanks: bool) -> None:
         self.root = root
+        self.keep_blanks = keep_blanks
         self.own_names = {alias: name for name, alias in aliases.items()}
         self.known: dict[int, list[_Form]] = {}
 
@@ -125,15 +129,18 @@ class _ArgumentRepairer:
 
     def fields(self, given: dict[str, Any], forms: list[_Form]) -> dict[str, Any]:
         declared = _declared(forms)
-        # An alias counts only where its property belongs: the keys of a free-form object are data.
-        named = {own if (own := self.own_names.get(key, key)) in declared else key: it for key, it in given.items()}
+        # An alias counts only where its property belongs, since the keys of a free-form object are data. Nor may it
+        # overwrite a value that was given under the property's own name.
+        own_names = {alias: own for alias, own in self.own_names.items() if own in declared and own not in given}
+        named = {own_names.get(key, key): value for key, value in given.items()}
         if len(forms) > 1:
             forms = [form for form in forms if all(_may_describe(node, named) for node in form)] or forms
         required = {name for form in forms for node in form for name in node.get('required', ())}
         repaired: dict[str, Any] = {}
         for key, value in named.items():
             inner = self.inside(forms, key)
-            if key in declared and key not in required and _stands_for_nothing(value, _kinds(inner)):
+            may_be_left_out = not self.keep_blanks and key in declared and key not in required
+            if may_be_left_out and _stands_for_nothing(value, _kinds(inner)):
                 continue
             repaired[key] = self.value(value, inner)
         return repaired
@@ -159,6 +166,8 @@ class _ArgumentRepairer:
             items = self.inside([form for form in forms if 'array' in _kinds([form])], 0)
             return [value] if any(value in _choices(node) for form in items for node in form) else value
         meant = _convert(value, kinds)
+        if meant is None and self.keep_blanks:
+            return value
         arrays = [form for form in forms if 'array' in _kinds([form])]
         if not arrays or _kind(meant) in ('null', 'array', 'object'):
             return value if meant is _UNREADABLE else meant

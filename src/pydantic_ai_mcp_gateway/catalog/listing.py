@@ -124,10 +124,13 @@ class CatalogTool:
         return definition
 
     def arguments(self, given: dict[str, Any]) -> dict[str, Any]:
-        """The given arguments after repair, under the upstream's own names, and without the fixed ones."""
+        """The given arguments after repair, under the upstream's own names, and without the fixed ones.
+
+        A write loses no other argument: without its filter, it could change everything.
+        """
         # The schema as it was sent still has the cycles and the alternatives that providers are spared.
         schema = as_dict(from_json(self.sent).get('inputSchema'))
-        return repair_arguments(schema, given, aliases=self.aliases, without=self.fixed)
+        return repair_arguments(schema, given, aliases=self.aliases, without=self.fixed, keep_blanks=not self.read_only)
 
     def parameter_names(self) -> list[str]:
         """The upstream's own names for the parameters, less the fixed ones."""

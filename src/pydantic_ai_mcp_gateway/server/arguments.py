@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import difflib
-import re
 from typing import Any, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
+from ..catalog.arguments import letters
 from ..core.calls import refuse_hooks
 from ..core.views import PermittedTool
 from ..errors import InvalidRequestError
@@ -89,7 +89,7 @@ def parse(model: type[ArgumentsT], arguments: dict[str, Any]) -> ArgumentsT:
     takes = f'This tool takes {", ".join(f"`{name}`" for name in model.model_fields)}.'
     missing = [name for name in model.model_fields if name not in arguments]
     for key in (key for key in arguments if key not in model.model_fields and key not in _OF_CLIENTS):
-        folded = re.sub(r'[\W_]', '', key[:100]).lower()
+        folded = letters(key[:100])
         meant = [name for name in missing if folded in _OTHER_NAMES.get(name, ())]
         if meant := meant or difflib.get_close_matches(folded, missing, n=1, cutoff=0.75):
             raise InvalidRequestError(f'There is no `{key[:100]}`. Did you mean `{meant[0]}`? {takes}')
