@@ -77,7 +77,7 @@ async def test_a_pattern_that_matches_nothing_is_warned_of_once(caplog):
     assert caplog.messages == snapshot(
         [
             "The `allow` pattern 'nope*' matches no tool of upstream 'office'. Patterns match the upstream's own names, without its prefix.",
-            "The `deny` pattern 'office_hang' matches no tool of upstream 'office'. Patterns match the upstream's own names, without its prefix.",
+            "The `deny` pattern 'office_hang' matches no tool of upstream 'office'. Patterns match the upstream's own names, without its prefix. Until it is corrected, these tools are withheld: 'hang'.",
             "The `approval` pattern 'pay' matches no tool of upstream 'office'. Patterns match the upstream's own names, without its prefix.",
         ]
     )
@@ -264,12 +264,3 @@ async def test_both_work_from_a_dynamic_capability(host, search_is_dynamic):
     assert upstream.seen == []
     outcome = await run(agent, *use('office_whoami'), user='bo')
     assert (outcome.found, outcome.answers) == ([['office_whoami']], ['bo'])
-
-
-async def test_the_warning_for_a_misspelt_pattern_names_the_tool_that_it_leaves_unguarded(caplog):
-    await GatewayToolset({'office': Upstream(office(), approval=['send_invioce'])}).search('invoice')
-    assert caplog.messages == snapshot(
-        [
-            "The `approval` pattern 'send_invioce' matches no tool of upstream 'office'. If you meant 'send_invoice', correct it: the rule does not apply to that tool."
-        ]
-    )

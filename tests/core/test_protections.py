@@ -127,7 +127,7 @@ async def test_a_tool_is_withheld_if_a_fixed_argument_just_misses_its_parameter(
 
 
 async def test_a_fixed_argument_that_resembles_no_parameter_is_sent_with_a_warning(host, caplog):
-    upstream = answering(host(), list={'tools': [tool('list_deals', tenant_note=STRING)]}, call=text('none'))
+    upstream = answering(host(), list={'tools': [tool('list_deals', deal_id=STRING)]}, call=text('none'))
     tools = {'list_deals': ToolOverride(arguments={'tenant_id': 'acme'})}
     gateway = GatewayToolset({'crm': Upstream(upstream.url, tools=tools)})
     for _ in range(2):

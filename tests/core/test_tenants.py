@@ -216,7 +216,7 @@ async def test_a_tool_whose_fixed_arguments_are_under_the_wrong_name_is_withheld
     gateway = GatewayToolset({'office': Upstream(office(), tools=tools)})
     with pytest.raises(NotFoundError):
         await gateway.call('office_send_invoice', {'customer': 'other'})
-    assert "where 'send_invoice' belongs" in gateway.status()['office'].left_out['send_invoice']
+    assert "'office_send_invoice' matches no tool" in gateway.status()['office'].left_out['send_invoice']
 
 
 async def test_a_web_route_that_forgets_its_deps_is_told_so():

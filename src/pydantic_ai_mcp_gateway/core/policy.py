@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-import difflib
 import fnmatch
 import logging
 import re
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from glob import escape
 from typing import Any, TypeAlias, cast
 
 from ..caller import Caller
@@ -17,14 +17,13 @@ from ..catalog import CatalogTool, Listing, Lock
 from ..catalog.arguments import letters
 from ..errors import ConfigurationError
 from ..upstream import Upstream
+from .spelling import nearly_matches, words
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _MAX_REVIEWS = 256
-_WRITES_HINT = "For every tool that is not read-only, write `approval='writes'`, without a list"
-_MEANS_WRITES = re.compile(
-    r'\s*(w?rites?|writing|wirtes?|all|any|always|true|yes|required|destructive|mutating|mutations?)\s*', re.I
-)
+_MAX_NAMES_IN_A_WARNING = 10
+_WRITES_HINT = "For every tool that is not read-only, write `approval='writes'`. Put tools' names in a list"
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Review:
 
     always_loaded: list[CatalogTool]
 
-    warned: set[tuple[str, str]] = field(default_factory=set[tuple[str, str]])
+    warned: set[tuple[str, str]]
     """The tools and fixed arguments that have been warned of."""
 
 
@@ -48,7 +47,7 @@ Reviews: TypeAlias = weakref.WeakKeyDictionary[Listing, dict[str, Review]]
 
 
 class _Rule:
-    """One of the options `allow`, `deny`, `approval` and `always_load`: either globs or a function of the context."""
+    """An option that picks tools, such as `allow` or `approval`: either globs or a function of the context."""
 
     def __init__(self, upstream: str, option: str, value: str | Sequence[str] | Callable[..., Any] | None) -> None:
         self.upstream, self.option = upstream, option
@@ -87,10 +86,12 @@ class Policy:
         self._writes_need_approval = upstream.approval == 'writes'
         self._allow = _Rule(name, 'allow', upstream.allow)
         self._deny = _Rule(name, 'deny', upstream.deny)
-        self._is_approval_one_word = isinstance(upstream.approval, str)
+        self._is_approval_one_word = isinstance(upstream.approval, str) and upstream.approval.strip().isalpha()
         self._approval = _Rule(name, 'approval', None if self._writes_need_approval else upstream.approval)
         self._always_load = _Rule(name, 'always_load', upstream.always_load)
-        self._rules = self._allow, self._deny, self._approval, self._always_load
+        self._fixing = _Rule(name, 'tools', [escape(tool) for tool, it in self._overrides.items() if it.arguments])
+        self._guards = self._deny, self._approval, self._fixing
+        self._rules = self._allow, *self._guards, self._always_load
         fixed = [(tool, self._fixed_names(tool)) for tool in self._overrides]
         self._globs = repr(([rule.globs for rule in self._rules], self._is_approval_one_word, fixed))
         self._settled_globs: set[tuple[str, str]] = set()
@@ -112,15 +113,15 @@ class Policy:
         """Apply the globs and the lock to a list, once, and warn of what looks wrong."""
         reviews = self._reviews.get(listing) or self._reviews.setdefault(listing, {})
         if (review := reviews.get(self._globs)) is None:
-            unmatched = [(rule.option, glob) for rule in self._rules for glob in rule.unmatched_globs(listing)]
-            objections = (
-                (tool, self._objection(tool) or self._meant_by(unmatched, tool)) for tool in listing.all_tools
-            )
-            hidden = {tool.tool: why for tool, why in objections if why is not None}
-            always_loaded = [tool for tool in listing.tools if self._always_load.names(tool)]
+            review = Review({}, [tool for tool in listing.tools if self._always_load.names(tool)], set())
+            unmatched = [(rule, glob) for rule in self._rules for glob in rule.unmatched_globs(listing)]
+            for tool in listing.all_tools:
+                slips = (self._slip(rule, glob, tool) for rule, glob in unmatched)
+                if why := self._objection(review, tool) or next(filter(None, slips), None):
+                    review.hidden[tool.tool] = why
             if len(reviews) >= _MAX_REVIEWS:  # Tenants may each have globs of their own for one list.
                 reviews.clear()
-            review = reviews[self._globs] = Review(hidden, always_loaded)
+            reviews[self._globs] = review
             self._warn_of_unmatched_rules(listing, unmatched)
         return review
 
@@ -148,24 +149,8 @@ class Policy:
         return known[tool.name]
 
     def can_fix(self, listing: Listing, tool: CatalogTool, fixed: Collection[str]) -> bool:
-        """Whether the tool can be offered with these arguments fixed.
-
-        Each name that is not a parameter is warned of once. If it resembles one, it is probably a typing error that
-        would let the model set that parameter, so the tool is withheld.
-        """
-        missing = _missing_parameters(tool, fixed)
-        warned = self.review(listing).warned
-        for name, meant in missing.items():
-            if (tool.tool, name) not in warned:
-                warned.add((tool.tool, name))
-                effect = 'It is sent all the same, and the server may ignore it'
-                if meant is not None:
-                    effect = f'The tool is withheld, because the model could set {meant!r}'
-                logger.warning(
-                    '`tools` fixes %r, which is no parameter of tool %r of upstream %r. %s. Correct the name.',
-                    *(name, tool.tool, self._name, effect),
-                )
-        return not any(missing.values())
+        """Whether the tool can be offered with these arguments fixed."""
+        return self._slip_in_arguments(self.review(listing), tool, fixed) is None
 
     async def needs_approval(self, caller: Caller, tool: CatalogTool, arguments: dict[str, Any]) -> bool:
         """Whether a person must agree to this call."""
@@ -178,77 +163,73 @@ class Policy:
         given = override.arguments if (override := self._overrides.get(tool)) else None
         return [] if given is None or callable(given) else list(given)
 
-    def _objection(self, tool: CatalogTool) -> str | None:
+    def _objection(self, review: Review, tool: CatalogTool) -> str | None:
         """Why the globs, a misnamed fixed argument or the lock file hide the tool, or `None` if they do not."""
         if self._deny.names(tool):
             return 'it matches `deny`'
         if self._allow.globs is not None and not self._allow.names(tool):
             return 'it does not match `allow`'
-        if tool.name in self._overrides and tool.tool not in self._overrides and self._overrides[tool.name].arguments:
-            return f'`tools` fixes its arguments under the name {tool.name!r}, where {tool.tool!r} belongs'
-        for name, meant in _missing_parameters(tool, self._fixed_names(tool.tool)).items():
-            if meant is not None:
-                why = f'`tools` fixes {name!r}, which is no parameter of it, and the model could set {meant!r}'
-                logger.warning('Withheld tool %r of upstream %r: %s. Correct the name.', tool.tool, self._name, why)
-                return why
         if self._lock is not None and (why := self._lock.objection(tool)) is not None:
             logger.warning('Withheld tool %r of upstream %r: %s.', tool.tool, self._name, why)
             return why
+        return self._slip_in_arguments(review, tool, self._fixed_names(tool.tool))
+
+    def _slip(self, rule: _Rule, glob: str, tool: CatalogTool) -> str | None:
+        """Why a glob that matches nothing withholds this tool, if it does.
+
+        A guard that matches nothing withholds the tools that it nearly matches, unless it covers them anyway.
+        """
+        if rule not in self._guards or rule.names(tool):
+            return None
+        if self._stands_for_writes(rule, glob) and not tool.read_only:
+            return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
+        is_near = nearly_matches(glob, tool.tool)
+        prefix, given = words(self._name), words(glob)
+        if not is_near and given[: len(prefix)] == prefix:
+            unprefixed = ' '.join(given[len(prefix) :])
+            is_near = fnmatch.fnmatchcase(tool.name, glob) or nearly_matches(unprefixed, tool.tool)
+        return f'the `{rule.option}` pattern {glob!r} matches no tool, and nearly matches this one' if is_near else None
+
+    def _stands_for_writes(self, rule: _Rule, glob: str) -> bool:
+        """Whether the glob is the keyword `'writes'` inside a list, or another word in the keyword's place."""
+        return rule is self._approval and (self._is_approval_one_word or letters(glob) == 'writes')
+
+    def _slip_in_arguments(self, review: Review, tool: CatalogTool, fixed: Collection[str]) -> str | None:
+        """Why a fixed argument that is no parameter withholds the tool, if it does. Each is warned of once."""
+        parameters = tool.parameter_names() if fixed else []
+        for name in (name for name in fixed if name not in parameters):
+            why = f'`tools` fixes {name!r}, which is no parameter of tool {tool.tool!r} of upstream {self._name!r}'
+            # `tenant_id` and `tenant_name` are spelt unlike, and choose the same thing.
+            free = (it for it in parameters if it not in fixed)
+            meant = next((it for it in free if nearly_matches(name, it) or words(name)[:1] == words(it)[:1]), None)
+            if meant is None:
+                why += '. It is sent all the same, and the server may ignore it'
+            else:
+                why += f'. The tool is withheld, because the model could set {meant!r}'
+            if (tool.tool, name) not in review.warned:
+                review.warned.add((tool.tool, name))
+                logger.warning('%s. Correct the name.', why)
+            if meant is not None:
+                return why
         return None
 
-    def _warn_of_unmatched_rules(self, listing: Listing, unmatched: Sequence[tuple[str, str]]) -> None:
-        for name in self._overrides.keys() - {tool.tool for tool in listing.all_tools}:
+    def _warn_of_unmatched_rules(self, listing: Listing, unmatched: Sequence[tuple[_Rule, str]]) -> None:
+        described = {name for name, override in self._overrides.items() if not override.arguments}
+        for name in described - {tool.tool for tool in listing.all_tools}:
             logger.warning(
                 "`tools` names %r, which upstream %r does not have. Use the upstream's own name.", name, self._name
             )
-        for option, glob in unmatched:
-            if (option, glob) not in self._settled_globs:
-                advice = self._advice(listing, option, glob)
-                logger.warning(
-                    'The `%s` pattern %r matches no tool of upstream %r. %s', option, glob, self._name, advice
-                )
+        for rule, glob in unmatched:
+            if (rule.option, glob) in self._settled_globs:
+                continue
+            advice = "Patterns match the upstream's own names, without its prefix."
+            if self._stands_for_writes(rule, glob):
+                advice = f'{_WRITES_HINT}.'
+            if withheld := [repr(tool.tool) for tool in listing.all_tools if self._slip(rule, glob, tool)]:
+                names = ', '.join(withheld[:_MAX_NAMES_IN_A_WARNING])
+                more = ' and more' if len(withheld) > _MAX_NAMES_IN_A_WARNING else ''
+                advice += f' Until it is corrected, these tools are withheld: {names}{more}.'
+            logger.warning(
+                'The `%s` pattern %r matches no tool of upstream %r. %s', rule.option, glob, self._name, advice
+            )
         self._settled_globs.update((rule.option, glob) for rule in self._rules for glob in rule.globs or ())
-
-    def _advice(self, listing: Listing, option: str, glob: str) -> str:
-        """What to do about a pattern that matches no tool."""
-        advice = "Patterns match the upstream's own names, without its prefix."
-        if option == 'approval' and self._means_writes(glob):
-            return f'{advice} {_WRITES_HINT}. Until then, those tools are withheld.'
-        if glob.startswith(f'{self._name}_'):
-            return advice
-        # The tool is not withheld, because the pattern may rightly name one that only other users have.
-        near = difflib.get_close_matches(glob, [tool.tool for tool in listing.all_tools], n=1, cutoff=0.8)
-        return f'If you meant {near[0]!r}, correct it: the rule does not apply to that tool.' if near else advice
-
-    def _meant_by(self, unmatched: Sequence[tuple[str, str]], tool: CatalogTool) -> str | None:
-        """Why the tool is withheld, if a pattern that matches nothing was evidently meant to protect it."""
-        for option, glob in unmatched:
-            is_prefixed = glob.startswith(f'{tool.upstream}_') and fnmatch.fnmatchcase(tool.name, glob)
-            if is_prefixed and option in ('deny', 'approval'):
-                return f"the `{option}` pattern {glob!r} has the upstream's prefix, which must be left out"
-            if option == 'approval' and self._means_writes(glob) and not tool.read_only:
-                return f'the `approval` pattern {glob!r} matches no tool. {_WRITES_HINT}'
-        return None
-
-    def _means_writes(self, glob: str) -> bool:
-        """Whether an `approval` pattern that matches nothing was probably meant as `approval='writes'`.
-
-        In a list only `writes` itself counts. There, a word such as `write` more likely names a tool that only other
-        users have.
-        """
-        return glob == 'writes' or (self._is_approval_one_word and _MEANS_WRITES.fullmatch(glob) is not None)
-
-
-def _missing_parameters(tool: CatalogTool, fixed: Collection[str]) -> dict[str, str | None]:
-    """The fixed arguments that are no parameters, each with the parameter that it resembles, if there is one."""
-    if not fixed:
-        return {}
-    parameters = tool.parameter_names()
-    free = {_stem(name): name for name in parameters if name not in fixed}
-    near = {name: difflib.get_close_matches(_stem(name), free, 1, 0.8) for name in fixed if name not in parameters}
-    return {name: free[stems[0]] if stems else None for name, stems in near.items()}
-
-
-def _stem(name: str) -> str:
-    """Equal for `tenant`, `TenantId` and `tenant_name`."""
-    return re.sub(r'(?<=...)(id|name|slug)$', '', letters(name))
