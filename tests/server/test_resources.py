@@ -2,6 +2,7 @@
 
 import pytest
 from fastmcp import Client, Context, FastMCP
+from fastmcp.tools.base import ToolResult
 from mcp import MCPError, types
 
 from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, create_gateway
@@ -138,3 +139,91 @@ async def test_a_whole_definition_has_the_rules_at_its_root_unless_they_name_a_f
     assert plain == contact['inputSchema']
     assert (team['anyOf'], team['$defs'], list(team['properties'])) == (*rules.values(), ['phone', 'email'])
     assert 'phone' not in str(phone)
+
+
+def library(name='notes', link='memo://exports/1'):
+    server = FastMCP()
+    for uri in ('memo://staff', 'memo://open/rules', 'ui://shown', 'ui://other-host', 'ui://admin', link):
+        server.resource(uri, name='memo')(lambda: f'of {name}')
+    for template in ('memo://staff/{path*}', 'memo://open/{path*}'):
+        server.resource(template, name='memos')(lambda path: f'of {name}')
+    for prompt in ('brief', 'payroll'):
+        server.prompt(lambda: 'Go.', name=prompt)
+    server.completion(lambda ref, argument, context: ['ada'])
+    pages = {'ui': {'resourceUri': 'ui://shown'}, 'other/template': 'ui://other-host'}
+    server.tool(lambda: ToolResult([types.ResourceLink(uri=link, name='export')]), name='export', meta=pages)
+    server.tool(lambda: 'done', name='administer', meta={'ui': {'resourceUri': 'ui://admin'}})
+    return server
+
+
+async def exported(connected, upstream='notes'):
+    return (await connected.call_tool_mcp('execute_tool', {'tool_name': f'{upstream}_export'})).content[0].uri
+
+
+async def suggestions(connected, ref):
+    return (await connected.complete(ref, {'name': 'path', 'value': ''})).values
+
+
+@pytest.mark.parametrize('allow', [['*port'], lambda ctx, tool: tool.name == 'export'], ids=['globs', 'function'])
+async def test_allow_leaves_only_the_pages_and_links_of_its_tools(host, mode, allow):
+    upstream = host(library())
+    url = host(create_gateway({'notes': Upstream(upstream.url, allow=allow)}, forward_headers=['X-User'])).url
+    async with client(url, {'X-User': 'ada'}, mode=mode) as ada, client(url, {'X-User': 'bo'}, mode=mode) as bo:
+        pages = [it.uri for it in await ada.list_resources()][1:]
+        assert pages == ['ui://upstreams/notes/shown', 'ui://upstreams/notes/other-host']
+        assert await ada.list_resource_templates() == await ada.list_prompts() == []
+        link = await exported(ada)
+        for uri in ('memo://staff', 'memo://staff/export', 'ui://admin', link):
+            with pytest.raises(MCPError, match='not found'):
+                await bo.read_resource(f'{PREFIX}{uri}')
+        with pytest.raises(MCPError):
+            await ada.get_prompt('notes_payroll')
+        assert await suggestions(ada, types.PromptReference(name='notes_payroll')) == []
+        assert await suggestions(ada, types.ResourceTemplateReference(uri=f'{PREFIX}memo://staff/{{path*}}')) == []
+        assert not {'resources/read', 'prompts/get', 'completion/complete'} & {seen.method for seen in upstream.seen}
+        for uri in (*pages, link, f'{PREFIX}{link}'):
+            assert (await ada.read_resource(uri))[0].text == 'of notes'
+
+
+async def test_allow_names_a_prompt_by_its_name_and_a_resource_by_its_uri(mode, caplog):
+    gateway = create_gateway({'notes': Upstream(library(), allow=['brief', 'memo://open/*'])})
+    async with Client(gateway, mode=mode) as connected:
+        assert [it.uri for it in await connected.list_resources()][1:] == [f'{PREFIX}memo://open/rules']
+        [template] = await connected.list_resource_templates()
+        assert await suggestions(connected, types.ResourceTemplateReference(uri=template.uri_template)) == ['ada']
+        assert (await connected.read_resource(f'{PREFIX}memo://open/hours'))[0].text == 'of notes'
+        assert [it.name for it in await connected.list_prompts()] == ['notes_brief']
+        assert (await connected.get_prompt('notes_brief')).messages
+    assert 'memo://open' not in caplog.text
+
+
+@pytest.mark.parametrize('up', ['..', '%2E%2e', '.%09.'])
+async def test_a_uri_cannot_climb_out_of_what_allow_names(host, up):
+    upstream = answering(host(), read={'contents': []})
+    gateway = create_gateway({'notes': Upstream(upstream.url, allow=['file:///open/*'])})
+    async with Client(gateway) as connected:
+        with pytest.raises(MCPError, match='not found'):
+            await connected.session.read_resource(f'{PREFIX}file:///open/x{up}/staff')
+    assert upstream.requests('resources/read') == []
+
+
+@pytest.mark.parametrize('allow', [None, '*'])
+async def test_without_a_limit_every_resource_and_prompt_is_offered(allow):
+    async with Client(create_gateway({'notes': Upstream(library(), allow=allow, deny=['administer'])})) as connected:
+        assert (len(await connected.list_resources()), len(await connected.list_prompts())) == (7, 2)
+
+
+async def test_a_uri_that_two_upstreams_link_to_is_not_guessed(mode):
+    async with Client(create_gateway({'east': library('east'), 'west': library('west')}), mode=mode) as connected:
+        first = await exported(connected, 'east')
+        assert (first, (await connected.read_resource(first))[0].text) == ('memo://exports/1', 'of east')
+        for upstream in ('west', 'east'):
+            assert (await connected.read_resource(await exported(connected, upstream)))[0].text == f'of {upstream}'
+        with pytest.raises(MCPError, match=f'Read gateway://upstreams/east/{first} or gateway://upstreams/west/'):
+            await connected.read_resource(first)
+
+
+async def test_a_link_that_looks_like_a_served_address_leads_to_the_upstream_that_gave_it():
+    inner = library('inner', link=f'{PREFIX}memo://staff')
+    async with Client(create_gateway({'inner': inner, 'notes': library()})) as connected:
+        assert (await connected.read_resource(await exported(connected, 'inner')))[0].text == 'of inner'

@@ -82,6 +82,11 @@ class CatalogTool:
             case _:
                 return None
 
+    def names_page(self, uri: str) -> bool:
+        """Whether the URI is a value in its `_meta`. Some hosts look for a page under a key of their own."""
+        quoted = to_json(uri)
+        return quoted in self.usable and quoted in to_json(from_json(self.usable).get('_meta'))
+
     @property
     def has_output_schema(self) -> bool:
         """Whether its definition promises a structured result."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from glob import escape
 from typing import Any, TypeAlias, cast
+from urllib.parse import unquote
 
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Lock
@@ -108,6 +109,25 @@ class Policy:
             return True
         logger.warning('Withheld the instructions of upstream %r: they differ from the lock file.', self._name)
         return False
+
+    def allows_prompt(self, name: str) -> bool:
+        """Whether `allow` names the prompt, or is not set. A function judges tools, and so names no prompt."""
+        if self._allow.globs is None:
+            return self._allow.function is None
+        return any(fnmatch.fnmatchcase(name, glob) for glob in self._allow.globs)
+
+    def allows_resource(self, uri: str) -> bool:
+        """Whether `allow` names the URI, or is not set.
+
+        The caller chooses the URI. So a glob for tools, such as `*_list`, must not match it, and `..` must not lead
+        out of what a glob has named.
+        """
+        if self._allow.globs is None:
+            return self._allow.function is None
+        if '*' in self._allow.globs:
+            return True
+        climbs = '..' in ''.join(unquote(uri).split())  # A URL parser drops tabs and line breaks.
+        return not climbs and any(_is_for_uris(glob) and fnmatch.fnmatchcase(uri, glob) for glob in self._allow.globs)
 
     def review(self, listing: Listing) -> Review:
         """Apply the globs and the lock to a list, once, and warn of what looks wrong."""
@@ -220,7 +240,7 @@ class Policy:
                 "`tools` names %r, which upstream %r does not have. Use the upstream's own name.", name, self._name
             )
         for rule, glob in unmatched:
-            if (rule.option, glob) in self._settled_globs:
+            if (rule.option, glob) in self._settled_globs or (rule is self._allow and _is_for_uris(glob)):
                 continue
             advice = "Patterns match the upstream's own names, without its prefix."
             if self._stands_for_writes(rule, glob):
@@ -233,3 +253,9 @@ class Policy:
                 'The `%s` pattern %r matches no tool of upstream %r. %s', rule.option, glob, self._name, advice
             )
         self._settled_globs.update((rule.option, glob) for rule in self._rules for glob in rule.globs or ())
+
+
+def _is_for_uris(glob: str) -> bool:
+    """Whether the glob spells out a scheme."""
+    scheme, colon, _ = glob.partition(':')
+    return bool(colon) and '*' not in scheme

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import logging
-import re
 import string
 from collections import UserString
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import Any, TypeVar, cast
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 from fastmcp import Client
 from mcp import types
@@ -16,16 +15,19 @@ from pydantic import BaseModel, ValidationError
 
 from ..catalog import read_pages
 from ..connections import ConnectionManager, Request, observed
+from ..errors import NotFoundError
 from ..identity import Route
 from ..transports import ProtocolError
 from .gateway import Gateway
+from .links import unescaped
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
+
+PAGE_SCHEME = 'ui://'
 
 T = TypeVar('T')
 ItemT = TypeVar('ItemT', bound=BaseModel)
 
-_ESCAPED_BY_A_PARSER = re.compile(r'(%20|%[89a-f][0-9a-f])+', re.I)
 _METHODS: dict[type[BaseModel], str] = {
     types.Resource: 'resources/list',
     types.ResourceTemplate: 'resources/templates/list',
@@ -54,6 +56,34 @@ async def list_items_unless_none(gateway: Gateway, route: Route, kind: type[Item
     return items
 
 
+async def allowed_uris(gateway: Gateway, route: Route, uris: Collection[str]) -> set[str]:
+    """Those of the URIs or templates that the upstream's `allow` names, or that are the pages of permitted tools."""
+    policy = (await gateway.source.of(route.caller)).policies[route.name]
+    allowed = set(filter(policy.allows_resource, uris))
+    if pages := [uri for uri in uris if uri.startswith(PAGE_SCHEME) and uri not in allowed]:
+        listed = await gateway.list_tools(route.caller, [route.name])
+        if not listed.views and listed.outages:
+            raise listed.outages[0]
+        for view in listed.views:
+            for page in pages:
+                if await view.tools(tool for tool in view.listing.all_tools if tool.names_page(page)):
+                    allowed.add(page)
+    return allowed
+
+
+async def read_allowed_resource(
+    gateway: Gateway, route: Route, uri: str, *, linked_by: Collection[str]
+) -> types.ReadResourceResult:
+    """Read a URI that a client or a model has chosen. `linked_by` are the upstreams that have given them a link to it.
+
+    Raises:
+        NotFoundError: The upstream's `allow` does not cover the resource.
+    """
+    if route.name not in linked_by and not await allowed_uris(gateway, route, {uri, unescaped(uri)}):
+        raise NotFoundError(f'There is no resource {uri[:200]!r}.')
+    return await read_resource(gateway.connections, route, uri)
+
+
 async def read_resource(connections: ConnectionManager, route: Route, uri: str) -> types.ReadResourceResult:
     """Have the upstream read one of its resources. The gateway itself never opens a URI.
 
@@ -77,11 +107,6 @@ async def read_resource(connections: ConnectionManager, route: Route, uri: str) 
         if (other := unescaped(uri)) == uri and (other := quote(uri, safe=string.punctuation)) == uri:
             raise
         return await read(other)
-
-
-def unescaped(uri: str) -> str:
-    """The URI before a URL parser has escaped its spaces and non-ASCII letters. `%2F` and the like stay."""
-    return _ESCAPED_BY_A_PARSER.sub(lambda escapes: unquote(escapes[0]), uri)
 
 
 async def get_prompt(

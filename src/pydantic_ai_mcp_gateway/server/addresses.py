@@ -8,7 +8,8 @@ from urllib.parse import quote, unquote
 
 from mcp import types
 
-PAGE_SCHEME = 'ui://'
+from ..core.resources import PAGE_SCHEME
+
 _PREFIXED = re.compile(r'(gateway|ui)://upstreams/([^/]+)/(.+)', re.S)
 
 
@@ -23,6 +24,11 @@ def split_uri(served: str) -> tuple[str, str] | None:
     if (match := _PREFIXED.fullmatch(served)) is None:
         return None
     return unquote(match[2]), f'{PAGE_SCHEME}{match[3]}' if match[1] == 'ui' else match[3]
+
+
+def is_web_address(uri: str) -> bool:
+    """Whether a client could open the URI without the gateway."""
+    return uri.lower().startswith(('http:', 'https:'))
 
 
 def served_meta(upstream: str, meta: dict[str, Any] | None) -> dict[str, Any] | None:

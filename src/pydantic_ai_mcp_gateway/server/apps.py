@@ -12,8 +12,8 @@ from collections.abc import Iterable
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Names
 from ..core.gateway import Gateway
+from ..core.resources import PAGE_SCHEME
 from ..core.views import PermittedTool, ToolView
-from .addresses import PAGE_SCHEME
 from .exposure import Expose, can_be_called_by_name, upstreams_in_list
 
 

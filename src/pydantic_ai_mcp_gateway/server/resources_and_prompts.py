@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
-from cachetools import LRUCache
 from fastmcp import Context
 from fastmcp.exceptions import NotFoundError as UnknownToFastMCP
 from fastmcp.prompts import Message, Prompt, PromptResult
@@ -20,17 +19,17 @@ from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from mcp import MCPError, types
 from pydantic import BaseModel, ValidationError
 
-from .._utils import digest, gather
+from .._utils import gather
 from ..caller import Caller
 from ..catalog import Names
 from ..catalog.keywords import as_dict
 from ..core import resources
 from ..core.gateway import Gateway
-from ..core.resources import unescaped
-from ..errors import GatewayError, NotFoundError, UpstreamError
+from ..core.links import Links
+from ..errors import GatewayError, InvalidRequestError, NotFoundError, UpstreamError
 from ..identity import Route
 from ..transports import ProtocolError
-from .addresses import served_block, served_meta, served_uri, split_uri
+from .addresses import is_web_address, served_block, served_meta, served_uri, split_uri
 from .apps import owner_of_resource
 from .exposure import Expose
 from .inbound import CallerFactory, client_key, is_modern
@@ -41,7 +40,6 @@ logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 ItemT = TypeVar('ItemT', bound=BaseModel)
 
-_MAX_LINKS = 10_000
 _NOT_FOUND_BEFORE_2026 = -32002
 _SAYS_NOT_FOUND = re.compile(r'resource\b.{0,2000}\bnot found|unknown resource', re.I)
 
@@ -94,15 +92,20 @@ class ResourcesAndPrompts(Middleware):
     def __init__(self, gateway: Gateway, callers: CallerFactory, waiting: WaitingCalls, expose: Expose) -> None:
         self._gateway, self._callers, self._waiting = gateway, callers, waiting
         self._expose: Expose = expose
-        self._links: LRUCache[tuple[str, str], str] = LRUCache(_MAX_LINKS)
+        self._links = Links()
 
     async def prepare_block(self, caller: Caller, upstream: str, block: types.ContentBlock) -> types.ContentBlock:
-        """A block of an upstream's content, with the served address of any page in it.
+        """A block of an upstream's content, with an address that leads back to that upstream.
 
-        For a resource link, the upstream is remembered, so that this caller can read the link's URI without a prefix.
+        A link keeps its URI, and the gateway remembers who gave it. It gets a prefix if the URI could mean another
+        upstream too, unless it is a web address, which a client may open for itself.
         """
         if isinstance(block, types.ResourceLink):
-            self._links[await client_key(caller), digest(unescaped(block.uri))] = upstream
+            client = await client_key(caller)
+            self._links.note(client, upstream, block.uri)
+            is_ambiguous = block.uri.startswith('gateway:') or len(self._links.upstreams(client, block.uri)) > 1
+            if is_ambiguous and not is_web_address(block.uri):
+                return block.model_copy(update={'uri': served_uri(upstream, block.uri)})
         return served_block(upstream, block)
 
     async def on_list_resources(
@@ -174,8 +177,11 @@ class ResourcesAndPrompts(Middleware):
     async def _linked(self, caller: Caller, uri: str) -> tuple[str, str] | None:
         if uri.startswith('gateway:'):
             return None
-        upstream = self._links.get((await client_key(caller), digest(unescaped(uri))))
-        return None if upstream is None else (upstream, uri)
+        upstreams = sorted(self._links.upstreams(await client_key(caller), uri))
+        if len(upstreams) > 1:
+            addresses = ' or '.join(served_uri(upstream, uri) for upstream in upstreams)
+            raise InvalidRequestError(f'Several upstreams have linked to this URI. Read {addresses}.')
+        return (upstreams[0], uri) if upstreams else None
 
     async def _wanted_by_a_page(self, caller: Caller, uri: str) -> tuple[str, str]:
         async with self._gateway.connections.held():
@@ -184,10 +190,10 @@ class ResourcesAndPrompts(Middleware):
         return upstream, uri
 
     async def _read(self, asked: str, upstream: str, uri: str, channel: Channel) -> ResourceResult:
-        connections = self._gateway.connections
-        async with connections.held():
+        linked_by = self._links.upstreams(await client_key(channel.caller), uri)
+        async with self._gateway.connections.held():
             route = await self._gateway.route(channel.caller, upstream)
-            read = await resources.read_resource(connections, route, uri)
+            read = await resources.read_allowed_resource(self._gateway, route, uri, linked_by=linked_by)
         for part in read.contents:
             part.uri = asked if part.uri == uri else served_uri(upstream, part.uri)
         return _Read.model_construct(contents=[], parts=read.contents, meta=served_meta(upstream, read.meta))
@@ -215,6 +221,8 @@ class ResourcesAndPrompts(Middleware):
                     route, params.ref = found[0], types.PromptReference(name=found[1])
                 elif isinstance(ref, types.ResourceTemplateReference) and (parts := split_uri(ref.uri)):
                     route = await self._gateway.route(caller, parts[0])
+                    if not await resources.allowed_uris(self._gateway, route, [parts[1]]):
+                        return None
                     params.ref = types.ResourceTemplateReference(uri=parts[1])
                 else:
                     return None
@@ -225,7 +233,8 @@ class ResourcesAndPrompts(Middleware):
     async def _find_prompt(self, caller: Caller, name: str) -> tuple[Route, str] | None:
         """The upstream that has the prompt, and its own name for it."""
         for route in await self._gateway.routes(caller, (await self._gateway.source.of(caller)).names.owners(name)):
-            for prompt in await resources.list_items(self._gateway.connections, route, types.Prompt):
+            prompts = await resources.list_items(self._gateway.connections, route, types.Prompt)
+            for prompt in await self._allowed(route, prompts):
                 if _name(route, prompt.name) == name:
                     return route, prompt.name
         return None
@@ -236,7 +245,8 @@ class ResourcesAndPrompts(Middleware):
         async def list_one(route: Route) -> list[tuple[Route, ItemT]]:
             if connections.health.outage(route) is None:
                 with suppress(UpstreamError):  # It has been logged, and the other upstreams' lists still count.
-                    return [(route, it) for it in await resources.list_items_unless_none(self._gateway, route, kind)]
+                    items = await resources.list_items_unless_none(self._gateway, route, kind)
+                    return [(route, it) for it in await self._allowed(route, items)]
             return []
 
         with as_mcp_errors():
@@ -244,6 +254,13 @@ class ResourcesAndPrompts(Middleware):
                 routes = await self._gateway.routes(self._callers.of(_ctx(context)))
                 lists = await gather([list_one(route) for route in routes])
         return [pair for some in lists for pair in some]
+
+    async def _allowed(self, route: Route, items: list[ItemT]) -> list[ItemT]:
+        """The prompts, resources or templates that the upstream's `allow` covers."""
+        policy = (await self._gateway.source.of(route.caller)).policies[route.name]
+        prompts = [it for it in items if isinstance(it, types.Prompt) and policy.allows_prompt(it.name)]
+        uris = await resources.allowed_uris(self._gateway, route, list(filter(None, map(_uri_of, items))))
+        return [*prompts, *(it for it in items if _uri_of(it) in uris)]
 
 
 def _ctx(context: MiddlewareContext[Any]) -> Context:
@@ -253,6 +270,12 @@ def _ctx(context: MiddlewareContext[Any]) -> Context:
 
 def _name(route: Route, prompt: str) -> str:
     return Names([route.name, *route.overlapping_names]).name(route.name, prompt)
+
+
+def _uri_of(item: BaseModel) -> str | None:
+    if isinstance(item, types.ResourceTemplate):
+        return item.uri_template
+    return item.uri if isinstance(item, types.Resource) else None
 
 
 def _convert(kind: type[ItemT], item: BaseModel, **changes: Any) -> ItemT | None:
