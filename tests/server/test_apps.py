@@ -8,10 +8,11 @@ from fastmcp import Client, FastMCP
 from fastmcp.tools.base import ToolResult
 from mcp import MCPError, types
 from mcp.client.extension import advertise
+from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import Upstream, create_gateway
 from tests.support.clients import ask, execute, listed
-from tests.support.hosting import unused_url
+from tests.support.hosting import answering, unused_url
 from tests.support.model import events
 from tests.support.servers import office, small_stdio
 
@@ -167,3 +168,39 @@ async def test_an_upstream_hears_that_the_client_draws_pages_only_where_it_can(h
         await (said(connected, 'office_whoami') if expose == 'all' else execute(connected, 'office_whoami'))
     declared = upstream.requests('tools/call')[0].params['_meta'][types.CLIENT_CAPABILITIES_META_KEY]
     assert ('io.modelcontextprotocol/ui' in declared.get('extensions', ())) == (expose == 'all')
+
+
+@pytest.mark.parametrize('expose', ['search', 'pinned', 'all'])
+@pytest.mark.parametrize('status', [401, 503])
+async def test_a_pages_request_is_refused_while_an_upstreams_list_is_missing(host, mode, expose, status):
+    sales, stock = (
+        answering(host(charts('sales').source), list=Response(status_code=status)),
+        host(charts('stock').source),
+    )
+    upstreams = {'sales': Upstream(sales.url, always_load='show'), 'stock': Upstream(stock.url, always_load='show')}
+    async with Client(create_gateway(upstreams, expose=expose), mode=mode, **HOST) as connected:
+        assert await said(connected, 'stock_refresh') == 'stock refreshed'
+        assert "'sales' has not listed its tools" in await said(connected, 'refresh')
+        with pytest.raises(MCPError, match="'sales' has not listed its tools"):
+            await connected.read_resource(PAGE)
+    assert (len(stock.requests('tools/call')), stock.requests('resources/read')) == (1, [])
+
+
+async def test_an_upstream_that_nobody_has_listed_yet_is_not_passed_over():
+    async with Client(create_gateway({'sales': charts('sales'), 'stock': charts('stock')}), **HOST) as connected:
+        await said(connected, 'stock_refresh')
+        assert 'Several upstreams with pages' in await said(connected, 'refresh')
+
+
+async def test_a_pages_read_goes_only_to_the_one_upstream_that_lists_the_resource(host):
+    server, archive = charts('sales').source, FastMCP()
+    server.resource('data://years/{year}', name='year')(lambda year: f'sales of {year}')
+    archive.resource('data://rows', name='rows')(lambda: 'old rows')
+    archive.resource('data://old', name='old')(lambda: 'old rows')
+    sales = host(server)
+    async with Client(create_gateway({'sales': sales.url, 'archive': archive}, expose='all'), **HOST) as connected:
+        assert (await connected.read_resource('data://years/2020'))[0].text == 'sales of 2020'
+        for uri in ('data://rows', 'data://old', 'file:///unlisted'):
+            with pytest.raises(MCPError, match='not found'):
+                await connected.read_resource(uri)
+    assert len(sales.requests('resources/read')) == 1

@@ -1,34 +1,33 @@
 """MCP Apps: finds the upstream that a page means.
 
 A page is its server's own code, so it knows tools and resources by that server's names. Its host passes those on as
-they are, and does not say which page has asked.
+they are, and does not say which page has asked. So a request is passed on only if a single upstream can be meant.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 
+from mcp import types
+from mcp.shared.uri_template import InvalidUriTemplate, UriTemplate
+
+from .._utils import gather
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Names
 from ..core.gateway import Gateway
-from ..core.resources import PAGE_SCHEME
+from ..core.resources import PAGE_SCHEME, list_items_unless_none
 from ..core.views import PermittedTool, ToolView
+from ..errors import InvalidRequestError
+from ..identity import Route
+from .addresses import is_web_address
 from .exposure import Expose, can_be_called_by_name, upstreams_in_list
 
 
 def has_pages(listing: Listing) -> bool:
     """Whether a tool of the list has a page, or is meant for pages alone."""
     return any(tool.page is not None or tool.audiences == ['app'] for tool in listing.all_tools)
-
-
-async def views_with_pages(gateway: Gateway, caller: Caller, expose: Expose) -> list[ToolView]:
-    """The caller's upstreams that have pages. Under `'search'` none is asked, so a mistyped name starts nothing."""
-    if expose == 'search':
-        listed = await gateway.tools_last_seen(caller)
-    else:
-        listed = await gateway.cached_tools(caller, await upstreams_in_list(gateway, caller, expose), briefly=True)
-    return [view for view in listed.views if has_pages(view.listing)]
 
 
 def by_unprefixed_name(views: Iterable[ToolView], names: Names) -> dict[str, list[PermittedTool]]:
@@ -51,16 +50,78 @@ async def callable_among(candidates: Iterable[PermittedTool], expose: Expose) ->
     return [tool for tool in tools if tool is not None]
 
 
-async def owner_of_resource(gateway: Gateway, caller: Caller, uri: str, expose: Expose) -> str | None:
-    """The only upstream that has a page at this URI, or else the only one that has pages at all.
+async def tool_meant_by_a_page(gateway: Gateway, caller: Caller, name: str, expose: Expose) -> str | None:
+    """The prefixed name of the tool that a page means by this one.
 
-    Unless the URI is a page's, that is a guess. It is made only for a client that draws pages, and never for a web
-    address, which may be another upstream's link with a signature in it.
+    Raises:
+        InvalidRequestError: It could be more than one upstream's.
     """
+    names = (await gateway.source.of(caller)).names
+
+    def candidates(views: list[ToolView]) -> list[PermittedTool]:
+        return by_unprefixed_name(views, names).get(name, [])
+
+    async def can_be_called(views: list[ToolView]) -> bool:
+        return bool(await callable_among(candidates(views), expose))
+
+    meant = candidates(await _views_with_pages(gateway, caller, expose, can_be_called))
+    prefixed = [tool.name for tool in await callable_among(meant, expose)]
+    if len(meant) > 1:
+        raise InvalidRequestError(f'Several upstreams with pages have a tool {name!r}. Call {" or ".join(prefixed)}.')
+    return prefixed[0] if prefixed else None
+
+
+async def owner_of_resource(gateway: Gateway, caller: Caller, uri: str, expose: Expose) -> str | None:
+    """The upstream whose page asks for this URI: the only one with a page there, or else the only one that lists it."""
     draws_pages = caller.client is not None and 'apps' in caller.client.features
-    is_elsewhere = uri.lower().startswith(('http:', 'https:', 'gateway:'))
+    is_elsewhere = is_web_address(uri) or uri.startswith('gateway:')
     if not uri.startswith(PAGE_SCHEME) and (is_elsewhere or not draws_pages):
         return None
-    views = await views_with_pages(gateway, caller, expose)
-    owners = [view for view in views if any(tool.page == uri for tool in view.listing.all_tools)] or views
-    return owners[0].route.name if len(owners) == 1 else None
+
+    async def has_any(views: list[ToolView]) -> bool:
+        return bool(views)
+
+    views = await _views_with_pages(gateway, caller, expose, has_any)
+    owners = [view.route.name for view in views if any(tool.page == uri for tool in view.listing.all_tools)]
+    if views and not owners:
+        routes = await gateway.routes(caller)
+        verdicts = await gather([_lists_resource(gateway, route, uri) for route in routes])
+        owners = [route.name for route, lists_it in zip(routes, verdicts, strict=True) if lists_it]
+    return next((view.route.name for view in views if owners == [view.route.name]), None)
+
+
+async def _views_with_pages(
+    gateway: Gateway, caller: Caller, expose: Expose, could_answer: Callable[[list[ToolView]], Awaitable[bool]]
+) -> list[ToolView]:
+    """All of the caller's upstreams that have pages, or none unless they `could_answer` the request.
+
+    Raises:
+        InvalidRequestError: An upstream's list is missing, so the page could be that upstream's.
+    """
+    if expose == 'search':  # No upstream is asked at first, so that a mistyped name starts nothing.
+        last_seen = (await gateway.tools_last_seen(caller)).views
+        if not await could_answer([view for view in last_seen if has_pages(view.listing)]):
+            return []
+    upstreams = await upstreams_in_list(gateway, caller, expose)
+    views = (await gateway.cached_tools(caller, upstreams, briefly=True)).views
+    with_pages = [view for view in views if has_pages(view.listing)]
+    if not await could_answer(with_pages):
+        return []
+    known = {view.route.name for view in views if view.listing.is_complete}
+    for route in await gateway.routes(caller, upstreams):
+        if route.name not in known:
+            raise InvalidRequestError(
+                f'The gateway cannot tell which upstream is meant, because {route.name!r} has not listed its tools. '
+                "Use the upstream's prefix, or try again once that one is up and the user is signed in to it."
+            )
+    return with_pages
+
+
+async def _lists_resource(gateway: Gateway, route: Route, uri: str) -> bool:
+    if any(it.uri == uri for it in await list_items_unless_none(gateway, route, types.Resource)):
+        return True
+    for template in await list_items_unless_none(gateway, route, types.ResourceTemplate):
+        with suppress(InvalidUriTemplate):
+            if UriTemplate.parse(template.uri_template).match(uri) is not None:
+                return True
+    return False

@@ -21,7 +21,7 @@ from ..core import kept
 from ..core.calls import refuse_hooks
 from ..core.views import PermittedTool
 from ..errors import GatewayError, InvalidRequestError, NotFoundError
-from .apps import by_unprefixed_name, callable_among, views_with_pages
+from .apps import tool_meant_by_a_page
 from .arguments import SignInArguments, parse
 from .calling import CallHandler, ClientCall
 from .changes import ListChangeNotifier
@@ -97,7 +97,9 @@ class NamedTools(Provider):
         """Answer for a name that no provider has: a page's name for a tool, or one that is wrong or withheld."""
         ctx, name = get_context(), context.message.name
         caller = self._calls.callers.of(ctx)
-        if (meant := await self._meant_by_a_page(caller, name)) is not None:
+        async with self._calls.serving(caller):
+            meant = await tool_meant_by_a_page(self._gateway, caller, name, self._expose)
+        if meant is not None:
             return await call_next(context.copy(message=context.message.model_copy(update={'name': meant})))
         if self._expose == 'search':
             return None
@@ -109,16 +111,6 @@ class NamedTools(Provider):
         # The call goes through `call_tool` all the same, so that its refusal is worded and audited like any other.
         refused = ClientCall(name=name, arguments=(context.message.arguments or {}).copy, check=refuse, is_by_name=True)
         return await self._calls.run(ctx, caller, partial(self._calls.call, refused))
-
-    async def _meant_by_a_page(self, caller: Caller, name: str) -> str | None:
-        """The prefixed name of the tool that a page means by this one."""
-        async with self._calls.serving(caller):
-            views = await views_with_pages(self._gateway, caller, self._expose)
-            candidates = by_unprefixed_name(views, (await self._gateway.source.of(caller)).names).get(name, [])
-            names = [tool.name for tool in await callable_among(candidates, self._expose)]
-        if names and len(candidates) > 1:
-            raise InvalidRequestError(f'Several upstreams with pages have a tool {name!r}. Call {" or ".join(names)}.')
-        return names[0] if names else None
 
     def _check_is_listed(self, found: PermittedTool) -> None:
         if not can_be_called_by_name(found, self._expose):
