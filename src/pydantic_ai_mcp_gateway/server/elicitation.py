@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import json
 from dataclasses import replace
+from typing import Any, cast
 
 from mcp import types
 
@@ -18,16 +19,15 @@ from .inbound import has_expired
 from .questions import Channel
 
 _MAX_SHOWN_FOR_APPROVAL = 20_000
+_TEXT_LENGTHS = (_MAX_SHOWN_FOR_APPROVAL, 10_000, 4_000, 1_000)
+"""The lengths to which long texts are shortened, in turn, until the arguments fit."""
+
 _SIGN_IN_WAIT, _SIGN_IN_POLL = 120.0, 0.25
 
 
 async def approve(channel: Channel, question: Question) -> Caller:
     """Raise unless the user agrees. Return the caller as of then, whose upstreams may have changed too."""
-    shown = printable(json.dumps(question.arguments, indent=2, ensure_ascii=False), keep='\n')
-    if len(shown) > _MAX_SHOWN_FOR_APPROVAL:
-        shown = (
-            f'{shown[:_MAX_SHOWN_FOR_APPROVAL]}\n[{len(shown) - _MAX_SHOWN_FOR_APPROVAL:,} more characters not shown]'
-        )
+    shown = _shown(question)
     name, changes = question.tool, question.approval.asked_again_for
     reason = f' This has changed since you were asked: {", ".join(changes)}.' if changes else ''
     form = types.ElicitRequestFormParams(
@@ -59,6 +59,29 @@ async def sign_in(channel: Channel, gateway: Gateway, upstream: str, link: dict[
             return not has_expired(_after_the_wait(channel))
         await asyncio.sleep(_SIGN_IN_POLL)
     return False
+
+
+def _shown(question: Question) -> str:
+    """Every argument, at every depth. Only the middle of a long text may be left out."""
+    for length in _TEXT_LENGTHS:
+        arguments = _shortened(question.arguments, length)
+        shown = printable(json.dumps(arguments, indent=2, ensure_ascii=False), keep='\n')
+        if len(shown) <= _MAX_SHOWN_FOR_APPROVAL:
+            return shown
+    raise NotApprovedError(
+        f'{question.tool} needs approval, and its arguments are too many to show to the user. It has not run. '
+        'Split it into smaller calls.'
+    )
+
+
+def _shortened(value: Any, length: int) -> Any:
+    if isinstance(value, dict):
+        return {key: _shortened(item, length) for key, item in cast(dict[str, Any], value).items()}
+    if isinstance(value, list):
+        return [_shortened(item, length) for item in cast(list[Any], value)]
+    if isinstance(value, str) and len(value) > length:
+        return f'{value[: length // 2]}[{len(value) - length:,} characters not shown]{value[-length // 2 :]}'
+    return value
 
 
 def _after_the_wait(channel: Channel) -> Caller:
