@@ -21,7 +21,10 @@ from tests.support.programs import NODE_MODULES, need
 from tests.support.servers import office
 
 pytest.register_assert_rewrite(
-    'tests.support.config_files', 'tests.support.model_providers', 'tests.support.provider_rules'
+    'tests.support.config_files',
+    'tests.support.crashes',
+    'tests.support.model_providers',
+    'tests.support.provider_rules',
 )
 
 

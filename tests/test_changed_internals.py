@@ -18,7 +18,6 @@ from mcp.shared._context_streams import ContextReceiveStream
 from pydantic_ai import DeferredToolRequests, FunctionToolset, RunContext
 from pydantic_ai.durable_exec import BaseDurabilityCapability
 from pydantic_ai.durable_exec._toolset import DurableDynamicToolset
-from pydantic_ai.durable_exec.temporal._operation_backend import TemporalOperationBackend
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import DynamicToolset
@@ -237,10 +236,3 @@ async def test_with_a_copy_of_the_history_a_pause_warns_that_it_is_not_recorded(
 
     monkeypatch.setattr(owner, builder, with_a_copy)
     assert await affected(PYDANTIC_AI) == {'pause': 'warned'}
-
-
-async def test_an_engine_that_does_not_count_its_attempts_is_named_once(durably, monkeypatch, caplog):
-    monkeypatch.delattr(TemporalOperationBackend, 'execution_attempt')
-    outcome = await durably([GatewayToolset({'office': office()}, id='gateway')], FIND, SEND, SEND)
-    assert outcome.answers == [SENT, SENT]
-    assert caplog.text.count(f'{version(PYDANTIC_AI)}, Temporal does not say whether a step is a retry') == 1

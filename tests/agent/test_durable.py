@@ -3,6 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from tests.support.crashes import DEATHS, check_recovery
+
 
 def test_a_dbos_workflow_that_is_killed_between_two_calls_recovers_in_a_new_process(host, tmp_path):
     upstream = host()
@@ -23,3 +27,8 @@ def test_a_dbos_workflow_that_is_killed_between_two_calls_recovers_in_a_new_proc
     assert not any(b'vault-secret' in path.read_bytes() for path in tmp_path.glob('dbos.sqlite*'))
     assert "GatewayToolset 'late' cannot be added at runtime" in added_late
     assert 'need to have a unique `id`' in without_id
+
+
+@pytest.mark.parametrize('death', DEATHS)
+def test_a_dbos_workflow_that_is_killed_in_a_call_sends_each_write_once(host, tmp_path, death):
+    check_recovery(sys.executable, 'dbos', death, host(), tmp_path)

@@ -8,16 +8,17 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.crashes import DEATHS, check_recovery
 from tests.support.servers import with_tools
 
 ROOT = Path(__file__).parents[2]
 PYTHON = os.environ.get('GATEWAY_PREFECT_PYTHON')
+pytestmark = pytest.mark.skipif(not PYTHON, reason='`make test-prefect` runs it')
 
 
-@pytest.mark.skipif(not PYTHON, reason='`make test-prefect` runs it')
-def test_a_prefect_flow_that_is_retried_repeats_no_write(host, tmp_path):
-    office, weather = host(), host(with_tools({'forecast': None, 'playlist': None}))
-    environment = {
+@pytest.fixture
+def environment(tmp_path):
+    return {
         **{name: value for name, value in os.environ.items() if not name.startswith('PREFECT_')},
         'PYTHONPATH': str(ROOT / 'src'),
         'DO_NOT_TRACK': '1',
@@ -27,6 +28,16 @@ def test_a_prefect_flow_that_is_retried_repeats_no_write(host, tmp_path):
         'PREFECT_SERVER_ANALYTICS_ENABLED': 'false',
         'PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY': 'false',
     }
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize('death', DEATHS)
+def test_a_prefect_flow_that_is_killed_in_a_call_sends_each_write_once(host, tmp_path, environment, death):
+    check_recovery(PYTHON, 'prefect', death, host(), tmp_path, environment)
+
+
+def test_a_prefect_flow_that_is_retried_repeats_no_write(host, tmp_path, environment):
+    office, weather = host(), host(with_tools({'forecast': None, 'playlist': None}))
     command = [PYTHON, '-m', 'tests.support.prefect_app', office.url, weather.url]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment, timeout=300)
     assert done.returncode == 0, done.stderr[-5_000:]

@@ -2,13 +2,17 @@
 
 import subprocess
 import sys
+import traceback
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from pydantic_ai import Agent
 from pydantic_ai.durable_exec import DurableRunContext
-from pydantic_ai.durable_exec.temporal import TemporalAgent
+from pydantic_ai.durable_exec.temporal import TemporalAgent, TemporalDurability
+from pydantic_ai.durable_exec.temporal._operation_backend import TemporalOperationBackend
 from pydantic_ai.toolsets import DynamicToolset
+from temporalio import activity
 
 from pydantic_ai_mcp_gateway import ConfigurationError, GatewaySearch, GatewayToolset
 from tests.support.model import Outcome, context, use
@@ -66,3 +70,25 @@ async def test_in_a_step_of_an_unknown_engine_only_reads_are_sent():
     with pytest.raises(ConfigurationError, match='cannot tell whether this durable step has been tried before'):
         await gateway.call_tool('office_send_invoice', {'customer': 'a'}, ctx, None)
     assert server.writes == []
+
+
+async def test_an_engine_that_does_not_count_attempts_sends_only_reads(durably, monkeypatch):
+    monkeypatch.delattr(TemporalOperationBackend, 'execution_attempt')
+    server = office()
+    assert (await durably([GatewayToolset({'office': server}, id='gateway')], *use('office_repeat', text='a'))).answers
+    with pytest.raises(Exception) as raised:
+        await durably([GatewayToolset({'office': server}, id='gateway')], *use('office_send_invoice', customer='a'))
+    assert 'Temporal does not say whether a step is a retry' in ''.join(traceback.format_exception(raised.value))
+    assert server.writes == []
+
+
+async def test_hatchets_own_count_is_used(durably, monkeypatch):
+    """Hatchet needs a server of its own, so Temporal stands in for it."""
+    hatchet = property(
+        lambda _: SimpleNamespace(current_context=SimpleNamespace(attempt_number=activity.info().attempt))
+    )
+    monkeypatch.delattr(TemporalOperationBackend, 'execution_attempt')
+    monkeypatch.setattr(TemporalDurability, 'engine_name', 'Hatchet')
+    monkeypatch.setattr(TemporalDurability, 'hatchet', hatchet, raising=False)
+    (answer,) = (await durably([failing_once(server := office())], *use('office_send_invoice', customer='a'))).answers
+    assert (answer.startswith(INTERRUPTED), len(server.writes)) == (True, 1)

@@ -10,11 +10,9 @@ A name without a check relies on the upper bounds in `pyproject.toml`.
 from __future__ import annotations
 
 import functools
-import logging
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AsyncExitStack, suppress
 from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, cast
 
 from fastmcp import Client, Context, FastMCP
@@ -40,8 +38,6 @@ from .oauth import check_oauth as check_oauth
 
 if TYPE_CHECKING:
     from pydantic_ai.durable_exec import BaseDurabilityCapability
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 MESSAGE_KIND = 'mcp.message_kind'
 """The request extension in which the SDK says what a POST carries."""
@@ -239,24 +235,22 @@ def execution_attempt(engine: BaseDurabilityCapability[Any]) -> int:
 
     These names are public, but meant for the authors of engines. If one goes, a step must fail with an error that
     its engine does not retry for ever.
+
+    Raises:
+        ConfigurationError: The engine does not count attempts.
     """
     try:
         backend = engine.get_durable_operation_backend()
         base = import_module('pydantic_ai.durable_exec').DurableOperationBackend
-        if type(backend).execution_attempt is base.execution_attempt:  # The base class always says 1.
-            _warn_of_uncounted_attempts(engine.engine_name)
-        return backend.execution_attempt()
+        if type(backend).execution_attempt is not base.execution_attempt:  # The base class always says 1.
+            return backend.execution_attempt()
+        if engine.engine_name == 'Hatchet':  # It counts, but PydanticAI's backend does not ask it.
+            return cast(Any, engine).hatchet.current_context.attempt_number
     except (AttributeError, TypeError) as exc:
         raise changed('pydantic-ai-slim', 'writes in durable runs') from exc
-
-
-@functools.cache
-def _warn_of_uncounted_attempts(engine: str) -> None:
-    logger.warning(
-        'With pydantic-ai-slim %s, %s does not say whether a step is a retry, so a retried step sends its write again. '
-        "Turn retries off for the gateway's steps.",
-        version('pydantic-ai-slim'),
-        engine,
+    raise ConfigurationError(
+        f'A write was not sent, because {engine.engine_name} does not say whether a step is a retry, and could send '
+        "it twice. Implement `execution_attempt` in the engine's `DurableOperationBackend`."
     )
 
 

@@ -1,4 +1,8 @@
-"""Keeps a durable engine's retry of a step from sending a write a second time."""
+"""Keeps a durable engine from sending a write a second time when it runs a step again.
+
+Engines count a step's retries. But after a crash or a failed flow, DBOS and Prefect start that count again. There, a
+step leaves a note with its engine just before its first write. An engine's modules are loaded if it is in use.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +14,60 @@ from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableRunContext
 from pydantic_ai.exceptions import ToolFailed
 
 from .. import _compat
+from .._utils import digest, object_token
 from ..catalog import CatalogTool
 from ..errors import ConfigurationError
 from .calls import ToolCall
 from .selection import capabilities_of
 
+_NOTE = 'mcp-gateway-write-v1'
+"""Stored. The start of a note's key. Its value names the execution of the step that has begun to write."""
+
 
 class RetryAwareCall(ToolCall):
-    """A call that may be in a durable step. It sends no write in a retry, since an earlier attempt may have sent it."""
+    """A call that may be in a durable step. It sends no write that an earlier run of the step may have sent."""
 
     async def _before_send(self, tool: CatalogTool) -> None:
-        if not tool.repeatable and _attempt(self.ctx, tool) > 1:
+        if not tool.repeatable and not await _may_write(self.ctx, tool):
             raise ToolFailed(
                 f'The call of {tool.name} was interrupted. '
                 'The outcome is unknown: the call may have run, so check before you repeat it.'
             )
         await super()._before_send(tool)
+
+
+async def _may_write(ctx: RunContext[Any], tool: CatalogTool) -> bool:
+    return _attempt(ctx, tool) == 1 and await _claim_dbos_step() and await _claim_prefect_task()
+
+
+async def _claim_dbos_step() -> bool:
+    """Note that this execution of the step writes, unless an earlier one has. Outside DBOS, none has."""
+    dbos: Any = getattr(sys.modules.get('dbos'), 'DBOS', None)
+    if dbos is None or dbos.step_status is None:
+        return True
+    key = f'{_NOTE}-{dbos.step_id}'
+    execution = object_token(dbos.step_status)
+    if (writer := await dbos.get_event_async(dbos.workflow_id, key, timeout_seconds=0)) is not None:
+        return writer == execution
+    await dbos.set_event_async(key, execution)
+    return True
+
+
+async def _claim_prefect_task() -> bool:
+    """The same for Prefect, which knows a task again by its cache key. The note lies beside the task's result."""
+    prefect: Any = sys.modules.get('prefect.context')
+    if prefect is None or (task := prefect.TaskRunContext.get()) is None:
+        return True
+    cache_key = sys.modules['prefect.transactions'].get_transaction().key
+    if cache_key is None:  # Caching is off, so only a flow's first run is known to repeat nothing.
+        flow = prefect.FlowRunContext.get()
+        return flow is None or flow.flow_run.run_count == 1
+    key = f'{_NOTE}-{digest(str(task.task_run.flow_run_id), cache_key)}'
+    execution = object_token(task)
+    if await task.result_store.aexists(key):
+        return (await task.result_store.aread(key)).result == execution
+    await task.result_store.awrite(execution, key)
+    return True
 
 
 def _attempt(ctx: RunContext[Any], tool: CatalogTool) -> int:
@@ -35,7 +77,7 @@ def _attempt(ctx: RunContext[Any], tool: CatalogTool) -> int:
             return _compat.execution_attempt(capability)  # pyright: ignore[reportUnknownArgumentType]
     if not isinstance(ctx, DurableRunContext):
         return 1
-    # PydanticAI's deprecated `TemporalAgent` runs steps without a capability. Temporal is loaded if it is in use.
+    # PydanticAI's deprecated `TemporalAgent` runs steps without a capability.
     activity = sys.modules.get('temporalio.activity')
     if activity is not None and activity.in_activity():
         return activity.info().attempt
