@@ -214,6 +214,15 @@ async def test_the_model_follows_a_link_when_that_is_turned_on(host):
     )
 
 
+async def test_under_allow_the_model_follows_only_the_links_that_its_user_was_given(host):
+    upstreams = {'office': Upstream(host().url, allow=['attach'])}
+    gateway = GatewayToolset(upstreams, headers=user_header, follow_links=True)
+    read = call('read_resource', upstream='office', uri='memo://mine')
+    refused, _, followed = (await run(gateway, read, *use('office_attach', kind='link'), read)).answers
+    assert (refused.startswith("There is no resource 'memo://mine'."), followed) == (True, 'the memo of ada')
+    assert (await run(gateway, read, user='bo')).answers == [refused]
+
+
 def from_spec(tmp_path, gateway_options):
     spec = tmp_path / 'agent.yaml'
     spec.write_text(

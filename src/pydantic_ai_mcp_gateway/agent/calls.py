@@ -161,7 +161,8 @@ class ToolCall:
             raise ModelRetry('Give `upstream` and `uri`, both as strings.')
         async with self._reported('error' if self.settings.tool_error_behavior == 'error' else 'failed'):
             route = await self.gateway.route(self.caller, upstream)
-            read = await resources.read_resource(self.gateway.connections, route, uri)
+            linked_by = self.gateway.links.upstreams(await self.gateway.owner_of_results(self.caller), uri)
+            read = await resources.read_allowed_resource(self.gateway, route, uri, linked_by=linked_by)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
         return await self._for_model(value_of(blocks))
 
@@ -220,10 +221,13 @@ class ToolCall:
             raise pause
 
     async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
-        is_counted = False
+        is_counted, upstream = False, ''
+        # Before the call, since a failure here must not hide the result of a write.
+        owner = await self.gateway.owner_of_results(self.caller) if self.settings.follow_links else None
 
         async def before_send(tool: CatalogTool) -> None:
-            nonlocal is_counted
+            nonlocal is_counted, upstream
+            upstream = tool.upstream
             await self._before_send(tool)
             if not (tool.repeatable or is_counted):
                 is_counted = True
@@ -244,6 +248,9 @@ class ToolCall:
                 if is_counted and not refusal.may_have_run:
                     self.pauser.progress.writes.remove(name)
                 raise
+        for block in result.content:
+            if owner is not None and isinstance(block, types.ResourceLink):
+                self.gateway.links.note(owner, upstream, block.uri)
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             raise error(message_of(name, result))

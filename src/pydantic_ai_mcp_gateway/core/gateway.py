@@ -15,6 +15,7 @@ from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route, general_headers, keys, principal_of
 from ..limits import Limits, check_number
 from .kept import KeptResults
+from .links import Links
 from .policy import Policy
 from .stores import StoreSetting, open_store
 from .upstreams import UpstreamSet, UpstreamSource
@@ -48,6 +49,8 @@ class Gateway:
         self.store, self.log_arguments = open_store(store, self.connections), log_arguments
         self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=self.store)
         self.kept = KeptResults(self.store, limits.max_kept_chars) if keep_results else None
+        self.links = Links()
+        """The links that models have been given, for `follow_links`."""
 
     @property
     def fixed_names(self) -> list[str]:
