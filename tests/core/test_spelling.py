@@ -68,7 +68,7 @@ async def test_a_slip_in_a_fixed_arguments_name_withholds_its_tool(desk):
     def fixing(name):
         return {'run_sql': ToolOverride(arguments={name: 'acme'})}
 
-    for slip in ['org', 'org_id', 'OrgName', 'orgname', 'ogr_name']:
+    for slip in ['org', 'org_id', 'OrgName', 'orgname', 'ogr_name', 'orgs_id']:
         assert await withheld(desk, tools=fixing(slip)) == ['run_sql'], slip
     for name in ['org_name', 'request_id']:
         assert await withheld(desk, tools=fixing(name)) == [], name

@@ -219,9 +219,7 @@ class Policy:
         parameters = tool.parameter_names() if fixed else []
         for name in (name for name in fixed if name not in parameters):
             why = f'`tools` fixes {name!r}, which is no parameter of tool {tool.tool!r} of upstream {self._name!r}'
-            # `tenant_id` and `tenant_name` are spelt unlike, and choose the same thing.
-            free = (it for it in parameters if it not in fixed)
-            meant = next((it for it in free if nearly_matches(name, it) or words(name)[:1] == words(it)[:1]), None)
+            meant = next((it for it in parameters if it not in fixed and _may_stand_for(name, it)), None)
             if meant is None:
                 why += '. It is sent all the same, and the server may ignore it'
             else:
@@ -259,3 +257,8 @@ def _is_for_uris(glob: str) -> bool:
     """Whether the glob spells out a scheme."""
     scheme, colon, _ = glob.partition(':')
     return bool(colon) and '*' not in scheme
+
+
+def _may_stand_for(name: str, parameter: str) -> bool:
+    """Whether the two nearly match, or their first words do: `tenant_id` and `tenant_name` choose the same thing."""
+    return nearly_matches(name, parameter) or nearly_matches(''.join(words(name)[:1]), ''.join(words(parameter)[:1]))
