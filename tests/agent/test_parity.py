@@ -116,7 +116,7 @@ async def test_every_tool_of_server_everything_gives_what_it_gives_directly(node
     with everything(node, transport) as source:
         direct, behind = Application(source()), Application(source())
         theirs = await run(agent_with(direct.toolset, capabilities=[]), *CALLS)
-        gateway = GatewayToolset({'s': Upstream(behind.toolset, always_load='*')})
+        gateway = GatewayToolset({'s': Upstream(behind.toolset, always_load='*')}, tool_error_behavior='retry')
         ours = await run(gateway, *((f's_{name}', arguments) for name, arguments in CALLS))
 
     offered = set(theirs.shown(-1))

@@ -497,7 +497,8 @@ async def test_a_protocol_error_lets_the_model_try_again_as_with_mcp_toolset(hos
 
     upstream = host()
     upstream.intercept = reject
-    ours = (await run(GatewayToolset({'office': upstream.url}), *use('office_count'))).parts[-1]
+    gateway = GatewayToolset({'office': upstream.url}, tool_error_behavior='retry')
+    ours = (await run(gateway, *use('office_count'))).parts[-1]
     theirs = (await run(MCPToolset(upstream.url), call('count'))).parts[-1]
     assert ours.content == "Upstream 'office' answered with error -32602: Give a reason."
     assert ours.outcome == theirs.outcome != 'failed'

@@ -58,7 +58,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         process_tool_call: ProcessToolCall | None = None,
         id: str | None = None,
         max_retries: int | None = None,
-        tool_error_behavior: Literal['retry', 'error', 'failed'] = 'retry',
+        tool_error_behavior: Literal['retry', 'error', 'failed'] = 'failed',
         include_return_schema: bool | None = None,
         max_result_chars: int | None = 100_000,
         follow_links: bool = False,
@@ -82,12 +82,12 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
                 prefix.
             id: The toolset's ID. Durable execution needs one.
             max_retries: How often a tool may ask the model to try again. A wrapped `MCPToolset`'s own setting wins.
-            tool_error_behavior: What a tool's failed result raises. `'retry'` is `ModelRetry`, `'failed'` is
-                `ToolFailed`, and `'error'` is an exception that ends the run, as an outage then does too.
-                A wrapped toolset's `'failed'` or `'error'` wins.
+            tool_error_behavior: What a tool's failed result raises. `'failed'` is `ToolFailed`, and the run goes on.
+                `'retry'` is `ModelRetry`, which ends the run after `max_retries`. `'error'` is an exception that ends
+                the run, as an outage then does too. A wrapped toolset's `'failed'` or `'error'` wins.
             include_return_schema: Whether the model sees output schemas. A wrapped toolset's own setting wins.
             max_result_chars: The length at which a result is cut for the model. `None` for no limit.
-            follow_links: Give the model a `read_resource` tool, with which it can read any resource of an upstream.
+            follow_links: Give the model a `read_resource` tool, with which it can read any resource within `allow`.
             catalog_ttl: Seconds for which a tool list is cached. With 0, it is read again for every use.
                 By default, a list older than 60 s is read again when one of its tools is called, when a query
                 matches nothing, at a run's second search, or when it is a day old.
