@@ -276,7 +276,7 @@ class ToolCall:
             if isinstance(error, NotApprovedError):
                 raise ToolFailed(str(error)) from error
             rejected = call and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
-            raise (ModelRetry if rejected else ToolFailed)(error.summary) from error
+            raise (ModelRetry if rejected and not error.may_have_run else ToolFailed)(error.summary) from error
 
     async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior, call: Call | None) -> Exception:
         """The exception for a call that needs a sign-in: a pause if that is safe, or else a message for the model."""

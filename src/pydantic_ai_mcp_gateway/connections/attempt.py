@@ -107,7 +107,10 @@ class Attempt(Generic[T]):
             await self._cancel_task(connection)
             await self._check_session(connection)
             if isinstance(error, UpstreamError):
-                was_refused = isinstance(error, ProtocolError | TaskNeededError) and exchange.task_id is None
+                is_verdict = isinstance(error, TaskNeededError) or (
+                    isinstance(error, ProtocolError) and not error.has_given_up
+                )
+                was_refused = is_verdict and exchange.task_id is None
                 error.may_have_run = exchange.may_have_acted and not (request.repeatable or was_refused)
             raise error from error.__cause__
 

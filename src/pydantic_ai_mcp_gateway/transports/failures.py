@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from http import HTTPStatus
 from typing import Any, Literal, cast
 
 import anyio
@@ -62,6 +63,8 @@ class ProtocolError(UpstreamError):
     """With `rpc_message`, the server's own error, less any credential."""
 
     is_unknown_tool: bool = False
+    has_given_up: bool = False
+    """Whether a proxy has stopped waiting for the server behind it, which may still carry the call out."""
 
     is_header_mismatch: bool = False
     """Whether the server refused the call without running it, because its headers and its body disagree.
@@ -208,6 +211,8 @@ def _protocol_error(exchange: Exchange, answer: types.ErrorData) -> UpstreamErro
     )
     is_unread = isinstance(exchange.outcome, Refused) and not exchange.may_have_acted_earlier
     error.is_header_mismatch = answer.code == types.HEADER_MISMATCH and is_unread
+    is_closed = answer.code == types.CONNECTION_CLOSED and answer.message.endswith('Connection closed')
+    error.has_given_up = is_closed or answer.code in (types.REQUEST_TIMEOUT, HTTPStatus.REQUEST_TIMEOUT)
     error.is_unknown_tool = answer.code == types.METHOD_NOT_FOUND or says_unknown_tool(answer.message)
     return error
 
