@@ -17,7 +17,7 @@ from pydantic_ai.models.function import AgentInfo, FunctionModel
 def caller() -> str:
     """Who the server that is handling a request takes its user to be."""
     headers = get_http_headers(include={'authorization'})
-    return headers.get('x-user-id') or headers.get('authorization', 'nobody').removeprefix('Bearer ')
+    return headers.get('x-user-id') or headers.get('authorization', 'nobody').rpartition('-of-')[2]
 
 
 def crm() -> FastMCP:

@@ -23,7 +23,7 @@ from pydantic_ai_mcp_gateway import (
     Upstream,
     create_gateway,
 )
-from tests.support.model import User, context, run, search, use
+from tests.support.model import User, context, run, use
 from tests.support.servers import office, small_stdio
 
 URL = 'http://127.0.0.1:1/mcp'
@@ -181,8 +181,8 @@ async def test_a_function_that_fails_stops_the_request(host):
     messages = []
     for gateway in gateways:
         with pytest.raises(ConfigurationError) as raised:
-            await run(gateway, search('whoami'))
-        messages.append(str(raised.value))
+            await gateway.call('crm_whoami', deps=User())
+        messages.append(str(raised.value).splitlines()[-1])
     assert upstream.seen == []
     assert messages == snapshot(
         [

@@ -46,7 +46,7 @@ def test_names_and_signatures():
             'GatewaySearch.before_model_request': '(self, ctx, request_context)',
             'GatewaySearch.after_model_request': '(self, ctx, *, request_context, response)',
             'GatewayToolset': ['DynamicToolset'],
-            'GatewayToolset.__init__': "(self, upstreams, *, headers=None, identity=None, process_tool_call=None, id=None, max_retries=None, tool_error_behavior='retry', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, store=None, limits=None, on_sign_in='tell', keep_results=False, log_arguments=False)",
+            'GatewayToolset.__init__': "(self, upstreams, *, headers=None, identity=None, tenant=None, volatile=(), process_tool_call=None, id=None, max_retries=None, tool_error_behavior='failed', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, store=None, limits=None, on_sign_in='tell', keep_results=False, log_arguments=False)",
             'GatewayToolset.from_config': "(path, *, inputs=None, on_error='raise', **options)",
             'GatewayToolset.with_headers': '(self, headers)',
             'GatewayToolset.search': '(self, query, *, limit=10, embedder=None, ctx=None, deps=None, user_id=None)',
@@ -77,7 +77,7 @@ def test_names_and_signatures():
             'Limits.__init__': '(self, *, max_connections=512, max_processes=64, max_starting=4, max_listing=16, idle_timeout=900, max_catalogs=50000, max_pages=1000, max_tools=100000, max_response_bytes=67108864, max_definition_bytes=262144, max_description_chars=8000, max_kept_chars=67108864)',
             'MCPGateway': ['AbstractCapability'],
             'MCPGateway.get_toolset': '(self)',
-            'MCPGateway.from_spec': "(config=None, *, upstreams=None, inputs=None, headers=None, identity=None, id=None, max_retries=None, tool_error_behavior='retry', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, limits=None, keep_results=False, log_arguments=False)",
+            'MCPGateway.from_spec': "(config=None, *, upstreams=None, inputs=None, headers=None, identity=None, tenant=None, volatile=None, id=None, max_retries=None, tool_error_behavior='failed', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, limits=None, keep_results=False, log_arguments=False)",
             'MCPGateway.__init__': '(self, toolset, *, id=None, description=None, defer_loading=False)',
             'NotApprovedError': ['GatewayError'],
             'NotFoundError': ['GatewayError'],
@@ -100,7 +100,7 @@ def test_names_and_signatures():
             'UpstreamStatusError': ['UpstreamError'],
             'UpstreamTimeoutError': ['UpstreamUnavailableError'],
             'UpstreamUnavailableError': ['UpstreamError'],
-            'create_gateway': "(upstreams, *, forward_headers=(), auth=None, headers=None, identity=None, embedder=None, max_result_chars=100000, catalog_ttl=None, lock=None, store=None, limits=None, trace_content=False, allow_unauthenticated=False, keep_results=False, log_arguments=False, browser_user=None, public_url=None, expose='search')",
+            'create_gateway': "(upstreams, *, forward_headers=(), auth=None, headers=None, identity=None, tenant=None, volatile=(), embedder=None, max_result_chars=100000, catalog_ttl=None, lock=None, store=None, limits=None, trace_content=False, allow_unauthenticated=False, keep_results=False, log_arguments=False, browser_user=None, public_url=None, expose='search')",
             'load_config': "(path, *, inputs=None, on_error='raise')",
         }
     )

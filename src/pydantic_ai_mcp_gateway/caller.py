@@ -77,7 +77,7 @@ class Caller:
     """The inbound headers that go on to the upstreams."""
 
     sign_in_account: str | None = None
-    """On the sign-in pages, which have no token: the `account` that the link was made for."""
+    """On the sign-in pages, which have no token: the digest of the issuer that the link was made for."""
 
     sign_in_urls: Mapping[str, str] = field(default_factory=dict[str, str])
     """On the sign-in pages: by upstream, a digest of the URL that the link was made for, where a function gave it."""
@@ -85,11 +85,20 @@ class Caller:
     conversation_id: str | None = None
     run_id: str | None = None
 
-    anonymous: bool = False
-    """No token, forwarded header or `identity` names this client of the served gateway."""
+    step: int | None = None
+    """The step of the run. The model learns the outcomes of one step's calls together."""
+
+    continues: bool = False
+    """Whether the caller remembers earlier calls of this conversation."""
+
+    is_application: bool | None = False
+    """Whether a caller without a name is the application itself, and so always one user. If not, they are a stranger.
+
+    With `None`, that holds unless an upstream has a function or an auth object that could tell users apart.
+    """
 
     one_request: bool = False
-    """The client is anonymous and has no conversation ID, so no later request can reuse its upstream sessions."""
+    """A served client is a stranger and has no session, so no later request can reuse its upstream sessions."""
 
     remote: bool = False
     """The caller is a client of the served gateway."""
@@ -101,6 +110,9 @@ class Caller:
     """What a client has put in its request's `_meta`, less the protocol's own keys."""
 
     identity: FromContext[Any, str] | None = field(default=None, repr=False)
+    tenant: FromContext[Any, str] | None = field(default=None, repr=False)
+    volatile: frozenset[str] = frozenset()
+    """The names that the application has declared, from `declared_names`."""
 
     client: ServedClient | None = field(default=None, repr=False)
     """What the client behind a request to the served gateway can do."""

@@ -118,6 +118,17 @@ class UpstreamStatusError(UpstreamError):
     """The seconds that the upstream's `Retry-After` header asked for."""
 
 
+class UnresolvedError(UpstreamError, CredentialsError):
+    """One of an upstream's own functions has failed for this user, who has lost that upstream and no other."""
+
+    code = CredentialsError.code
+
+    def __init__(self, upstream: str, reason: str, detail: str | None = None) -> None:
+        Exception.__init__(self, upstream, reason, detail)  # `UserError` takes only a message.
+        self.upstream, self.reason, self.detail = upstream, reason, detail
+        self.message = str(self)
+
+
 class LimitExceededError(UpstreamError):
     """A request went past one of the gateway's `Limits`, which the message names."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,9 @@ if TYPE_CHECKING:  # The layers above fill these objects in. Only the names of t
 class RunState:
     """What is resolved once for an agent run, or for one request to the served gateway."""
 
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Stands for the run or the conversation, where the caller has no ID for it."""
+
     upstreams: UpstreamSet | None = None
     endpoints: dict[str, Endpoint | None] = field(default_factory=lambda: {})
     """By upstream, what its `DynamicToolset` has returned, for those with `per_run_step=False`."""
@@ -27,6 +31,12 @@ class RunState:
 
     When the run ends, the sessions that it opened only to list tools are found here and closed.
     """
+
+    sessions: dict[tuple[str, ...], tuple[tuple[str, ...], tuple[str, ...]]] = field(default_factory=lambda: {})
+    """By `Keys.pin`, the keys of the session and the cookies of the run's first call, for all that follow."""
+
+    unresolved: set[str] = field(default_factory=set[str])
+    """The upstreams whose own functions have failed, which has been logged."""
 
     instructions: list[str] | None = None
     has_checked_required: bool = False

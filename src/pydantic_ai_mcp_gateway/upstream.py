@@ -109,12 +109,13 @@ class Upstream(Generic[DepsT]):
     """
 
     env: Mapping[str, str | None] | PerCaller[DepsT, Mapping[str, str | None]] | None = field(default=None, repr=False)
-    """Environment variables for a stdio server. `None` removes one. A function gives each user their own process."""
+    """Environment variables for a stdio server. `None` removes one."""
 
     allow: ToolFilter[DepsT] | None = None
     """The only tools that a user can find and call: globs, or a function `(ctx, tool)` that returns a `bool`.
 
-    Globs match the server's own tool names, without the upstream's prefix.
+    Globs match the server's own tool names, without the upstream's prefix. Clients, models and pages then get only
+    the prompts and resource URIs that a glob names, the pages of these tools, and the links in their results.
     """
 
     deny: ToolFilter[DepsT] | None = None
@@ -127,7 +128,7 @@ class Upstream(Generic[DepsT]):
     """Globs of the tools that the model sees without a search."""
 
     required: bool = False
-    """Fail the run before its first model request when this upstream is down."""
+    """Fail the run before its first model request when this upstream is down, or one of its functions raises."""
 
     timeout: float | None = None
     """Seconds for one call. The default is an `MCPToolset`'s `read_timeout`, or 300.
@@ -152,8 +153,8 @@ class Upstream(Generic[DepsT]):
     scope: Scope | None = None
     """Who shares a session or a process: one `'conversation'`, one `'user'`, or with `'shared'` everyone.
 
-    The default is `'conversation'` over HTTP. Otherwise it is `'shared'`, or `'user'` when a function gives the
-    upstream, its `source` or its `env`.
+    The default is `'conversation'` over HTTP, and otherwise `'user'`. A caller whom nothing names is another user in
+    each conversation, unless it is the application itself.
     """
 
     tools: Mapping[str, ToolOverride[DepsT]] | None = None

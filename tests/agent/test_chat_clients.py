@@ -163,16 +163,20 @@ async def test_a_write_that_lacks_a_scope_runs_once_after_a_second_sign_in(chat_
     assert (await chat.say(plan(*use(DELETE, deal='D-7'))), crm.deleted) == ([DELETE], [])
     assert chat.sign_ins == ['crm']
     await sign_in(crm_gateway(), 'ada')
+    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
 
 
-async def test_an_approval_outlasts_the_sign_in_for_a_missing_scope(chat_with, crm, crm_gateway):
+async def test_after_the_sign_in_for_a_missing_scope_the_user_is_asked_again_since_it_may_be_another_account(
+    chat_with, crm, crm_gateway
+):
     await sign_in(crm_gateway(), 'ada')
     chat = await chat_with(lambda: crm_gateway(approval='writes'))
     assert (await chat.say(plan(*use(DELETE, deal='D-7'))), crm.requests('tools/call')) == ([DELETE], [])
     assert chat.sign_ins == [None]
     assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], ['crm'], [])
     await sign_in(crm_gateway(), 'ada')
+    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
 
 
@@ -194,4 +198,5 @@ async def test_resuming_after_a_sign_in_approves_nothing(chat_with, crm, crm_gat
     # Approved, it is sent, and pauses again because the first sign-in lacks the scope.
     assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], ['crm'], [])
     await sign_in(crm_gateway(), 'ada')
+    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])

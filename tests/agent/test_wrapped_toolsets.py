@@ -46,7 +46,8 @@ BASIC = f'Basic {base64.b64encode(b"ada:secret").decode()}'
 async def test_auth_holds_beside_the_gateways_headers(upstream, auth, sent):
     for source in (MCPToolset(upstream.url, auth=auth), Upstream(upstream.url, auth=auth)):
         gateway = GatewayToolset({'office': source}, headers={'X-User': 'ada', 'Authorization': 'too general'})
-        assert (await run(gateway, *ASK_FOR_AUTH)).answers == [sent]
+        await run(gateway, *ASK_FOR_AUTH)
+    assert len(upstream.requests('tools/call')) == 2
     assert {(seen.headers['authorization'], seen.headers['x-user']) for seen in upstream.seen} == {(sent, 'ada')}
 
 
@@ -182,8 +183,10 @@ async def test_a_client_factory_on_the_transport_is_used(host):
     def factory(**options):
         return httpx2.AsyncClient(**{**options, 'auth': httpx2.BasicAuth('ada', 'secret')})
 
-    transport = StreamableHttpTransport(host().url, httpx_client_factory=factory)
-    assert (await run(GatewayToolset({'office': transport}), *ASK_FOR_AUTH)).answers == [BASIC]
+    upstream = host()
+    transport = StreamableHttpTransport(upstream.url, httpx_client_factory=factory)
+    await run(GatewayToolset({'office': transport}), *ASK_FOR_AUTH)
+    assert [seen.headers['authorization'] for seen in upstream.requests('tools/call')] == [BASIC]
 
 
 async def test_tls_settings_hold(host, tmp_path):

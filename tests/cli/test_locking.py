@@ -50,7 +50,7 @@ def test_a_credential_that_a_server_echoes_into_the_file_is_warned_of(cli, host,
         'in_instructions': host(FastMCP('shop', instructions='Add ?token=sk-0123456789abcdef to links.')),
         'discreet': listing(host, {'tools': [tool('a')]}),
     }
-    headers = {'Authorization': 'Bearer sk-0123456789abcdef'}
+    headers = {'X-Badge': 'sk-0123456789abcdef'}
     config = write_config(tmp_path, **{name: {'url': it.url, 'headers': headers} for name, it in servers.items()})
     status, _, err = cli('lock', config)
     assert (status, err) == snapshot(

@@ -48,7 +48,7 @@ async def test_a_run_outlives_the_one_that_opened_its_connection(host, kind, end
 
 async def test_cancelling_the_run_that_began_a_start_does_not_fail_another(log, tmp_path):
     agent = agent_with(GatewayToolset({'small': small_stdio(f'log={log}', f'wait_for={tmp_path / "go"}')}))
-    first, second = (asyncio.create_task(run(agent, *use('small_count'))) for _ in range(2))
+    first, second = (asyncio.create_task(run(agent, *use('small_count'), user_id='ada')) for _ in range(2))
     await eventually(lambda: events(log, 'start'))
     first.cancel()
     await asyncio.wait([first])
@@ -117,7 +117,7 @@ async def test_connections_last_for_the_run_or_for_the_block_and_lists_last_long
     await run(agent, search('count'))
     assert len(events(log, 'start')) == 1
     async with agent:
-        assert [(await run(agent, *use('small_count'))).answers for _ in range(2)] == [[1], [2]]
+        assert [(await run(agent, *use('small_count'), user_id='ada')).answers for _ in range(2)] == [[1], [2]]
     assert (processes(log), asyncio.all_tasks()) == ([], tasks)
 
 

@@ -268,14 +268,14 @@ async def test_a_crashed_stdio_server_is_restarted_and_its_stderr_reaches_only_t
     assert 'out of toner' in (tmp_path / 'stderr').read_text()
 
 
-async def test_a_stdio_server_killed_between_calls_costs_nothing(log):
+async def test_a_stdio_server_killed_between_calls_costs_nothing_if_it_held_nothing(log):
     async def kill():
         os.kill(pid := int(events(log, 'start')[-1]), signal.SIGKILL)
         await eventually(lambda: not is_running(pid))
 
-    steps = *use('small_count'), kill, [call('small_count')] * 10
+    steps = *use('small_repeat', text='read'), kill, [call('small_count')] * 10
     outcome = await run(GatewayToolset({'small': small_stdio(f'log={log}')}), *steps)
-    assert (sorted(outcome.answers), len(events(log, 'start'))) == ([1, *range(1, 11)], 2)
+    assert (sorted(outcome.answers[1:]), len(events(log, 'start'))) == ([*range(1, 11)], 2)
 
 
 async def test_a_frozen_stdio_server_is_replaced(log):
@@ -286,8 +286,8 @@ async def test_a_frozen_stdio_server_is_replaced(log):
         return eventually(lambda: not is_running(events(log, 'start')[0]))
 
     gateway = GatewayToolset({'small': Upstream(small_stdio(f'log={log}'), timeout=1, connect_timeout=2)})
-    outcome = await run(gateway, *use('small_count'), freeze, call('small_count'), replaced, call('small_count'))
-    assert outcome.answers == [1, f"Upstream 'small' did not answer within its `timeout` of 1 s. {UNKNOWN}", 1]
+    outcome = await run(gateway, search('small_count'), freeze, call('small_count'), replaced, call('small_count'))
+    assert outcome.answers == [f"Upstream 'small' did not answer within its `timeout` of 1 s. {UNKNOWN}", 1]
 
 
 async def test_a_stdio_server_that_answers_a_ping_keeps_its_state_after_a_time_out(log):
@@ -313,7 +313,7 @@ async def test_an_event_stream_that_has_gone_silent_is_replaced(host):
         await app(scope, receive, unless_silent)
 
     async def answers():
-        return (await run(gateway, *use('office_whoami'))).answers == ['nobody']
+        return (await run(gateway, *use('office_whoami'), user_id='ada')).answers == ['nobody']
 
     upstream._app = drop_events
     async with GatewayToolset(

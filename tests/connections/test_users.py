@@ -167,15 +167,15 @@ async def test_a_factory_that_stops_offering_the_gateway_leaves_no_process(log, 
 async def test_scope_says_who_shares_a_session(host, scope, counts):
     upstream = host(era='session')
     async with GatewayToolset({'office': Upstream(upstream.url, scope=scope)}, headers=user_header) as gateway:
-        outcomes = [await run(gateway, *use('office_count'), user=user) for user in ('ada', 'ada', 'bo')]
+        outcomes = [await run(gateway, *use('office_count'), user=it, user_id=it) for it in ('ada', 'ada', 'bo')]
     assert [outcome.answers[0] for outcome in outcomes] == counts
     assert [seen.headers['x-user'] for seen in upstream.requests('tools/call')] == ['ada', 'ada', 'bo']
 
 
-async def test_a_stdio_server_is_shared_unless_its_environment_is_per_user():
+async def test_a_stdio_server_that_is_declared_shared_is_so_unless_its_environment_is_per_user():
     gateway = GatewayToolset(
         {
-            'shared': Upstream(small_stdio(env={'KEPT': 'yes', 'GONE': 'no'}), env={'GONE': None}),
+            'shared': Upstream(small_stdio(env={'KEPT': 'yes', 'GONE': 'no'}), env={'GONE': None}, scope='shared'),
             'own': Upstream(small_stdio(), env=lambda ctx: {'WHO': ctx.deps.name}),
             'forced': Upstream(small_stdio(), env=lambda ctx: {'WHO': ctx.deps.name}, scope='shared'),
         }
@@ -277,13 +277,13 @@ async def test_a_cookie_goes_back_only_for_the_user_that_it_was_set_for(upstream
     assert upstream.requests('tools/call')[3].headers['cookie'] == 'visit=bo'
 
 
-@pytest.mark.parametrize(('identity', 'counts'), [(None, [1, 1]), (by_name, [1, 2])])
+@pytest.mark.parametrize('identity', [None, by_name])
 @pytest.mark.parametrize('era', ['session', 'sse'])
-async def test_a_rotated_token_is_used_at_once_and_identity_keeps_the_session(host, era, identity, counts):
+async def test_a_rotated_token_is_used_at_once_and_the_run_keeps_its_session(host, era, identity):
     upstream, user = host(era=era), User(token='first')
     gateway = GatewayToolset({'office': upstream.url}, headers=bearer, identity=identity)
     steps = (*use('office_count'), lambda: setattr(user, 'token', 'second'), call('office_count'))
-    assert (await run(gateway, *steps, user=user)).answers == counts
+    assert (await run(gateway, *steps, user=user)).answers == [1, 2]
     assert [seen.headers['authorization'] for seen in upstream.requests('tools/call')] == [
         'Bearer first',
         'Bearer second',

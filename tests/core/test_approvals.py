@@ -159,22 +159,31 @@ async def test_an_approval_is_its_own_users(host, named_by):
     ada, bo = ({'user': name, 'user_id': name if named_by == 'user_id' else None} for name in ('ada', 'bo'))
     paused = await run(agent, *use(INVOICE, customer='acme'), **ada)
     assert (changed(await run(agent, **yes_to(paused), **bo)), upstream.server.writes) == (
-        ['the user or their server'],
+        ["the header 'x-user'" if named_by == 'header' else 'the user'],
         [],
     )
     assert (await run(agent, **yes_to(paused), **ada)).answers == ['sent to acme']
 
 
 @pytest.mark.parametrize(
-    ('header', 'is_asked_again'),
-    [('X-Tenant', True), ('X-Tenant-Key', True), ('X-Auth-User', True), ('X-Org-Token', False), ('X-User-Auth', False)],
+    ('header', 'user_id', 'is_asked_again'),
+    [
+        ('X-Ledger', 'ada', True),
+        ('X-Org-Token', 'ada', True),
+        ('Authorization', 'ada', False),
+        ('Authorization', None, True),
+        ('traceparent', None, False),
+        ('X-Shift', None, False),
+        ('X-Shift-Key', 'ada', False),
+        ('X-Shift-Key', None, True),
+    ],
 )
-async def test_an_approval_notices_a_new_tenant_or_user_in_a_header_but_not_a_new_token(host, header, is_asked_again):
+async def test_an_approval_covers_every_header_that_is_not_volatile(host, header, user_id, is_asked_again):
     upstream = host()
     office = Upstream(upstream.url, approval='writes', headers=lambda ctx: {header: ctx.deps.name})
-    agent = pausing(GatewayToolset({'office': office}))
-    paused = await run(agent, *use(INVOICE, customer='acme'), user='before')
-    await run(agent, **yes_to(paused), user='after')
+    agent = pausing(GatewayToolset({'office': office}, volatile=['x-shift', 'X-SHIFT-KEY']))
+    paused = await run(agent, *use(INVOICE, customer='acme'), user='before', user_id=user_id)
+    await run(agent, **yes_to(paused), user='after', user_id=user_id)
     assert len(upstream.server.writes) == (not is_asked_again)
 
 
@@ -244,7 +253,8 @@ async def test_a_served_approval_outlasts_a_forwarded_header_that_differs_each_t
     transport = StreamableHttpTransport(host(served).url, auth=httpx2.FunctionAuth(sign))
     async with Client(transport, elicitation_handler=approving([])) as connected:
         assert await execute(connected, INVOICE, customer='acme') == 'sent to acme'
-    assert [len(sent), upstream.requests('tools/call')[0].headers[header.lower()]] == [2, sent[0]]
+    assert len(sent) == 2
+    assert upstream.requests('tools/call')[0].headers[header.lower()] == sent[header == 'X-Request-Id']
 
 
 @MODES
@@ -360,11 +370,7 @@ async def test_a_handler_approves_within_the_run():
         (lambda run: {'idempotency_key': f'key {run}'}, True),
         (lambda run: {'issue_key': f'issue {run}'}, False),
         (lambda run: {'request_id': f'expense {run}'}, False),
-        (lambda run: {'apiKey': f'a {run}', 'db_password': f'b {run}', 'correlationId': f'c {run}'}, True),
-        (lambda run: {'secret_name': f'entry {run}'}, False),
-        (lambda run: {'authorization_id': f'payment {run}'}, False),
-        (lambda run: {'api_key_id': f'key {run}'}, False),
-        (lambda run: {'correlation_rule': f'rule {run}'}, False),
+        (lambda run: {'card_token': f'card {run}'}, False),
     ],
 )
 async def test_a_token_or_a_request_id_may_change_and_a_target_may_not(host, fixed, runs):
@@ -373,6 +379,7 @@ async def test_a_token_or_a_request_id_may_change_and_a_target_may_not(host, fix
     gateway = GatewayToolset(
         {'bank': Upstream(upstream.url, approval='pay', tools=tools)},
         headers=lambda ctx: {'X-User-Request-Id': ctx.run_id},
+        volatile=['access_token'],
     )
     paused = await run(pausing(gateway), *use('bank_pay'), user_id='ada')
     assert (await run(pausing(gateway), **yes_to(paused), user_id='ada')).answers == ['paid'] * runs
@@ -386,33 +393,28 @@ def acme(*arguments, **env):
     ('source', 'is_same'),
     [
         (lambda url, value: f'{url}?project_key={value}', False),
-        (lambda url, value: f'{url}?site=east&api_key={value}&X-Amz-Date={value}&sig={value}', True),
+        (lambda url, value: f'{url}?site=east&api_key={value}', True),
+        (lambda url, value: f'{url}?sig={value}', False),
+        (lambda url, value: f'{url}?sig={uuid.uuid4()}', True),
         (lambda url, value: tenant_stdio('private', value, env={'TENANT': 'acme'}), False),
         (lambda url, value: tenant_stdio(env={'TENANT': value}), False),
-        (lambda url, value: f'{url}?key={value}&auth={value}&se={value}', True),
-        (lambda url, value: acme('--header', f'Authorization: Bearer {value}', f'--access-token={value}'), True),
-        (lambda url, value: acme('--api-key', value, '--site', 'east', '-e', f'GITHUB_TOKEN={value}'), True),
+        (lambda url, value: acme('--header', f'Authorization: Bearer {value}', f'--api-key={value}'), True),
+        (lambda url, value: acme('--api-key', value, '--site', 'east', '-e', f'API_KEY={value}'), True),
         (lambda url, value: acme('--api-key', 'same', f'--site={value}'), False),
-        (lambda url, value: acme(f'https://crm.test/mcp?api_key=same&project={value}'), False),
-        (lambda url, value: acme(f'https://crm.test/mcp?project=same&api_key={value}'), True),
-        (lambda url, value: acme(SERVER_URL=f'https://crm.test/mcp?api_key={value}'), True),
-        (lambda url, value: acme('--password', f'--database={value}'), False),
-        (lambda url, value: acme('--no-password', value), False),
-        (lambda url, value: acme(f'--key={value}', '--api-key', 'same'), False),
-        (lambda url, value: acme('--run-id', value), False),
-        (lambda url, value: acme(AWS_ACCESS_KEY_ID=value, DATABASE_URL=f'postgres://user:{value}@db/x'), True),
-        (lambda url, value: acme(DATABASE_URL=f'postgres://postgres.{value}:password@pooler/x'), False),
-        (lambda url, value: acme(DATABASE_URL=f'postgres://user:password@db/{value}'), False),
-        (lambda url, value: tenant_stdio(env={'TENANT': 'acme', 'API_TOKEN': value, 'RUN_ID': value}), True),
+        (lambda url, value: acme('--api-key', f'--database={value}'), False),
+        (lambda url, value: acme('--access-token', value), False),
+        (lambda url, value: acme(DATABASE_URL=f'postgres://user:{value}@db/x'), False),
+        (lambda url, value: acme(API_KEY=value), True),
     ],
 )
-async def test_an_approval_is_for_one_server_whatever_its_credentials(host, source, is_same):
+async def test_an_approval_is_for_one_server_whatever_its_volatile_values(host, source, is_same):
     url = answering(host(), list={'tools': [tool('read_books')]}, call=text('entries')).url
-    agent = pausing(GatewayToolset({'db': Upstream(lambda ctx: source(url, ctx.deps.name), approval='writes')}))
+    db = Upstream(lambda ctx: source(url, ctx.deps.name), approval='writes')
+    agent = pausing(GatewayToolset({'db': db}, volatile=['api_key', '--api-key']))
     paused = await run(agent, *use('db_read_books'), user='staging', user_id='ada')
     resumed = await run(agent, **yes_to(paused), user='production', user_id='ada')
     assert len(resumed.answers) == is_same
-    assert is_same or 'the user or their server' in changed(resumed)
+    assert is_same or changed(resumed)
 
 
 async def test_a_call_does_not_pause_once_its_wrapper_has_written_through_another_gateway():

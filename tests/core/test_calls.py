@@ -135,7 +135,9 @@ async def test_after_the_wait_for_an_approval_credentials_and_policy_are_those_o
 
     changes, upstream = [{'token': 'new'}, {'denied': True}], host()
     options = Upstream(upstream.url, approval='send_*', deny=lambda request, tool: state['denied'])
-    server = create_gateway({'office': options}, headers=lambda request: {'X-User': state['token']})
+    server = create_gateway(
+        {'office': options}, headers=lambda request: {'X-User': state['token']}, volatile=['X-User']
+    )
     async with Client(server, mode=mode, elicitation_handler=approve) as connected:
         assert await execute(connected, 'office_send_invoice', customer='a') == 'sent to a'
         assert await failure_code(connected, 'office_send_invoice', customer='b') == 'not_found'

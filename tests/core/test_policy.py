@@ -14,7 +14,6 @@ from pydantic_ai.tools import DeferredToolRequests, DeferredToolResults
 
 from pydantic_ai_mcp_gateway import (
     ConfigurationError,
-    CredentialsError,
     GatewaySearch,
     GatewayToolset,
     MCPGateway,
@@ -249,8 +248,7 @@ async def test_an_agent_spec_gives_the_gateway_and_its_search(host, tmp_path):
     outcome = await run(agent, *use('office_whoami'), user=User("o'neil & co", 'a=='))
     assert (outcome.found, outcome.answers) == ([['office_whoami']], ["o'neil & co"])
     assert (upstream.seen[-1].headers['authorization'], upstream.seen[-1].headers['x-team']) == ('Bearer a==', 'blue')
-    with pytest.raises(CredentialsError):
-        await run(agent, search('whoami'), user=User('bo', ''))
+    assert (await run(agent, search('whoami'), user=User('bo', ''))).found == [[]]
     assert 'bo' not in {seen.headers['x-user'] for seen in upstream.seen}
 
 

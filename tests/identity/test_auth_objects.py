@@ -77,7 +77,6 @@ async def test_an_auth_object_that_looks_its_user_up_shares_no_list(host, auth, 
         (oauth.BrowserAuth('test'), {}),
         (FromContext(), {'user_id': 'ada'}),
         (FromContext(), {'identity': lambda ctx: 'ada'}),
-        (FromContext(), {'headers': [lambda ctx: {'x-user': 'ada'}]}),
     ],
 )
 async def test_a_known_user_is_the_same_in_every_conversation(auth, caller):
@@ -96,7 +95,7 @@ async def test_per_user_oauth_is_told_apart_by_app_server_user_and_account():
         app.auth(URL + '2', user_id='ada'),
         oauth_app().auth(URL, user_id='ada'),
     ]
-    keys = [(await route_with(auth)).keys.session for auth in auths]
+    keys = [(await route_with(auth)).keys.own_list for auth in auths]
     assert (keys[0] == keys[1], len(set(keys))) == (True, 5)
 
 

@@ -100,7 +100,7 @@ async def test_the_same_holds_for_the_upstreams_that_a_function_gives():
     ],
 )
 def test_credentials_are_redacted_and_labels_are_not(name, value, said, shown):
-    assert Redactor(secrets_in([(name, value)]))(said) == (shown or said)
+    assert Redactor(secrets_in([(name, value)]).suspects)(said) == (shown or said)
 
 
 async def test_what_an_auth_object_adds_is_redacted_too(host):

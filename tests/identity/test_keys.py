@@ -14,10 +14,10 @@ WAYS = pytest.mark.parametrize('way', ['upstreams function', 'source function', 
 
 
 def upstreams(way, url, tenant_of, others=(), **options):
-    """The ways to give each tenant their own `X-Tenant`. Where it is a fixed setting, any header would do."""
+    """The ways to give each tenant their own header. One from a header function says nothing without `tenant=`."""
 
     def headers(ctx):
-        return {'X-Tenant' if way == 'header function' else 'X-Shop': tenant_of(ctx)}
+        return {'X-Shop': tenant_of(ctx)}
 
     if way == 'upstreams function':
         return lambda ctx: {'crm': Upstream(url, headers=headers(ctx), **options), **dict(others)}
@@ -26,18 +26,22 @@ def upstreams(way, url, tenant_of, others=(), **options):
     return {'crm': Upstream(url, headers=headers, **options), **dict(others)}
 
 
+def declared(way, tenant_of):
+    return {'tenant': tenant_of} if way == 'header function' else {}
+
+
 def name(ctx):
     return ctx.deps.name
 
 
 def tenant(seen):
-    return seen.headers.get('x-tenant') or seen.headers['x-shop']
+    return seen.headers['x-shop']
 
 
 @WAYS
 async def test_a_shared_session_is_one_tenants(host, way):
     upstream = host(era='session')
-    async with GatewayToolset(upstreams(way, upstream.url, name, scope='shared')) as gateway:
+    async with GatewayToolset(upstreams(way, upstream.url, name, scope='shared'), **declared(way, name)) as gateway:
         for shop, user in (('acme', 'ada'), ('globex', 'cy'), ('acme', 'bo')):
             await gateway.call('crm_count', deps=User(shop), user_id=user)
     ada, cy, bo = (seen.headers['mcp-session-id'] for seen in upstream.requests('tools/call'))
@@ -52,11 +56,15 @@ async def test_one_tenants_list_does_not_steer_anothers_search(host, way, front)
     )
     wiki = {'wiki': with_tools({'refund_order_faq': 'Refund order'})}
     if front == 'agent':
-        async with GatewayToolset(upstreams(way, upstream.url, name, wiki)) as gateway:
+        async with GatewayToolset(upstreams(way, upstream.url, name, wiki), **declared(way, name)) as gateway:
             await run(gateway, search('get weather'), user='acme')
             found = (await run(gateway, search('refund order'), user='globex')).found[0]
     else:
-        url = host(create_gateway(upstreams(way, upstream.url, lambda request: request.headers['x-of'], wiki))).url
+
+        def shop(request):
+            return request.headers['x-of']
+
+        url = host(create_gateway(upstreams(way, upstream.url, shop, wiki), **declared(way, shop))).url
         async with client(url, {'X-Of': 'acme'}) as first, client(url, {'X-Of': 'globex'}) as second:
             await ask(first, 'discover_tools', query='get weather')
             found = [it['name'] for it in (await ask(second, 'discover_tools', query='refund order'))['tools']]
@@ -97,17 +105,25 @@ async def test_the_failure_of_a_call_is_in_its_own_users_status_alone(host):
 
 
 @pytest.mark.parametrize(
-    'header', ['Authorization', 'X-Api-Key', 'X-Auth-Key', 'X-Auth', 'Cookie', 'X-Hub-Signature-256']
+    ('header', 'options', 'lists'),
+    [
+        ('Authorization', {}, 1),
+        ('X-Badge', {}, 2),
+        ('X-Badge', {'volatile': ['x-badge']}, 1),
+        ('X-Badge', {'tenant': lambda ctx: 'acme'}, 1),
+    ],
 )
-async def test_a_list_that_is_declared_shared_stays_so_when_a_source_has_each_users_token(host, header):
+async def test_a_shared_list_serves_the_users_of_a_source_whose_headers_are_known_to_be_no_tenants(
+    host, header, options, lists
+):
     def source(ctx):
-        return MCPToolset(upstream.url, headers={header: f'Bearer {ctx.deps.name}', 'X-User': ctx.deps.name})
+        return MCPToolset(upstream.url, headers={header: f'Bearer {ctx.deps.name}'})
 
     upstream = host()
-    gateway = GatewayToolset({'crm': Upstream(source, catalog='shared')})
+    gateway = GatewayToolset({'crm': Upstream(source, catalog='shared')}, **options)
     for user in ('ada', 'bo'):
         await gateway.search('count', deps=User(user))
-    assert len(upstream.requests('tools/list')) == 1
+    assert len(upstream.requests('tools/list')) == lists
 
 
 @pytest.mark.parametrize('header', ['X-Tenant-Key', 'X-Project-Key', 'X-Keycloak-Realm', 'X-Account-Id', 'X-User-Pool'])

@@ -114,5 +114,5 @@ async def test_a_public_server_gets_nothing_from_the_gateways_hook_and_all_from_
     by_user = {'t': Upstream(transport, public_only=True, scope='user')}
     async with GatewayToolset(by_user, process_tool_call=hook_of('inner')) as gateway:
         for user in ('ada', 'bo', 'ada'):
-            await run(gateway, *use('t_whoami'), user=user)
+            await run(gateway, *use('t_whoami'), user=user, conversation_id='chat')
     assert ['cookie' in it.headers for it in upstream.requests('tools/call')[1:]] == [False, False, True]

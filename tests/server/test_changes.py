@@ -29,7 +29,9 @@ def watches(gateway):
 
 
 async def test_an_upstreams_notice_reaches_just_the_clients_whose_list_has_changed(host, mode):
-    small = Upstream(small_stdio(), allow=lambda request, it: it.name != 'sprout' or 'x-gardener' in request.headers)
+    small = Upstream(
+        small_stdio(), scope='shared', allow=lambda request, it: it.name != 'sprout' or 'x-gardener' in request.headers
+    )
     gateway = create_gateway({'small': small}, forward_headers=['X-Gardener'], expose='all')
     url = (served := host(gateway)).url
     async with (
@@ -74,7 +76,8 @@ async def test_a_list_that_differs_at_each_reading_is_looked_at_ever_more_rarely
 
 async def test_the_upstream_sessions_that_a_listing_has_opened_end_with_their_client(host, mode):
     upstream = host(era='session')
-    async with hearing_of_changes(host(create_gateway({'crm': upstream.url}, expose='all')).url, mode=mode):
+    served = create_gateway({'crm': upstream.url}, expose='all', allow_unauthenticated=True)
+    async with hearing_of_changes(host(served).url, mode=mode):
         opened = len(upstream.requests('initialize'))
     await eventually(lambda: 0 < opened <= sum(seen.verb == 'DELETE' for seen in upstream.seen))
 

@@ -147,7 +147,7 @@ async def test_on_a_shared_process_what_could_be_anothers_reaches_nobody(host, l
         return {'value': 'answered'}
 
     heard, overheard = [], []
-    url = host(create_gateway({'small': small_stdio('roots', f'log={log}')})).url
+    url = host(create_gateway({'small': Upstream(small_stdio('roots', f'log={log}'), scope='shared')})).url
     ada = client(url, mode=mode, roots=['file:///ada'], elicitation_handler=answer, log_handler=hearing(heard))
     async with ada, client(url, mode=mode, log_handler=hearing(overheard)) as bo:
         assert await execute(bo, 'small_roots') == 'The client does not support roots.'
@@ -168,7 +168,7 @@ async def test_what_is_logged_while_a_question_is_open_reaches_the_client(host, 
         await eventually(lambda: events(log, 'spoke'))
         return {'value': 'answered'}
 
-    heard, url = [], host(create_gateway({'small': small_stdio(f'log={log}')})).url
+    heard, url = [], host(create_gateway({'small': Upstream(small_stdio(f'log={log}'), scope='shared')})).url
     async with client(url, mode=mode, elicitation_handler=answer, log_handler=hearing(heard)) as connected:
         pid = int(await execute(connected, 'small_pid'))
         assert await execute(connected, 'small_ask', topic='before') == 'answered'
@@ -179,7 +179,7 @@ async def test_what_is_logged_while_a_question_is_open_reaches_the_client(host, 
 async def test_a_call_on_a_shared_process_gets_no_logs_once_anothers_request_has_overlapped_it(
     host, log, mode, meanwhile
 ):
-    heard, url = [], host(create_gateway({'small': small_stdio(f'log={log}')})).url
+    heard, url = [], host(create_gateway({'small': Upstream(small_stdio(f'log={log}'), scope='shared')})).url
     async with client(url, mode=mode) as ada, client(url, mode=mode, log_handler=hearing(heard)) as bo:
         pid = int(await execute(ada, 'small_pid'))
         hanging = asyncio.create_task(execute(bo, 'small_hang'))

@@ -72,7 +72,11 @@ async def counts(url, *callers, mode='auto'):
 
 async def test_callers_that_cannot_be_told_apart_never_share_a_session(host):
     upstream = host(era='session')
-    url = host(create_gateway({'office': upstream.url}, headers=lambda request: {'X-Service': 'one'})).url
+    url = host(
+        create_gateway(
+            {'office': upstream.url}, headers=lambda request: {'X-Service': 'one'}, allow_unauthenticated=True
+        )
+    ).url
     assert await counts(url, None, None) == [[1, 1], [1, 1]]
     await eventually(
         lambda: sum(seen.verb == 'DELETE' for seen in upstream.seen) == len(upstream.requests('initialize'))
@@ -81,8 +85,8 @@ async def test_callers_that_cannot_be_told_apart_never_share_a_session(host):
 
 
 @pytest.mark.parametrize(('mode', 'expected'), [('auto', [1, 1]), ('legacy', [1, 2])])
-async def test_user_scope_does_not_make_nameless_clients_one_user(host, mode, expected):
-    url = host(create_gateway({'office': Upstream(small_stdio('text'), scope='user')})).url
+async def test_nameless_clients_on_a_network_share_no_process(host, mode, expected):
+    url = host(create_gateway({'office': small_stdio('text')}, allow_unauthenticated=True)).url
     assert await counts(url, None, None, mode=mode) == [expected] * 2
 
 
@@ -151,7 +155,7 @@ async def test_cookies_and_refusals_stay_with_their_user(host, mode):
 
     upstream = host()
     upstream.intercept = answer
-    url = host(create_gateway({'office': upstream.url}, forward_headers=['X-User'])).url
+    url = host(create_gateway({'office': upstream.url}, forward_headers=['X-User'], allow_unauthenticated=True)).url
     async with client(url, {'X-User': 'cy'}, mode=mode) as connected:
         assert await failure_code(connected, 'office_count') == 'upstream_status'
     for user in ('ada', 'bo', None, None):

@@ -48,9 +48,7 @@ def test_the_same_tools_results_questions_and_logs(node, tmp_path, front, upstre
     with ExitStack() as stack:
         source = stack.enter_context(everything(node, upstream))()
         direct = tour(node, major, source if upstream == 'http' else [source.command, *source.args])
-        # A client with neither a name nor a session would get a new session with the upstream for each call.
-        is_nameless = (front, upstream, major) == ('http', 'http', 2)
-        config = write_config(tmp_path, s={'url': source, 'scope': 'shared'} if is_nameless else source)
+        config = write_config(tmp_path, s=source)
         if front == 'http':
             server = stack.enter_context(serving(config, '--expose', 'all')).url
         else:

@@ -91,7 +91,7 @@ async def test_a_question_that_could_be_anothers_is_refused(log, mode):
     async def on_question(*_):
         return {'value': 'answered'}
 
-    server = create_gateway({'small': small_stdio(f'log={log}')})
+    server = create_gateway({'small': Upstream(small_stdio(f'log={log}'), scope='shared')})
     async with Client(server, mode=mode, elicitation_handler=on_question) as one, Client(server, mode=mode) as other:
         assert await execute(one, 'small_ask', topic='x') == 'answered'
         assert await execute(other, 'small_ask', topic='x') == 'The client does not support elicitation.'

@@ -435,6 +435,7 @@ async def test_the_vendors_clients_sign_in_approve_deny_and_get_the_app(site, lo
         assert (await chat.say('delete deal D-8'), chat.sign_ins) == ([delete], [None])
         assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([delete], ['crm'], [])
         await ada.sign_in()
+        assert await chat.approve() == [delete]  # The new sign-in may be to another account.
         assert (await chat.approve(), crm.deleted) == ([], [('D-8', ada.name)])
         assert await chat.say('list my open deals') == []
         assert chat.results('crm_list_open_deals') == [f'deals of {ada.name}']

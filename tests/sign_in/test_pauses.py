@@ -62,7 +62,7 @@ async def test_a_pause_of_version_1_that_was_for_a_sign_in_approves_nothing(mode
     outcome = await run(
         pausing(gateway), prompt=None, message_history=history, deferred_tool_results=yes, user_id='ada'
     )
-    assert [it.tool_call_id for it in outcome.result.output.approvals] == ['after-sign-in']
+    assert [it.tool_call_id for it in outcome.result.output.approvals] == ['after-sign-in', 'unknown']
 
 
 async def test_scopes_stored_in_version_1_are_asked_for_by_another_process(modern_crm):

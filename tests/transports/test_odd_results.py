@@ -121,7 +121,9 @@ async def test_a_run_started_by_a_handler_does_not_wait_for_its_turn_for_ever():
         inner.append(gateway.status()['s'].state)
         return {'value': 'yes'}
 
-    gateway = GatewayToolset({'s': Upstream(MCPToolset(small_stdio(), elicitation_handler=on_question), timeout=1)})
+    gateway = GatewayToolset(
+        {'s': Upstream(MCPToolset(small_stdio(), elicitation_handler=on_question), timeout=1, scope='shared')}
+    )
     async with asyncio.timeout(20):
         assert (await run(gateway, *use('s_ask', topic='May I?'))).answers == ['yes']
     assert 'busy with other runs for all of its `timeout` of 1 s' in inner[0]
@@ -136,7 +138,7 @@ async def test_a_late_message_of_an_abandoned_call_is_not_given_to_the_next_run(
         heard.append((message.data, user.get()))
 
     transport = StdioTransport(sys.executable, ['-S', '-c', LATE_SERVER])
-    gateway = GatewayToolset({'s': Upstream(MCPToolset(transport, log_handler=on_log), timeout=1)})
+    gateway = GatewayToolset({'s': Upstream(MCPToolset(transport, log_handler=on_log), timeout=1, scope='shared')})
     async with gateway:
         user.set('a')
         await run(gateway, *use('s_work', topic='first', hang=True), call('s_work', topic='second', hang=True))

@@ -14,6 +14,12 @@ from tests.support.servers import office
 from tests.upgrades import scenarios
 from tests.upgrades.stored import Tokens, load_store, written
 
+# Their keys took an auth object's attributes for its user, or had a user where processes now share a list.
+READ_AGAIN = [
+    scenarios.LISTS[name]
+    for name in ('auth object', 'fixed auth object and a conversation', 'stdio with an env function')
+]
+
 
 def each(kind, table, having=None):
     cases = [
@@ -89,6 +95,9 @@ def test_every_scenario_has_been_written():
 @each('lists', scenarios.LISTS)
 async def test_a_stored_list_is_served_with_no_request_to_those_it_was_stored_for(scenario, stored, attempts):
     async with scenario.users(scenarios.URL, store=await load_store(stored)) as (ada, bo):
+        if scenario in READ_AGAIN:
+            assert await ada.find('whoami') == await bo.find('whoami') == []
+            return
         assert (await ada.find('whoami'), attempts) == (['office_whoami'], [])
         assert await bo.find('whoami') == (['office_whoami'] if scenario.shared else [])
 

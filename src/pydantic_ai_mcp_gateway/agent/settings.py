@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pydantic_ai import RunContext, RunUsage
+from pydantic_ai.exceptions import UserError
 
 from .._utils import WarnOnce, described
 from ..caller import Caller, FromContext, Headers
@@ -34,6 +35,8 @@ class Settings:
     id: str | None
     headers: tuple[Headers | FromContext[Any, Headers], ...]
     identity: FromContext[Any, str] | None
+    tenant: FromContext[Any, str] | None
+    volatile: frozenset[str]
     process_tool_call: Callable[..., Awaitable[Any]] | None
     max_retries: int | None
     tool_error_behavior: Literal['retry', 'error', 'failed']
@@ -46,7 +49,7 @@ class Settings:
     """Shared by the gateway and its `with_headers` views."""
 
     def __post_init__(self) -> None:
-        check_caller_options(self.headers, self.identity)
+        check_caller_options(self.headers, self.identity, self.tenant)
         if self.tool_error_behavior not in ('retry', 'error', 'failed'):
             given = described(self.tool_error_behavior)
             raise ConfigurationError(f"`tool_error_behavior` must be 'retry', 'error' or 'failed', not {given}.")
@@ -59,20 +62,24 @@ class Settings:
 
     def caller(self, ctx: RunContext[Any] | None, run: RunState | None = None) -> Caller:
         """Who is asking, as the core sees it."""
-        if ctx is None:
-            return Caller(headers=self.headers, identity=self.identity, on_sampling=self.sampling.handler)
-        return Caller(
+        has_functions = any(map(callable, (*self.headers, self.identity, self.tenant, self.process_tool_call)))
+        caller = Caller(
             context=ctx,
-            user_id=ctx.user_id,
-            conversation_id=ctx.conversation_id or ctx.run_id,
-            run_id=ctx.run_id,
+            is_application=False if has_functions or (ctx is not None and ctx.deps is not None) else None,
             headers=self.headers,
             identity=self.identity,
+            tenant=self.tenant,
+            volatile=self.volatile,
             on_sampling=self.sampling.handler,
-            tracer=ctx.tracer,
-            trace_content=ctx.trace_include_content,
             run=run or RunState(),
         )
+        if ctx is not None:
+            caller.user_id = ctx.user_id
+            caller.conversation_id = ctx.conversation_id or ctx.run_id
+            caller.run_id, caller.step = ctx.run_id, ctx.run_step
+            caller.continues = _has_earlier_runs(ctx)
+            caller.tracer, caller.trace_content = ctx.tracer, ctx.trace_include_content
+        return caller
 
     async def caller_outside_a_run(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> Caller:
         """As `caller`, for a web route, which has no run context. Without `deps`, `user_id` stands for `identity`."""
@@ -80,10 +87,8 @@ class Settings:
             return self.caller(ctx)
         if ctx is not None:
             raise ConfigurationError('Give either `ctx`, or `deps` and `user_id`, not both.')
-        no_model: Any = None
-        # A conversation of its own, so that it shares no session and no list with a caller whom nothing tells apart.
-        made = RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
-        caller = self.caller(made)
+        caller = self.caller(context_without_a_run(deps, user_id))
+        caller.conversation_id = None  # One user's such calls are one conversation. A stranger's are each their own.
         if deps is None and self.identity is not None:
             await self._warn_if_identity_differs(caller)
             caller.identity = lambda _: user_id or ''
@@ -95,3 +100,16 @@ class Settings:
             with suppress(ConfigurationError):
                 if str((await principal_of(caller.afresh())).name) != caller.user_id:
                     self.warn_once(_STANDS_FOR_IDENTITY)
+
+
+def context_without_a_run(deps: Any = None, user_id: str | None = None) -> RunContext[Any]:
+    """What the application's functions are given for a request that no agent makes."""
+    no_model: Any = None
+    return RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
+
+
+def _has_earlier_runs(ctx: RunContext[Any]) -> bool:
+    try:
+        return bool(ctx.messages) and ctx.messages[0].run_id != ctx.run_id
+    except UserError:  # A Temporal activity has no history.
+        return True

@@ -57,8 +57,8 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
         """Build it from an agent spec.
 
         Give either `config`, the path of a configuration file, or `upstreams`, the same server entries inline.
-        Header values and `identity` may be templates over the deps, such as `{{user_id}}`. The other arguments are
-        those of `GatewayToolset`.
+        Header values, `identity` and `tenant` may be templates over the deps, such as `{{user_id}}`. The other
+        arguments are those of `GatewayToolset`.
 
         Raises:
             ConfigurationError: Both or neither of `config` and `upstreams` are given, or an entry or an option is
@@ -72,6 +72,8 @@ class MCPGateway(AbstractCapability[AgentDepsT]):
             {name: replace(server, headers=_templated(server.headers)) for name, server in servers.items()},
             headers=_templated(headers),
             identity=None if identity is None else _template(identity),
+            tenant=None if tenant is None else _template(tenant),
+            volatile=volatile or (),
             id=id,
             max_retries=max_retries,
             tool_error_behavior=tool_error_behavior,

@@ -6,7 +6,7 @@ import asyncio
 import copy
 import os
 import threading
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -26,6 +26,7 @@ from ..core.search_lists import SearchLists
 from ..core.search_page import ResultPage
 from ..core.stores import StoreSetting
 from ..core.views import PermittedTool, ToolMatch, UpstreamStatus
+from ..identity.volatile import declared_names
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
@@ -55,6 +56,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         *,
         headers: Headers | FromContext[RunContext[AgentDepsT], Headers] | None = None,
         identity: FromContext[RunContext[AgentDepsT], str] | None = None,
+        tenant: FromContext[RunContext[AgentDepsT], str] | None = None,
+        volatile: Sequence[str] = (),
         process_tool_call: ProcessToolCall | None = None,
         id: str | None = None,
         max_retries: int | None = None,
@@ -76,8 +79,12 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             upstreams: The servers by name, each an `Upstream` or its `source`; or `MCPToolset`s that have an `id`;
                 or a function of the run context that returns either, and is asked once for each run.
             headers: Headers for every HTTP upstream, or a function of the run context that is asked for each request.
-            identity: A function that names the user. By default a user is `ctx.user_id` with all their headers. Giving
-                this declares that other headers do not change who is calling, so sessions survive a new token.
+            identity: A function that names the user, in place of `ctx.user_id`. Giving this also declares that only
+                the name and the credentials decide which tools a server lists.
+            tenant: A function that names the user's tenant. Two tenants share nothing, and may each have a user of
+                the same name.
+            volatile: More names of headers, fixed arguments, variables, flags and query keys whose values change by
+                themselves. Approvals and sessions outlast a change of those.
             process_tool_call: A hook around each call, as on `MCPToolset`. It gets the tool's name with the upstream's
                 prefix.
             id: The toolset's ID. Durable execution needs one.
@@ -116,6 +123,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             id=id,
             headers=() if headers is None else (headers,),
             identity=identity,
+            tenant=tenant,
+            volatile=declared_names(volatile),
             process_tool_call=process_tool_call,
             max_retries=max_retries,
             tool_error_behavior=tool_error_behavior,
@@ -487,6 +496,6 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             try:
                 yield caller
             finally:
-                if ctx is None and caller.conversation_id is not None:
-                    self._gateway.connections.pool.close_conversation(caller.conversation_id)
+                if caller.conversation_id is None:
+                    self._gateway.connections.pool.close_conversation(caller.run.token)
                 self._gateway.catalog.close_unused(caller.run)

@@ -68,7 +68,7 @@ class Catalog:
     def __init__(self, connections: ConnectionManager, *, ttl: float | None, store: AsyncKeyValue | None) -> None:
         size, lists = connections.limits.max_catalogs, None if store is None else ListStore(store)
         self._connections, self._ttl, self._entries = connections, ttl, EntryCache(size, lists)
-        self.empty_lists = EmptyLists(connections, lists, lambda route: bool(self._ttl_of(route)))
+        self.empty_lists = EmptyLists(connections, lists, self._longest_age)
         self._lock = threading.Lock()
         self._listings: weakref.WeakValueDictionary[Key, Listing] = weakref.WeakValueDictionary()
         self._task_starts: weakref.WeakKeyDictionary[asyncio.Task[Any], float] = weakref.WeakKeyDictionary()
@@ -114,7 +114,13 @@ class Catalog:
         return await _each(routes, partial(self._in_memory, hints=hints), read)
 
     async def current(
-        self, routes: Sequence[Route], *, fresh: bool = False, for_a_call: bool = False, briefly: bool = False
+        self,
+        routes: Sequence[Route],
+        *,
+        fresh: bool = False,
+        for_a_call: bool = False,
+        for_a_search: bool = False,
+        briefly: bool = False,
     ) -> Lists:
         """The caller's lists, each read from its upstream if it is missing or due.
 
@@ -122,11 +128,19 @@ class Catalog:
             routes: To the upstreams.
             fresh: Reach each upstream, however new its list is.
             for_a_call: Wait however long a list that is due takes. Otherwise the older one serves after a second.
+            for_a_search: Start a process if its stored list is due. Otherwise that list serves, unless the
+                application has said how old one may be.
             briefly: As for `cached`.
         """
         if fresh or for_a_call:
             return await _each(routes, lambda _: None, self._get_fresh if fresh else self._get_for_a_call)
-        return await _each(routes, self._peek, partial(self._get, briefly=briefly))
+        peek = self._peek if for_a_search else self._peek_sparing_a_start
+
+        async def get(route: Route) -> ListResult:
+            await self._load(route)
+            return peek(route) or await self._get(route, briefly=briefly)
+
+        return await _each(routes, peek, get)
 
     def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
         """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
@@ -145,6 +159,19 @@ class Catalog:
             return _result(entry, outage)
         return None
 
+    def _peek_sparing_a_start(self, route: Route) -> ListResult | None:
+        """As `_peek`. The point of a store is not to start every server just to read its list."""
+        if (result := self._peek(route)) is not None or self._has_chosen_ttl(route):
+            return result
+        entry = self._find(route)
+        if entry is None or entry.is_for_other_features or not self._spares_a_start(route, entry):
+            return None
+        aged = self._in_memory(route, hints=False)
+        return aged and aged._replace(basis='current')
+
+    def _spares_a_start(self, route: Route, entry: Entry) -> bool:
+        return entry.stored and bool(self._ttl_of(route)) and self._connections.pool.would_start_process(route)
+
     def _in_memory(self, route: Route, *, hints: bool) -> ListResult | None:
         """The caller's list or a hint, if one is in memory and may be used without asking the upstream."""
         if (result := self._peek(route)) is not None or self._connections.health.has_failed(route):
@@ -152,7 +179,8 @@ class Catalog:
         if (entry := self._find(route)) is None:
             return self._hint(route) if hints and not self._entries.is_stored(route) else None
         is_too_old = time.monotonic() - entry.listed_at > _MAX_AGE
-        if self._has_chosen_ttl(route) or is_too_old or self._entries.has_changed(route, entry):
+        must_be_current = self._has_chosen_ttl(route) and not self._spares_a_start(route, entry)
+        if must_be_current or is_too_old or self._entries.has_changed(route, entry):
             return None
         return ListResult(entry.listing, entry.instructions, basis='aged')
 
@@ -192,6 +220,11 @@ class Catalog:
         # A process that started after the list was read may be another program.
         since = self._connections.pool.connected_since(route) if route.endpoint.kind == 'stdio' else 0
         is_of_another = route.endpoint.kind == 'stdio' and (entry.stored or since is None or since > entry.read_at)
+        if since is None:
+            try:
+                await self._connections.start_process(route)
+            except UpstreamError as error:
+                return result._replace(error=error)
         is_stale = entry.read_at < route.caller.operation.began and self._is_due(route, entry)
         return await self._get(route, fresh=True) if is_of_another or is_stale else result
 
@@ -250,19 +283,19 @@ class Catalog:
         """Whether the application has said how old a list may be, which then holds for every use."""
         return self._ttl is not None or route.upstream.catalog_ttl is not None or not self._ttl_of(route)
 
+    def _longest_age(self, route: Route) -> float:
+        return self._ttl_of(route) if self._has_chosen_ttl(route) else _MAX_AGE
+
     def _longest_wait(self, route: Route, entry: Entry | None, briefly: bool) -> float | None:
         """How long to wait for a listing that goes on in the background, or `None` to see it through."""
         if self._connections.health.hung_lately(route):
             return min(_WAIT_AFTER_A_HANG, route.connect_timeout / 4)
         is_usable = entry is not None and self._ttl_of(route) and not self._entries.has_changed(route, entry)
-        if is_usable and not self._would_start_process(route):
+        if is_usable and not self._connections.pool.would_start_process(route):
             return _REVALIDATION_WAIT
         if not briefly:
             return None
         return _BRIEF_WAIT_FOR_A_PROCESS if route.endpoint.kind == 'stdio' else _BRIEF_WAIT
-
-    def _would_start_process(self, route: Route) -> bool:
-        return route.endpoint.kind == 'stdio' and self._connections.pool.connected_since(route) is None
 
     def _session_key(self, route: Route) -> Key | None:
         """Where the list of a session with tools of its own is kept. A later session starts from the user's list."""
@@ -285,10 +318,7 @@ class Catalog:
             return True
         if entry.is_for_other_features:
             return True
-        if time.monotonic() - entry.listed_at < min(ttl, entry.ttl or ttl):
-            return False
-        # The point of a store is not to start every server just to read its list.
-        return not (entry.stored and self._would_start_process(route))
+        return time.monotonic() - entry.listed_at >= min(ttl, entry.ttl or ttl)
 
     async def _load(self, route: Route) -> None:
         if self._entries.is_stored(route) and self._find(route) is None and self._session_key(route) is None:
@@ -323,7 +353,10 @@ class Catalog:
                 with self._lock:
                     self._signed_out[route.keys.own_list] = copy.copy(error)
             raise
-        listing = await self._listing(route, pages)
+        listing, before = await self._listing(route, pages), self._find(route)
+        has_other_readers = not (route.endpoint.is_http and route.principal.is_named)
+        if has_other_readers and not (before and before.listing.has_same_tools(listing)):
+            self._connections.pool.note_other_tools(route)
         if (session_key := self._session_key(route) or session_key) is not None:
             entry = Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.keys.session)
             await self._entries.put(route, session_key, entry, pages)
@@ -371,19 +404,20 @@ class Catalog:
     async def read_instructions(self, route: Route) -> str | None:
         """Ask the server."""
 
-        async def send(client: Client[Any], _: Exchange) -> str | None:
+        async def send(client: Client[Any], exchange: Exchange) -> str | None:
             if client.initialize_result is not None or client.protocol_version is None:
-                return client.instructions
-            # The connection's own copy came from whichever user opened it.
-            text = (await client.session.send_discover(client.protocol_version)).get('instructions')
-            return text if isinstance(text, str) else None
+                text = client.instructions
+            else:  # The connection's own copy came from whichever user opened it.
+                text = (await client.session.send_discover(client.protocol_version)).get('instructions')
+            return exchange.credentials.redact_tokens(text) if isinstance(text, str) else None
 
         return await self._connections.request(route, Request(send=send, repeatable=True, is_listing=True))
 
 
 def _is_shared_by_distinct_users(route: Route) -> bool:
     """Whether the list is shared by users whom the server can tell apart, and so may give different instructions."""
-    return route.upstream.catalog == 'shared' and bool(route.keys.user)
+    may_differ = route.endpoint.is_http or route.endpoint.is_per_caller or callable(route.upstream.env)
+    return route.upstream.catalog == 'shared' and may_differ
 
 
 async def _ends_soon(task: asyncio.Task[Any]) -> bool:
@@ -398,7 +432,12 @@ async def _each(
     read: Callable[[Route], Coroutine[Any, Any, ListResult]],
 ) -> Lists:
     """Each route's list. Only those that are not `known` cost a task, and they are `read` side by side."""
-    results = {route.name: result for route in routes if (result := known(route)) is not None}
+    results: dict[str, ListResult] = {}
+    for route in routes:
+        if route.endpoint.failure is not None:
+            results[route.name] = _result(None, route.endpoint.failure)
+        elif (result := known(route)) is not None:
+            results[route.name] = result
     missing = [route for route in routes if route.name not in results]
     for route, result in zip(missing, await gather([read(route) for route in missing]), strict=True):
         results[route.name] = result

@@ -25,6 +25,7 @@ from ..errors import (
     UpstreamUnavailableError,
 )
 from ..identity import Route
+from ..identity.redaction import Redactor, redacted
 from ..transports import LISTINGS, Exchange, Refused, too_large
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
@@ -158,6 +159,10 @@ async def _read_page(connections: ConnectionManager, route: Route, method: str, 
                 if error.code != types.METHOD_NOT_FOUND or no_such_url or cursor is not None:
                     raise
         page, exchange.page = exchange.page, None  # The exchange may outlive its request, in a copied context.
+        if page is not None and (tokens := exchange.credentials.secrets().tokens):
+            redact, listed = Redactor(tokens, also_shortened=False), to_json(page.get(LISTINGS[method])).decode()
+            if redact(listed) != listed:  # A list is shown to a model, stored, and may be shared.
+                page[LISTINGS[method]] = redacted(page[LISTINGS[method]], redact)
         return page if page is not None else {LISTINGS[method]: []}
 
     return await connections.request(

@@ -97,7 +97,7 @@ def _refuse_to_lose_tools(path: Path, current: Lock, incomplete: list[str]) -> N
 
 
 def _warn_of_credentials(path: Path, written: Lock, routes: list[Route]) -> None:
-    """The file is meant to be committed. It cannot be redacted, since it must equal what the servers send."""
+    """The file is meant to be committed. A list has its tokens blanked, but not all else that may be a credential."""
     echoing: list[str] = []
     for route in routes:
         text = json.dumps([written.upstreams[route.name], (written.instructions or {}).get(route.name)])

@@ -57,7 +57,7 @@ def local_caller() -> Caller:
     """
     from ..caller import Caller
 
-    return Caller(context=object())
+    return Caller(context=object(), is_application=True)
 
 
 class TypedInputs:

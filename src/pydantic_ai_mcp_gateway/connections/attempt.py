@@ -12,7 +12,9 @@ from typing import Any, Generic, Literal, TypeVar
 from fastmcp import Client
 from fastmcp.telemetry import suppress_fastmcp_telemetry
 from mcp import types
+from pydantic import BaseModel
 
+from .._utils import object_token
 from ..errors import (
     GatewayError,
     SignInRequiredError,
@@ -23,6 +25,7 @@ from ..errors import (
 )
 from ..identity import Route
 from ..identity.credentials import Credentials
+from ..identity.redaction import Redactor, redact_result
 from ..transports.deadline import Deadline
 from ..transports.exchange import Exchange, current_exchange
 from ..transports.failures import ProtocolError, TaskNeededError, explain, refusal_of, session_loss
@@ -32,6 +35,7 @@ from ..transports.tasks import cancel_task
 from .callbacks import NoTurnError
 from .connection import Connection, ConnectionState
 from .health import Health
+from .lost_state import ENDED, LastWrites
 from .pool import Pool
 
 T = TypeVar('T')
@@ -54,6 +58,12 @@ class Request(Generic[T]):
     is_listing: bool = False
     """A listing has the shorter time-out, and its failure starts a back-off."""
 
+    needs_own_process: bool = False
+    """Whether a listing must reach the caller's own process, and not any unused one that has started alike."""
+
+    effect: Literal['read', 'write'] | None = None
+    """For a tool's call, whether it may leave state in its session. Such a request gives a `CallToolResult`."""
+
     wants_changes: bool = False
     """Whether to tell the caller from now on when the server's resources or prompts change."""
 
@@ -70,7 +80,8 @@ class Attempt(Generic[T]):
     After a failure, `retry_cause` says whether another attempt is safe. Each attempt needs a new instance.
     """
 
-    def __init__(self, pool: Pool, health: Health, route: Route, request: Request[T]) -> None:
+    def __init__(self, pool: Pool, health: Health, writes: LastWrites, route: Route, request: Request[T]) -> None:
+        self._writes = writes
         self._pool, self._health, self._route, self._request = pool, health, route, request
         self._timeout = route.connect_timeout if request.is_listing else route.timeout
         self._exchange = self._new_exchange(request.repeatable)
@@ -79,12 +90,18 @@ class Attempt(Generic[T]):
     async def run(self) -> T:
         """Return the answer, or raise the `GatewayError` that says why there is none."""
         route, request, exchange = self._route, self._request, self._exchange
-        async with self._pool.lease(route) as connection:
+        if not request.is_listing:
+            await self._pool.retire_if_in_other_roots(route)
+        async with self._pool.lease(
+            route, may_borrow=request.is_listing and not request.needs_own_process
+        ) as connection:
             client = connection.client
             has_session = client.initialize_result is not None
             exchange.connection, exchange.context = connection, contextvars.copy_context()
             if not has_session:
                 exchange.protocol_headers = request.protocol_headers
+            place = object_token(connection), object_token(self._pool)
+            note = request.effect and self._writes.check(route, *place, is_write=request.effect == 'write')
             if request.wants_changes:
                 connection.callbacks.listen(route.caller)
             connection.calls += not request.is_listing
@@ -97,7 +114,8 @@ class Attempt(Generic[T]):
                     with connection.callbacks.tracking_overlap(exchange), _sending(exchange, self._timeout):
                         result = await request.send(client, exchange)
                         self._health.succeeded(route, client.protocol_version)
-                        return result
+                        _blank_secrets(result, exchange)
+                        return self._noted(result, connection, note)
                 except Exception as exc:
                     cause = exc
                 except asyncio.CancelledError:
@@ -149,6 +167,19 @@ class Attempt(Generic[T]):
         elif is_listing or (refusal and refusal.retry_after is not None):
             back_off = 'user'
         self._health.failed(self._route, error, back_off=back_off, of_a_call=not is_listing)
+
+    def _noted(self, result: T, connection: Connection, note: str | None) -> T:
+        """Record that a write has gone into a session, and add what its caller must know of that to the result."""
+        has_handshake = connection.client.initialize_result is not None
+        keeps_state = self._exchange.in_session if self._route.endpoint.is_http else has_handshake
+        if self._request.effect == 'write' and (keeps_state or connection.kind == 'stdio'):
+            if connection.is_for_one_request:
+                note = ENDED
+            else:
+                self._writes.record(self._route, object_token(connection), object_token(self._pool))
+        if note and isinstance(result, types.CallToolResult):
+            result.content.append(types.TextContent(text=note))
+        return result
 
     def _new_exchange(self, repeatable: bool) -> Exchange:
         route = self._route
@@ -226,6 +257,17 @@ class Attempt(Generic[T]):
             connection.retire()
             if connection.is_stateless:  # The server has come back speaking a protocol with a handshake.
                 self._health.set_era(self._route.endpoint.key, None)
+
+
+def _blank_secrets(result: object, exchange: Exchange) -> None:
+    """Blank the request's tokens in any result. In a failed one, blank all that may be secret."""
+    if not isinstance(result, BaseModel):
+        return
+    secrets = exchange.credentials.secrets()
+    if isinstance(result, types.CallToolResult) and result.is_error:
+        redact_result(result, Redactor(secrets.suspects))
+    elif secrets.tokens:
+        redact_result(result, Redactor(secrets.tokens, also_shortened=False))
 
 
 @contextmanager

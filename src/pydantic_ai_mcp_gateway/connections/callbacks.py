@@ -46,6 +46,8 @@ class Callbacks:
         self.sole_client = sole_client
         """The served gateway's client that has this session to itself, if any. It gets what comes between its calls."""
 
+        self._lent_roots: list[types.Root] | None = None
+        """The roots of a local client that the server has been given, in a session that other clients can use."""
         self._log_level: types.LoggingLevel | None = None
         self._own, self._on_tools_changed = own, on_tools_changed
         self._active: list[Exchange] = []
@@ -74,6 +76,13 @@ class Callbacks:
         """Record which client is about to use the connection. After a second one has, there is no `sole_client`."""
         if client is not self.sole_client:
             self.sole_client = None
+
+    async def has_other_roots(self, caller: Caller) -> bool:
+        """Whether the server may still work in another client's roots. Only this client's answer rules that out."""
+        if self._lent_roots is None:
+            return False
+        answer = caller.channel and await caller.channel.ask(types.ListRootsRequest())
+        return not isinstance(answer, types.ListRootsResult) or answer.roots != self._lent_roots
 
     def log_level_to_set(self, route: Route) -> types.LoggingLevel | None:
         """The log level to send to the server now, or `None` if there is nothing to send.
@@ -187,6 +196,10 @@ class Callbacks:
         elif (channel := self._channel(exchange)) is not None:
             request = _as_request(*params)
             answer = refusal_to_ask(request, exchange.features or frozenset()) or await run(channel.ask, request)
+            client = exchange.caller and exchange.caller.client
+            has_neighbours = client and client.is_local and not client.is_sole and self.sole_client is None
+            if isinstance(answer, types.ListRootsResult) and has_neighbours:
+                self._lent_roots = answer.roots
         else:
             return _refusal('There is nobody to ask.')
         return with_defaults(form, answer) if form is not None and isinstance(answer, types.ElicitResult) else answer
@@ -205,7 +218,7 @@ class Callbacks:
             self._overlapped.get(exchange) and self._exchange_of_response() is None and self.sole_client is None
         )
         if not may_be_anothers and (channel := self._channel(exchange)) is not None:
-            redact = Redactor({*exchange.credentials.secrets(), *self._own.credentials.secrets()})
+            redact = Redactor((exchange.credentials.secrets() | self._own.credentials.secrets()).suspects)
             blanked = {name: redacted(getattr(params, name), redact) for name in ('data', 'logger', 'meta')}
             await channel.log(params.model_copy(update=blanked))
 

@@ -85,6 +85,8 @@ class Connection:
         self.state = ConnectionState.QUEUED
         self.kind, self.scope = route.endpoint.kind, route.scope
         self.leases = 0
+        self._is_lasting = route.has_lasting_connection
+        self._is_of_one_request = route.caller.one_request and route.scope == 'conversation'
         self.last_used = self.created = time.monotonic()
         self.calls = 0
         """How many requests other than listings it has carried. After one, the session may hold state worth keeping."""
@@ -116,6 +118,11 @@ class Connection:
         return self.state < ConnectionState.RETIRED
 
     @property
+    def is_for_one_request(self) -> bool:
+        """Whether its session must end with the request, since its client is a stranger who has no session."""
+        return self._is_of_one_request and not self.is_stateless
+
+    @property
     def stderr(self) -> str | None:
         """The end of the server's stderr."""
         return self._process.stderr if self._process else None
@@ -141,7 +148,7 @@ class Connection:
         if not self.is_stateless:
             self.own.credentials, self.own.keys = route.session_credentials, route.keys
         if self._process is not None:
-            self._process.note_secrets(route.other_secrets)
+            self._process.note_secrets(route.other_secrets.suspects)
 
     def retire(self) -> None:
         """Take no new request, and close once those in flight have ended. The next request opens another connection."""
@@ -217,7 +224,7 @@ class Connection:
         idle_timeout = self._services.limits.idle_timeout
         while self.state < ConnectionState.CLOSING:
             with suppress(TimeoutError):
-                async with asyncio.timeout(None if self.scope == 'shared' else idle_timeout / 2):
+                async with asyncio.timeout(None if self._is_lasting else idle_timeout / 2):
                     await self.closing.wait()
             if not self.leases and time.monotonic() - self.last_used >= idle_timeout:
                 self.stop()

@@ -41,7 +41,9 @@ class HealthReport:
     last_error: str | None = None
 
     only_for: str | None = None
-    """The `Keys.person` who alone may see `last_error`, because it may quote the arguments of their call."""
+    """The `Keys.owner` who alone may see `last_error`, because it may quote their call or their process."""
+
+    for_others: str | None = None
 
 
 @dataclass
@@ -51,6 +53,8 @@ class _BackOff:
     error: UpstreamError
     delay: float
     retry_at: float
+    only_for: str | None
+    """The `Keys.owner` whose call the server has answered with this error, if it was a call."""
 
 
 @dataclass
@@ -81,11 +85,13 @@ class Health:
 
     def report(self, route: Route) -> HealthReport:
         """The status for one caller. Until their first request, it shows what other users found of the same server."""
+        if route.endpoint.failure is not None:
+            return HealthReport('down', None, route.endpoint.failure.summary)
         own = self._reports.get(route.keys.status, HealthReport)
         if own != HealthReport():
-            return own if own.only_for in (None, route.keys.person) else replace(own, last_error=None)
+            return own if own.only_for in (None, route.keys.owner) else replace(own, last_error=own.for_others)
         if (outage := self.outage(route)) is not None:
-            return HealthReport('down', None, _as_users_see_it(route, outage))
+            return HealthReport('down', None, str(outage) if route.endpoint.is_http else outage.summary)
         if route.keys.overall_status is None or route.resolved.has_source_function:
             return own
         return replace(self.overall(route.keys.overall_status), last_error=None)
@@ -110,7 +116,8 @@ class Health:
         with self._lock:
             for key in (route.keys.health, route.keys.own_health):
                 if (back_off := self._back_offs.get(key)) is not None and time.monotonic() < back_off.retry_at:
-                    return _without_traceback(back_off.error)
+                    is_own = back_off.only_for in (None, route.keys.owner)
+                    return _without_traceback(back_off.error) if is_own else _without_words(back_off.error)
         return None
 
     def told_to_wait(self, route: Route) -> UpstreamStatusError | None:
@@ -161,9 +168,11 @@ class Health:
         if isinstance(error, SignInRequiredError):
             return
         own, *overall = reports = self._reports_of(route)
-        own.only_for = route.keys.person if of_a_call else None
-        # Where nothing says whose call it was, any user would be taken for its caller.
-        own.last_error = None if own.only_for == '' else _as_users_see_it(route, error)
+        # A process's stderr is about all of its calls, so it is for its one user, and for no user of a shared one.
+        is_shared_process = route.scope == 'shared' and not route.endpoint.is_http
+        own.last_error = error.summary if is_shared_process else str(error)
+        own.only_for = route.keys.owner if of_a_call or not route.endpoint.is_http else None
+        own.for_others = None if of_a_call else error.summary
         for report in overall:
             report.last_error = str(error)
         logger.warning('%s', printable(' '.join(str(error).splitlines())))
@@ -184,7 +193,9 @@ class Health:
             wait = delay * random.uniform(0.75, 1.25)
             if isinstance(error, UpstreamStatusError) and error.retry_after is not None:
                 wait = min(error.retry_after, _MAX_RETRY_AFTER)
-            self._back_offs[key] = _BackOff(_without_traceback(error), delay, now + wait)
+            self._back_offs[key] = _BackOff(
+                _without_traceback(error), delay, now + wait, route.keys.owner if of_a_call else None
+            )
             if hung:
                 self._hangs[route.keys.health] = _Hang(user, now + wait + 5 * route.connect_timeout)
         if isinstance(error, UpstreamUnavailableError) or (
@@ -198,13 +209,13 @@ class Health:
         return [own] if overall is None else [own, self.overall(overall)]
 
 
-def _as_users_see_it(route: Route, error: UpstreamError) -> str:
-    """The message for `status_for`. A process's stderr is about all of its calls, so it is only for their one user.
-
-    Callers without a name may be many people, who share a process whatever its scope if their environments are equal.
-    """
-    has_one_user = route.resolved.tells_users_apart and route.principal.source is not None
-    return str(error) if route.endpoint.is_http or has_one_user else error.summary
+def _without_words(error: UpstreamError) -> UpstreamError:
+    """The failure of one user's call, for another who shares the pause that it has earned."""
+    if not isinstance(error, UpstreamStatusError):
+        return _without_traceback(error)
+    plain = UpstreamStatusError(error.upstream, f'has asked for a pause (HTTP {error.status_code}); try again later')
+    plain.status_code, plain.retry_after = error.status_code, error.retry_after
+    return plain
 
 
 def _without_traceback(error: UpstreamError) -> UpstreamError:

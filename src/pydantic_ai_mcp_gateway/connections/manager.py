@@ -19,6 +19,7 @@ from ..transports.failures import not_authorized
 from ..transports.session import ping
 from .attempt import Attempt, Cause, Request
 from .health import Health
+from .lost_state import LastWrites
 from .pool import Pool
 
 T = TypeVar('T')
@@ -34,6 +35,7 @@ class ConnectionManager:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.health = Health(limits.max_catalogs)
+        self._writes = LastWrites(limits.max_catalogs)
         self.on_tools_changed: Callable[[str, str | None], None] = lambda _endpoint, _user: None
         self._lock = threading.Lock()
         self._pools: dict[asyncio.AbstractEventLoop, Pool] = {}
@@ -98,8 +100,8 @@ class ConnectionManager:
             raise refusal
         causes: set[Cause] = set()
         while True:
-            self._check_sign_in(route)
-            attempt = Attempt(self.pool, self.health, route, request)
+            self._check_credentials(route)
+            attempt = Attempt(self.pool, self.health, self._writes, route, request)
             try:
                 return await attempt.run()
             except UpstreamError as error:
@@ -117,12 +119,21 @@ class ConnectionManager:
         """Raise unless the upstream answers."""
         await self.request(route, Request(send=lambda client, _: ping(client), repeatable=True, is_listing=True))
 
+    async def start_process(self, route: Route) -> None:
+        """Start the caller's own process, unless it is running."""
+
+        async def send_nothing(*_: object) -> None: ...
+
+        await self.request(route, Request(send=send_nothing, repeatable=True, is_listing=True, needs_own_process=True))
+
     def runs_tasks(self, route: Route) -> bool:
         """Whether the route's client has the tasks extension, and the server is known to speak protocol 2026-07-28."""
         has_extension = tasks.EXTENSION in (route.endpoint.options.get('extensions') or ())
         return has_extension and isinstance(self.health.era(route.endpoint.key), types.DiscoverResult)
 
-    def _check_sign_in(self, route: Route) -> None:
+    def _check_credentials(self, route: Route) -> None:
+        if route.endpoint.failure is not None:
+            raise route.endpoint.failure
         if (sign_in := route.credentials.sign_in) is not None and sign_in.failure is not None:
             error = not_authorized(route.credentials, sign_in.failure)
             self.health.failed(route, error, back_off='user')

@@ -52,6 +52,8 @@ class Pool:
         self._keys: dict[Connection, Key] = {}
         self._processes: set[Connection] = set()
         self._with_changed_tools: set[Connection] = set()
+        self._listers: weakref.WeakValueDictionary[Key, Connection] = weakref.WeakValueDictionary()
+        """By the key of its list, the process that was last started to read that."""
         self._connection_tasks: set[asyncio.Task[None]] = set()
         self._listing_slots: weakref.WeakValueDictionary[str, asyncio.Semaphore] = weakref.WeakValueDictionary()
         self._closed = False
@@ -78,6 +80,15 @@ class Pool:
         """When the route's connection was made, if a request would find it open."""
         connection = self._usable(_key(route, self._health.era(route.endpoint.key)))
         return connection.created if connection is not None and connection.state is ConnectionState.OPEN else None
+
+    def would_start_process(self, route: Route) -> bool:
+        """Whether a listing would have to start a stdio server."""
+        return route.endpoint.kind == 'stdio' and self.connected_since(route) is None and not self._lister(route)
+
+    def note_other_tools(self, route: Route) -> None:
+        """The route's session lists other tools than before. If it has carried a call, that may have changed them."""
+        if (connection := self._by_key.get(route.keys.session)) is not None and connection.calls:
+            self._note_changed_tools(connection)
 
     def changed_session(self, route: Route) -> str | None:
         """A unique name for the route's session if the server has announced a tool change in it, or else `None`.
@@ -111,6 +122,12 @@ class Pool:
         for connection in list(self._keys):
             if connection.own.credentials.upstream == name:
                 connection.retire()
+
+    async def retire_if_in_other_roots(self, route: Route) -> None:
+        """Retire the route's session if its server has taken the roots of a client that is not this one."""
+        connection = self._by_key.get(route.keys.session)
+        if connection is not None and await connection.callbacks.has_other_roots(route.caller):
+            connection.retire()
 
     def close_conversation(self, conversation_id: str) -> None:
         """Close the sessions of a conversation that cannot go on."""
@@ -151,20 +168,29 @@ class Pool:
             yield
 
     @asynccontextmanager
-    async def lease(self, route: Route) -> AsyncGenerator[Connection]:
-        """Yield the route's connection, opening it if need be. It is not evicted before the block ends."""
+    async def lease(self, route: Route, *, may_borrow: bool = False) -> AsyncGenerator[Connection]:
+        """Yield the route's connection, opening it if need be. It is not evicted before the block ends.
+
+        With `may_borrow`, a caller who has no process gets another user's that has started alike and carried no call.
+        """
         if self._closed:
             raise UpstreamUnavailableError(route.name, 'was disconnected, because the gateway has closed')
         era = self._health.era(route.endpoint.key)
-        connection = self._usable(_key(route, era)) or self._open(route, era)
+        own = self._usable(_key(route, era))
+        borrowed = self._lister(route) if own is None and may_borrow else None
+        connection = own or borrowed or self._open(route, era)
+        if may_borrow and own is None and not route.endpoint.is_http:
+            self._listers[route.keys.own_list] = connection
         connection.leases += 1
-        connection.callbacks.note_client(route.session_channel)
+        if borrowed is None:
+            connection.callbacks.note_client(route.session_channel)
         try:
             self._make_room()
             await connection.settled.wait()
             if connection.failure is not None:
                 raise copy.copy(connection.failure) from connection.failure.__cause__
-            connection.take_credentials(route)
+            if borrowed is None:
+                connection.take_credentials(route)
             if self.is_lasting and can_listen(connection, route):
                 self.once(('listen', connection), lambda: listen(connection, route, self._services.on_tools_changed))
             yield connection
@@ -172,10 +198,9 @@ class Pool:
             connection.leases -= 1
             connection.last_used = time.monotonic()
             if not connection.leases:
-                one_use = route.caller.one_request and route.scope == 'conversation'
-                if connection.state not in (ConnectionState.OPENING, ConnectionState.OPEN) or (
-                    one_use and not connection.is_stateless
-                ):
+                # A process that has only listed is kept for the call that follows, or for others to borrow.
+                is_spent = connection.is_for_one_request and (connection.calls or route.endpoint.is_http)
+                if is_spent or connection.state not in (ConnectionState.OPENING, ConnectionState.OPEN):
                     connection.stop()
                 self._make_room()
 
@@ -197,6 +222,14 @@ class Pool:
             return connection
         return connection.retire()
 
+    def _lister(self, route: Route) -> Connection | None:
+        connection = self._listers.get(route.keys.own_list)
+        return connection if connection is not None and connection.is_usable and not connection.calls else None
+
+    def _note_changed_tools(self, connection: Connection) -> None:
+        if not (connection.is_stateless or connection.scope == 'shared' or connection.state is ConnectionState.CLOSING):
+            self._with_changed_tools.add(connection)
+
     def _open(self, route: Route, era: Era | None) -> Connection:
         # Trying a refused port again costs nothing, but a hang or a failed start would be paid for again.
         outage = self._health.outage(route)
@@ -205,10 +238,8 @@ class Pool:
         key = _key(route, era)
 
         def on_tools_changed(endpoint_key: str, user: str | None) -> None:
-            if not (
-                connection.is_stateless or connection.scope == 'shared' or connection.state is ConnectionState.CLOSING
-            ):
-                self._with_changed_tools.add(connection)
+            if connection.calls or route.endpoint.is_http:  # What a process does as it starts, all that start alike do.
+                self._note_changed_tools(connection)
             self._services.on_tools_changed(endpoint_key, user)
 
         services = replace(self._services, on_tools_changed=on_tools_changed)

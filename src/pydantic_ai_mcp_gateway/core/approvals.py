@@ -6,32 +6,44 @@ A front only carries an `Approval` from the question to the answer. It decides n
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from pydantic import BaseModel, ConfigDict
 from pydantic_core import to_json, to_jsonable_python
 
 from .._utils import digest
 from ..errors import NotApprovedError
-from ..identity import Principal, keys, principal_of
-from ..identity.volatile import is_volatile_argument
+from ..identity import Route, volatile
+from ..identity.principal import is_application
+from ..identity.redaction import is_secret_name
+from ..identity.targets import ACCOUNT, Part, is_target_of_version_2, target_of
 from .views import PermittedTool
+
+_UNRECORDED = 'something of which no record was kept'
+_TAG_LENGTH = 4
 
 
 class Approval(BaseModel):
     """A record of the call that a person was asked about. It is stored in histories, so it holds digests, not values.
 
-    A field that is `None` matches anything. So `Approval()` is a plain yes, of which no record was kept.
+    A field that is `None` matches anything. So `Approval()` is a plain yes, such as `approved=True` gives.
     """
 
     model_config = ConfigDict(frozen=True)
 
+    target: str | None = None
+    """One digest of the user, the server and all that the request carries, less the parts whose tag is `None`."""
+
+    tags: tuple[tuple[str, str | None], ...] = ()
+    """The start of each part's own digest. It tells which has changed, and is too short to test a guessed password."""
+
     user: str | None = None
+    """What version 2 of the record has in place of `target`."""
+
     tool: str | None = None
     definition: str | None = None
-
     arguments: str | None = None
     """A digest of the arguments that the person was shown.
 
@@ -42,6 +54,18 @@ class Approval(BaseModel):
     """The path and the digest of each value that the application sets.
 
     A value that may change has `None` as its digest.
+    """
+
+    deps: str | None = None
+    """Where there is a hook, a digest of the run's `deps`. While they are equal, it is trusted to add the same."""
+
+    added: str | None = None
+    """A digest of what a hook had added to the call, if the person was asked after it had."""
+
+    unrecorded: Literal['lost', 'never made'] | None = None
+    """Set if a person has said yes, and neither the history nor the ledger says to what.
+
+    A history that has come back whole shows that no record was made, as by version 0.1.0 or for a capability's hook.
     """
 
     asked_again_for: tuple[str, ...] = ()
@@ -68,32 +92,53 @@ async def is_subject_to_approval(found: PermittedTool, arguments: dict[str, Any]
     return await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments)
 
 
-async def open_question(found: PermittedTool, arguments: dict[str, Any], agreed: Approval | None) -> Question | None:
+async def open_question(
+    found: PermittedTool, arguments: dict[str, Any], agreed: Approval | None, added: str | None = None
+) -> Question | None:
     """The question to ask before these arguments are sent, or `None` if `agreed` already covers them.
+
+    `added` is a digest of what hooks have added to the call.
 
     Raises:
         NotApprovedError: The person has been asked again already, and the same thing has changed once more.
     """
-    name = found.tool.name
-    if agreed is not None and agreed.tool != name and agreed.arguments is None:
-        return None
-    now = await _describe(found, arguments)
-    changes = [] if agreed is None else _changes(agreed, now)
-    if agreed is not None and not changes:
-        return None
-    if changed_twice := [it for it in changes if agreed is not None and it in agreed.asked_again_for]:
-        raise NotApprovedError(
-            f'{name} has not run, because {changed_twice[0]} changed each time while the call waited for approval. '
-            'Do not call it again: the application must keep that the same until the call has run.'
-        )
-    # Resolve the fixed arguments a second time. A value that differs, such as a timestamp, is left out of the approval,
-    # which could otherwise never match.
-    caller = found.view.route.caller
-    principal = await principal_of(caller)
-    again = _digests(await found.view.policy.fixed_arguments(caller.afresh(), found.tool), principal, caller.run_id)
-    fixed = tuple((path, value if value == again.get(path) else None) for path, value in now.fixed or ())
-    approval = now.model_copy(update={'fixed': fixed, 'asked_again_for': tuple(changes)})
-    return Question(name, shown_arguments(found, arguments), approval)
+    name, route = found.tool.name, found.view.route
+    now = Approval(
+        tool=name,
+        definition=digest_json(json.loads(found.tool.sent)),
+        arguments=digest_json(shown_arguments(found, arguments)),
+        added=added,
+    )
+    target, fixed = target_of(route), _by_path({it: arguments[it] for it in found.tool.fixed})
+    changes: list[str] = []
+    if agreed is not None:
+        if agreed.unrecorded is not None and _may_have_changed(found, is_history_whole=agreed.unrecorded != 'lost'):
+            changes = [_UNRECORDED]
+        elif agreed.tool == name or agreed.arguments is not None or agreed.added is not None:
+            changes = [*_changed_target(agreed, target, route), *_changed_call(agreed, now, fixed)]
+        if not changes:
+            return None
+        if changed_twice := [it for it in changes if it in agreed.asked_again_for]:
+            raise NotApprovedError(
+                f'{name} has not run, because {changed_twice[0]} changed each time while the call waited for approval. '
+                'Do not call it again. The application must keep that the same until the call has run, or declare it '
+                'in `volatile`. A credential may change only if the user has a `user_id`.'
+            )
+
+    # Everything is resolved a second time. A value that differs, such as a timestamp, could otherwise never match.
+    again = await route.again()
+    left_out = _changing(target, target_of(again) if again.endpoint.failure is None else target, route)
+    if not route.credentials.account:  # Nobody has signed in yet.
+        left_out.add(ACCOUNT)
+    fixed_again = _by_path(await found.view.policy.fixed_arguments(again.caller, found.tool))
+    changing = _changing(fixed, fixed_again, route)
+    record = {
+        'target': _digest_of(target, left_out),
+        'tags': tuple((words, None if words in left_out else _tag(part)) for words, part in target.items()),
+        'fixed': tuple((path, None if path in changing else digest_json(fixed[path].value)) for path in sorted(fixed)),
+        'asked_again_for': tuple(changes),
+    }
+    return Question(name, shown_arguments(found, arguments), now.model_copy(update=record))
 
 
 async def final_arguments(found: PermittedTool, given: dict[str, Any]) -> dict[str, Any]:
@@ -117,48 +162,76 @@ def digest_json(value: object) -> str:
     return digest(json.dumps(json.loads(text, parse_float=number), sort_keys=True))
 
 
-async def _describe(found: PermittedTool, arguments: dict[str, Any]) -> Approval:
-    route, tool = found.view.route, found.tool
-    # The served gateway has already checked that the answer comes from the client that was asked, so headers are not
-    # compared there.
-    headers: Mapping[str, str] = {} if route.caller.remote else route.credentials.headers
-    principal = await principal_of(route.caller)
-    fixed = _digests({name: arguments[name] for name in tool.fixed}, principal, route.caller.run_id)
-    return Approval(
-        user=keys.approval_key(principal, route.resolved, headers),
-        tool=tool.name,
-        definition=digest_json(json.loads(tool.sent)),
-        arguments=digest_json(shown_arguments(found, arguments)),
-        fixed=tuple(sorted(fixed.items())),
-    )
+def _may_have_changed(found: PermittedTool, *, is_history_whole: bool) -> bool:
+    """Whether the call may differ from the one that a person was asked about, where there is no record to compare."""
+    route = found.view.route
+    caller, upstreams = route.caller, route.caller.run.upstreams
+    if is_history_whole:
+        assert upstreams is not None
+        override = (route.upstream.tools or {}).get(found.tool.tool)
+        has_function = upstreams.routers[route.name].is_personal or callable(override and override.arguments)
+        if not (
+            has_function or route.resolved.is_from_function or route.resolved.has_header_function or caller.headers
+        ):
+            return False
+    return not is_application(caller) or route.credentials.account is not None
 
 
-def _digests(fixed: Mapping[str, Any], principal: Principal, run_id: str | None) -> dict[str, str | None]:
-    """A digest of each fixed value by its path, so that one random value in an object leaves the rest of it covered."""
-    digests: dict[str, str | None] = {}
+def _by_path(fixed: Mapping[str, Any], prefix: str = '') -> dict[str, Part]:
+    """Each fixed value by its path, so that one random value in an object leaves the rest of it covered."""
+    parts: dict[str, Part] = {}
     for name, value in to_jsonable_python(fixed, fallback=str).items():
-        is_volatile = is_volatile_argument(name, is_user_named=principal.name is not None)
-        if is_volatile or (run_id is not None and value == run_id):
-            digests[name] = None
-        elif isinstance(value, dict) and value:
-            inner = _digests(cast(dict[str, Any], value), principal, run_id)
-            digests |= {f'{name}.{path}': it for path, it in inner.items()}
+        if isinstance(value, dict) and value:
+            parts |= _by_path(cast(dict[str, Any], value), f'{prefix}{name}.')
         else:
-            digests[name] = digest_json(cast(object, value))
-    return digests
+            parts[f'{prefix}{name}'] = Part(name, cast(object, value))
+    return parts
 
 
-def _changes(agreed: Approval, now: Approval) -> list[str]:
-    """How a call differs from the one that was approved, in words."""
+def _changing(parts: Mapping[str, Part], again: Mapping[str, Part], route: Route) -> set[str]:
+    """The parts that are volatile, are the run's ID, or differ each time that they are asked for."""
+    is_named, run_id = route.principal.is_named, route.caller.run_id
+    names = volatile.names(route.caller.volatile, with_credentials=is_named)
+    changing: set[str] = set()
+    for key, part in parts.items():
+        may_name_the_user = not is_named and is_secret_name(part.name)
+        has_changed = again.get(key, part) != part and not may_name_the_user
+        if has_changed or part.name.lower() in names or (run_id is not None and part.value == run_id):
+            changing.add(key)
+    return changing - {'the user', 'the tenant', ACCOUNT}
+
+
+def _digest_of(target: Mapping[str, Part], left_out: Collection[str]) -> str:
+    return digest(sorted((words, digest(part.value)) for words, part in target.items() if words not in left_out))
+
+
+def _tag(part: Part) -> str:
+    return digest(part.value)[:_TAG_LENGTH]
+
+
+def _changed_target(agreed: Approval, target: Mapping[str, Part], route: Route) -> list[str]:
+    """How the user, the server and the request differ from those that were approved, in words."""
+    if agreed.target is None:
+        return [] if agreed.user is None or is_target_of_version_2(route, agreed.user) else ['the user or their server']
+    before, now = dict(agreed.tags), {words: _tag(part) for words, part in target.items()}
+    left_out = [words for words, tag in agreed.tags if tag is None]
+    if agreed.target == _digest_of(target, left_out):
+        return []
+    changed = [words for words in before | now if words not in left_out and before.get(words) != now.get(words)]
+    return changed or ['the user or their server']
+
+
+def _changed_call(agreed: Approval, now: Approval, fixed: Mapping[str, Part]) -> list[str]:
+    """How the tool and its arguments differ from those that were approved, in words."""
     parts = (
-        ('the user or their server', agreed.user, now.user),
         ('the tool', agreed.tool, now.tool),
         ("the tool's definition", agreed.definition, now.definition),
         ('the arguments', agreed.arguments, now.arguments),
+        ('what a hook adds', agreed.added, now.added),
     )
     changes = [what for what, before, after in parts if before not in (None, after)]
     if agreed.fixed is not None:
-        before, after = dict(agreed.fixed), dict(now.fixed or ())
+        before, after = dict(agreed.fixed), {path: digest_json(part.value) for path, part in fixed.items()}
         paths = [it for it in before.keys() | after.keys() if before.get(it, '') not in (None, after.get(it))]
         changes += [f'the fixed argument {name!r}' for name in sorted({it.partition('.')[0] for it in paths})]
     return changes

@@ -12,8 +12,8 @@ by the served gateway after a sign-in.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fastmcp import Client
@@ -27,12 +27,11 @@ from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, UpstreamError
 from ..identity import Endpoint, Layer, Route
-from ..identity.redaction import Redactor
+from ..identity.redaction import Redactor, is_secret_name, redacted, secrets_in_arguments
 from ..transports import Exchange, ProtocolError, says_unknown_tool
 from .approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question, shown_arguments
 from .audit import Audit
 from .gateway import Gateway
-from .results import redact_result
 from .views import PermittedTool
 
 _MAX_STARTS = 4
@@ -66,6 +65,12 @@ class Call:
     hooks: Sequence[Layer] = ()
     """The headers and metadata that hooks have given."""
 
+    hook_arguments: Mapping[str, Any] = field(default_factory=dict[str, Any])
+    """Those of the `arguments` that hooks have set."""
+
+    added: str | None = None
+    """A digest of what hooks have added, for `Approval.added`."""
+
 
 class _DefinitionChanged(Exception):
     """The tool's definition has changed since policy judged the call. The call has not run, and is judged again."""
@@ -78,7 +83,9 @@ async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallT
         NotFoundError: The caller has no such tool, or policy hides it.
         UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
     """
-    audit = Audit(caller, call.name, arguments=call.arguments if gateway.log_arguments else None)
+    audit = Audit(
+        caller, call.name, arguments=_without_secrets(call.arguments, call) if gateway.log_arguments else None
+    )
     await audit.identify()
     with audit.failures():
         result = await _judge_and_send(gateway, caller, call, audit)
@@ -105,12 +112,13 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
         found = await gateway.describe(caller, call.name, call.audience)
         tool, arguments = found.tool, await final_arguments(found, call.arguments)
         audit.caller, audit.upstream = caller, tool.upstream
-        audit.arguments = shown_arguments(found, arguments) if gateway.log_arguments else None
+        audit.arguments = _loggable(found, arguments, call) if gateway.log_arguments else None
         if call.check is not None:
             call.check(found, arguments)
         is_subject = await is_subject_to_approval(found, arguments, call.approval)
-        if is_subject and (question := await open_question(found, arguments, call.approval)) is not None:
-            caller, call.approval, is_granted = await call.ask(question), question.approval, True
+        if is_subject and (question := await open_question(found, arguments, call.approval, call.added)) is not None:
+            caller = await call.ask(replace(question, arguments=_without_secrets(question.arguments, call)))
+            call.approval, is_granted = question.approval, True
             audit.record('approval', 'granted')
             continue
         if is_subject and not is_granted:  # The approval was given earlier, as in a resumed run.
@@ -133,7 +141,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
 
 async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
-    route = listed_on.for_call(call.hooks, {name: arguments[name] for name in tool.fixed})
+    route = listed_on.for_call(call.hooks, {name: arguments[name] for name in tool.fixed}, call.hook_arguments)
 
     def forget_list() -> None:
         gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.keys.user)
@@ -143,15 +151,14 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
 
         async def on_progress(progress: float, total: float | None, message: str | None) -> None:
             exchange.note_progress(route.longest_call)
-            await exchange.run_handler(handler, progress, total, message)
+            await exchange.run_handler(
+                handler, progress, total, message and exchange.credentials.redact_tokens(message)
+            )
 
         meta = exchange.credentials.meta or None
         operation.set({'mcp.protocol.version': client.protocol_version or ''})
         # The SDK takes it from here to `SessionTransport._intercept`, and on to the gateway's HTTP or stdio transport.
-        result = await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
-        if result.is_error:
-            redact_result(result, Redactor(exchange.credentials.secrets()))  # After a 401, `route` has the old ones.
-        return result
+        return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
 
     async def before_repeat(again: Route) -> None:
         # A server that has lost its session or its connection may have come back as a new version.
@@ -163,13 +170,14 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
     request = Request(
         send=send,
         repeatable=tool.repeatable,
+        effect='read' if tool.read_only else 'write',
         protocol_headers=tool.argument_headers(arguments),
         before_repeat=before_repeat,
     )
     with observed(route, 'tools/call', tool.tool) as operation:
         operation.set({'gen_ai.operation.name': 'execute_tool', 'gen_ai.tool.name': tool.tool})
         span = operation.span
-        _capture(route.caller, span, 'gen_ai.tool.call.arguments', shown_arguments(found, arguments))
+        _capture(route.caller, span, 'gen_ai.tool.call.arguments', _loggable(found, arguments, call))
         try:
             result = await gateway.connections.request(route, request)
         except ProtocolError as error:
@@ -183,7 +191,21 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
             if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
                 forget_list()
         _capture(route.caller, span, 'gen_ai.tool.call.result', result)
+        await gateway.note_links(route, result)
         return result
+
+
+def _loggable(found: PermittedTool, arguments: dict[str, Any], call: Call) -> dict[str, Any]:
+    return _without_secrets(shown_arguments(found, arguments), call)
+
+
+def _without_secrets(arguments: dict[str, Any], call: Call) -> dict[str, Any]:
+    """The arguments for a person, a log or a span, with the credentials that a hook has added blanked."""
+    secrets = secrets_in_arguments(call.hook_arguments, are_hidden=False)
+    named = {name: '***' for name in call.hook_arguments if name in arguments and is_secret_name(name)}
+    return (
+        redacted(arguments, Redactor(secrets.tokens, also_shortened=False)) | named if secrets.suspects else arguments
+    )
 
 
 def _capture(caller: Caller, span: Span, attribute: str, content: object) -> None:

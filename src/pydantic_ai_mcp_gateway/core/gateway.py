@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from typing import cast
+
+from mcp import types
 
 from .._utils import gather
 from ..caller import Caller
@@ -23,7 +26,7 @@ from .views import PermittedTool, ToolView, UpstreamStatus, ViewsAndOutages
 
 
 class Gateway:
-    """The core that both fronts use. It owns the upstreams, their connections and tool lists, and kept results.
+    """The core that both fronts use. It owns the upstreams, their connections and tool lists, and what is stored.
 
     Its methods that reach an upstream expect `connections` to be held.
     """
@@ -150,14 +153,25 @@ class Gateway:
 
         If nothing names the user, each conversation has its own.
         """
-        if (principal := await principal_of(caller)).source is not None:
+        if (principal := await principal_of(caller)).is_named:
             return keys.results_key(principal)
         personal = [name for name, router in (await self.source.of(caller)).routers.items() if router.is_personal]
-        users = [route.keys.user for route in await self.routes(caller, personal)]
-        has_headers = not caller.anonymous if caller.remote else any(map(callable, caller.headers))
+        routes = await self.routes(caller, personal)
+        senders = [keys.sender_key(caller, principal, route.resolved, route.credentials) for route in routes]
+        headers = dict(volatile.lasting((await general_headers(caller, None)).items(), volatile.LABELS))
+        has_headers = bool(principal.forwarded) if caller.remote else any(map(callable, caller.headers))
         # A client with no conversation gets a new ID for each request, so for it the handle alone must be enough.
         by_conversation = not (personal or has_headers or caller.one_request)
-        return keys.results_key(principal, [await general_headers(caller, None), *users], by_conversation)
+        return keys.results_key(principal, [headers, *senders], by_conversation)
+
+    async def note_links(self, route: Route, result: types.CallToolResult) -> None:
+        """Record the links in a result, which its caller may read even where `allow` does not name them."""
+        uris = [block.uri for block in result.content if isinstance(block, types.ResourceLink)]
+        if uris and route.upstream.allow is not None and not route.caller.remote:
+            with suppress(ConfigurationError):  # The call has run, so its result must not be lost.
+                owner = await self.owner_of_results(route.caller)
+                for uri in uris:
+                    self.links.note(owner, route.name, uri)
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The status of each fixed upstream, from whichever user last reached it. Nothing is sent."""

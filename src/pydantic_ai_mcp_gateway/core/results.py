@@ -1,4 +1,4 @@
-"""Makes a result fit for a model: blanks out secrets, and cuts text that is too long. Binary content is left whole."""
+"""Makes a result fit for a model: it cuts text that is too long. Binary content is left whole."""
 
 from __future__ import annotations
 
@@ -7,14 +7,8 @@ from dataclasses import replace
 from typing import Any, cast
 
 from mcp import types
-from pydantic import BaseModel
 from pydantic_ai.messages import ToolReturn, is_multi_modal_content
 from pydantic_core import to_json
-
-from ..identity.redaction import redacted
-
-_NOT_TEXT = ('data', 'blob', 'type', 'result_type', 'mime_type', 'audience')
-"""The fields that hold bytes or one of the protocol's own words, which a short secret could match by chance."""
 
 Keep = Callable[[str], Awaitable[str]]
 """Keeps a whole text, and returns the words that tell a model how to read the rest."""
@@ -73,17 +67,6 @@ async def cut_result(result: types.CallToolResult, limit: int | None, keep: Keep
         room = max(0, room - len(text))
     kept.append(types.TextContent(text='\n'.join(notices)))
     return result.model_copy(update={'content': kept, 'structured_content': structured})
-
-
-def redact_result(part: BaseModel, redact: Callable[[str], str]) -> None:
-    """Redact, in place, every text in a result or in a part of one, `_meta` and unknown fields included."""
-    for name, value in part:
-        items = cast(list[object], value) if isinstance(value, list) else [value]
-        if models := [item for item in items if isinstance(item, BaseModel)]:
-            for model in models:
-                redact_result(model, redact)
-        elif name not in _NOT_TEXT and (clean := redacted(value, redact)) != value:
-            setattr(part, name, clean)
 
 
 def _text_of(block: types.ContentBlock) -> str:

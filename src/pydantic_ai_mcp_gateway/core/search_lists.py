@@ -110,7 +110,8 @@ class SearchLists:
 
     async def _read(self, routes: Sequence[Route], *, current: bool) -> None:
         catalog = self.gateway.catalog
-        for route, result in await (catalog.current(routes) if current else catalog.cached(routes, hints=True)):
+        read = catalog.current(routes, for_a_search=True) if current else catalog.cached(routes, hints=True)
+        for route, result in await read:
             self._lists[route.name] = result
 
     def _refresh(self) -> None:

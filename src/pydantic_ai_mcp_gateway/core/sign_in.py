@@ -12,8 +12,8 @@ from mcp.client.oauth import AuthorizationFailedError, OAuthError, PreRegistrati
 
 from .._utils import gather
 from ..caller import Caller
-from ..errors import ConfigurationError, NotFoundError
-from ..identity import Route
+from ..errors import ConfigurationError, NotFoundError, UnresolvedError
+from ..identity import Route, Router
 from ..identity.oauth.app import as_in_version_0_1
 from ..identity.oauth.challenges import forget_challenges
 from ..identity.oauth.inherited import are_siblings
@@ -89,7 +89,12 @@ async def sign_out(gateway: Gateway, caller: Caller, upstream: str) -> None:
 async def sign_in_status(gateway: Gateway, caller: Caller) -> dict[str, bool]:
     """Whether the user is signed in, for each upstream that has an `OAuthApp`."""
     routers = (await gateway.source.of(caller)).routers
-    found = await gather([router.user_auth(caller) for router in routers.values()])
+
+    async def auth_of(router: Router) -> UserAuth | None:
+        with suppress(UnresolvedError):
+            return await router.user_auth(caller)
+
+    found = await gather([auth_of(router) for router in routers.values()])
     auths = {name: auth for name, auth in zip(routers, found, strict=True) if auth is not None}
     return dict(zip(auths, await gather([is_signed_in(auth) for auth in auths.values()]), strict=True))
 

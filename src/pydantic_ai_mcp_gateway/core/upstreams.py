@@ -28,6 +28,7 @@ class UpstreamSet:
             name: Router(name, upstream, [it for it in self.upstreams if it.startswith(f'{name}_')], endpoints)
             for name, upstream in self.upstreams.items()
         }
+        self.may_tell_users_apart = any(router.may_tell_users_apart for router in self.routers.values())
 
 
 class UpstreamSource:

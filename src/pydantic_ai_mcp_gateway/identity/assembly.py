@@ -14,7 +14,7 @@ from ..caller import Headers
 from ..client import ROOTS, SAMPLING, Features, ServedClient
 from ..errors import ConfigurationError
 from ..upstream import Scope, Upstream
-from .credentials import Credentials, Opaque, SignIn, fingerprint, is_single_user
+from .credentials import Credentials, SignIn, check_removals, fingerprint, is_single_user
 from .endpoint import Endpoint
 
 # These fetch URLs that the server names, through clients of their own.
@@ -35,6 +35,8 @@ class Layer:
     auth: object = None
     sign_in: SignIn | None = None
     meta: Mapping[str, Any] = field(default_factory=dict[str, Any])
+    option: str | None = None
+    """The application's function that has given the headers, if one has. Each `None` must then remove a header."""
 
 
 @dataclass(kw_only=True, repr=False, slots=True)
@@ -45,6 +47,10 @@ class ResolvedUpstream:
     options: Upstream
     endpoint: Endpoint
     scope: Scope
+    """The upstream's scope, or `'conversation'` where that is `'user'` and the caller is a stranger."""
+
+    is_stranger: bool
+    """Whether nothing says that this caller is the same person as the caller of another conversation."""
 
     layers: Sequence[Layer]
     """From the most general to the most specific."""
@@ -56,7 +62,7 @@ class ResolvedUpstream:
     So an object that refreshes its token keeps its session.
     """
 
-    tenant: tuple[str, ...]
+    settings: tuple[str, ...]
     """Where a function gives the upstreams, a digest of this one's fixed headers, auth and environment."""
 
     is_from_function: bool
@@ -64,14 +70,10 @@ class ResolvedUpstream:
 
     has_source_function: bool
     has_header_function: bool
+    """Needed only for the stored key of a kept result."""
 
     features: Features | None
     """What a client of the served gateway can do and this upstream may use. It is `None` for any other caller."""
-
-    @property
-    def tells_users_apart(self) -> bool:
-        """Whether the server can tell users apart. A process that all share cannot: nothing sent to it names a user."""
-        return self.endpoint.is_http or self.scope != 'shared'
 
 
 def withheld_features(client: ServedClient, endpoint: Endpoint, scope: Scope) -> Features:
@@ -88,18 +90,21 @@ def withheld_features(client: ServedClient, endpoint: Endpoint, scope: Scope) ->
 def assemble(upstream: ResolvedUpstream, hooks: Iterable[Layer] = ()) -> Credentials:
     """Merge the layers, with later ones winning. A `public_only` server gets none of the gateway-wide layers."""
     endpoint = upstream.endpoint
-    request = Credentials(upstream.name, env=dict(upstream.env), url_parts=endpoint.url_parts)
+    request = Credentials(upstream.name, env=dict(upstream.env))
     for layer in (*upstream.layers, *hooks):
         if endpoint.public_only and layer.origin in ('gateway', 'gateway hook'):
             request.withheld.update(layer.headers)
             continue
+        if layer.option is not None:
+            present = {*request.headers, *request.withheld, *(['authorization'] if request.auth else [])}
+            check_removals(layer.headers, present, layer.option, upstream.name)
         request.add_headers(layer.headers, gateway_wide=layer.origin == 'gateway')
         request.meta.update(layer.meta)
         if layer.auth is not None:
             request.add_auth(layer.auth)
         if layer.auth is not None or layer.sign_in is not None:
             request.sign_in = layer.sign_in
-    request.may_look_user_up = endpoint.has_factory
+    request.may_look_user_up = endpoint.may_look_user_up
     if request.auth is None:
         return request
     auth, fixed = request.auth, upstream.fingerprints.get(id(request.auth))
@@ -109,6 +114,5 @@ def assemble(upstream: ResolvedUpstream, hooks: Iterable[Layer] = ()) -> Credent
         raise ConfigurationError(f'Upstream {upstream.name!r} is `public_only`, so its OAuth must be an `OAuthApp`.')
     else:
         request.fingerprint = fixed or fingerprint(auth)
-    is_unreadable = bool(fixed) or isinstance(request.fingerprint, Opaque)
-    request.may_look_user_up |= is_unreadable and not is_single_user(auth)
+    request.may_look_user_up |= not is_single_user(auth)
     return request

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
@@ -19,15 +19,16 @@ from .. import _compat
 from .._utils import object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
-from .redaction import Redactor, secrets_in
+from .redaction import Redactor, Secrets, secrets_in
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
-# The headers that this matches go into the keys of the catalogue store, so it cannot change.
+# What this matches goes into the keys of stored tool lists and the `resource` of stored sign-ins, so it cannot change.
 _CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
 
 # Matched exactly, because a subclass may look its user up.
 _SINGLE_USER_AUTH = (
+    BearerAuth,
     httpx.BasicAuth,
     httpx.DigestAuth,
     httpx.NetRCAuth,
@@ -69,13 +70,12 @@ class Credentials:
     headers: dict[str, str] = field(default_factory=dict[str, str])
     auth: httpx2.Auth | httpx.Auth | None = None
     env: dict[str, str | None] = field(default_factory=dict[str, str | None])
-    url_parts: tuple[tuple[str, str], ...] = ()
 
     added: dict[str, str] = field(default_factory=dict[str, str])
     """The headers as they were sent, with what `auth` and the cookie jar added. They are kept only for `redact`."""
 
-    other_secrets: frozenset[str] = frozenset()
-    """More values to redact: secrets in a call's fixed arguments and hooks' metadata, and an earlier attempt's."""
+    other_secrets: Secrets = field(default_factory=Secrets)
+    """Those in the server's address, in what the application adds to a call, and in an earlier attempt."""
 
     has_own_authorization: bool = False
     """Whether the `Authorization` header was set for this upstream, rather than for the whole gateway."""
@@ -130,19 +130,23 @@ class Credentials:
         """The headers whose names mark them as credentials."""
         return sorted(item for item in self.headers.items() if is_credential(item[0]))
 
-    def secrets(self) -> set[str]:
-        """All that must be kept out of messages about this request."""
+    def secrets(self) -> Secrets:
+        """All the secrets of this request: in its address, headers, auth, environment, arguments and metadata."""
         of_auth = [item for item in getattr(self.auth, '__dict__', {}).items() if isinstance(item[1], str)]
-        pairs = *self.headers.items(), *self.added.items(), *self.env.items(), *self.url_parts, *of_auth
+        pairs = *self.headers.items(), *self.added.items(), *self.env.items(), *of_auth
         return secrets_in(pairs) | self.other_secrets
 
     def redact(self, text: str) -> str:
-        """Blank out whatever an upstream or a library has echoed of these credentials."""
-        return Redactor(self.secrets())(text)
+        """Blank out whatever an upstream or a library may have echoed of these credentials in a message."""
+        return Redactor(self.secrets().suspects)(text)
+
+    def redact_tokens(self, text: str) -> str:
+        """Blank out only what is sure to be a credential, in a text that must otherwise stay as it is."""
+        return Redactor(self.secrets().tokens, also_shortened=False)(text)
 
 
 def is_credential(header: str) -> bool:
-    """Whether a header's name marks it as a credential."""
+    """Whether a name is one of those that stored keys treat as a credential's."""
     return _CREDENTIAL_NAME.search(header) is not None
 
 
@@ -163,13 +167,24 @@ def check_headers(headers: object, option: str, upstream: str | None) -> dict[st
     return checked
 
 
-def check_caller_options(headers: Iterable[object], identity: object) -> None:
-    """Refuse wrong gateway-wide `headers` or `identity`, as far as that can be told without calling a function."""
+def check_removals(given: Mapping[str, str | None], present: Container[str], option: str, upstream: str | None) -> None:
+    """Refuse a `None` that removes nothing. It is a value that was not found, and the request would go without it."""
+    for name, value in given.items():
+        if value is None and name not in present:
+            raise CredentialsError(
+                f'`{option}` for {upstream_label(upstream)} gives `None` for {name!r}, which removes nothing, so '
+                'nothing was sent. Give it a value, perhaps by passing `deps=`, or leave the name out.'
+            )
+
+
+def check_caller_options(headers: Iterable[object], identity: object, tenant: object) -> None:
+    """Refuse wrong gateway-wide options, as far as that can be told without calling a function."""
     for layer in headers:
         if not callable(layer):
             check_headers(layer, 'headers', None)
-    if not (identity is None or callable(identity)):
-        raise CredentialsError(f'`identity` must be a function of the context, not {type(identity).__name__}.')
+    for option, given in (('identity', identity), ('tenant', tenant)):
+        if not (given is None or callable(given)):
+            raise CredentialsError(f'`{option}` must be a function of the context, not {type(given).__name__}.')
 
 
 def check_env(env: object, upstream: str) -> Mapping[str, str | None]:
@@ -208,7 +223,9 @@ async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, 
                         layer = await caller.evaluate(
                             layer, option='headers', upstream=upstream, error=CredentialsError
                         )
-                    headers.update(check_headers(layer, 'headers', upstream))
+                    checked = check_headers(layer, 'headers', upstream)
+                    check_removals(checked, headers, 'headers', upstream)
+                    headers.update(checked)
                 operation.headers = headers
     return operation.headers
 

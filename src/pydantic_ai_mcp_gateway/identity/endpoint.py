@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -27,8 +28,10 @@ from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 from .. import _compat
 from .._utils import digest, object_token, warn_once
 from ..config.keys import restricts_access
-from ..errors import ConfigurationError
+from ..errors import ConfigurationError, UnresolvedError
 from .credentials import check_headers
+from .redaction import Secrets, secrets_in, secrets_in_command_line, secrets_in_path
+from .volatile import named_arguments
 
 Kind = Literal['http', 'sse', 'stdio', 'in-process', 'custom']
 
@@ -58,8 +61,8 @@ class Endpoint:
     """The URL without its query and user info, so that no library can log them."""
 
     query: str = ''
-    url_parts: tuple[tuple[str, str], ...] = ()
-    """The names and values in the URL's query, and its password, for redaction."""
+    secrets: Secrets = field(default_factory=Secrets)
+    """Those in the URL or on the command line."""
 
     headers: dict[str, str | None] = field(default_factory=dict[str, str | None])
     auth: object = None
@@ -76,6 +79,9 @@ class Endpoint:
     sampling_handler: SamplingFnT | None = None
     """The handler for the agent's sampling model. It takes the place of the toolset's own."""
 
+    failure: UnresolvedError | None = None
+    """Why the caller's server or credentials are unknown. The endpoint is then a placeholder, and is sent nothing."""
+
     @property
     def full_url(self) -> str:
         """The URL with its query, which may hold a secret."""
@@ -85,6 +91,11 @@ class Endpoint:
     def is_http(self) -> bool:
         """Whether requests to it can carry headers."""
         return self.kind in ('http', 'sse')
+
+    @property
+    def may_look_user_up(self) -> bool:
+        """Whether the application's HTTP client may add a credential that the gateway cannot see."""
+        return self.has_factory or bool(self.http_client and self.http_client.event_hooks['request'])
 
     @property
     def options(self) -> dict[str, Any]:
@@ -121,6 +132,16 @@ def read_public_endpoint(name: str, source: Any, *, is_typed: bool) -> Endpoint:
     if is_typed:  # A tenant's mistake must end no run. The transport refuses this URL, which is reported as an outage.
         return _public(read_endpoint(name, as_toolset(name, 'http://not-https.invalid')))
     raise ConfigurationError(f'Upstream {name!r} is `public_only`, so its source must be a valid `https://` URL.')
+
+
+def unresolved_endpoint(failure: UnresolvedError) -> Endpoint:
+    """Stands for the server of a caller for whom one of the upstream's own functions has failed."""
+    return replace(_nowhere(), failure=failure)
+
+
+@functools.cache
+def _nowhere() -> Endpoint:
+    return replace(read_endpoint('', MCPToolset[Any]('http://unresolved.invalid')), is_per_caller=True)
 
 
 def _public(endpoint: Endpoint) -> Endpoint:
@@ -168,6 +189,7 @@ def read_endpoint(name: str, toolset: MCPToolset[Any]) -> Endpoint:
         place = (endpoint.url, endpoint.query, custom and object_token(custom), verify)
     elif isinstance(transport, StdioTransport):
         endpoint = Endpoint(toolset=toolset, transport=transport, kind='stdio')
+        endpoint.secrets = secrets_in_command_line(named_arguments(transport.args))
         place = (transport.command, transport.args, os.path.abspath(transport.cwd or '.'))
     elif isinstance(transport, FastMCPTransport):
         endpoint = Endpoint(toolset=toolset, transport=transport, kind='in-process')
@@ -238,7 +260,7 @@ def _read_http(name: str, toolset: MCPToolset[Any], transport: StreamableHttpTra
         login = f'{unquote(url.username or "")}:{unquote(url.password or "")}'
         endpoint.headers['authorization'] = f'Basic {base64.b64encode(login.encode()).decode()}'
         parts.append(('password', unquote(url.password or url.username or '')))
-    endpoint.url_parts = tuple(parts)
+    endpoint.secrets = secrets_in(parts) | secrets_in_path(url.path)
 
     if (client := _compat.own_http_client(toolset)) is not None:
         if not isinstance(client, httpx2.AsyncClient):

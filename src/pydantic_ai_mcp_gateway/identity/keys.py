@@ -1,4 +1,4 @@
-"""Every key that decides what two callers share. `docs/isolation.md` shows them as a table.
+"""Every key that decides what two callers share. `docs/isolation.md` has the rules.
 
 A key holds all that tells two users or tenants apart, and where one leaves something out, its comment says why. The
 keys marked "stored" are part of a released format, so neither they nor what they are made of can change.
@@ -6,14 +6,14 @@ keys marked "stored" are part of a released format, so neither they nor what the
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 from urllib.parse import parse_qsl
 
 from fastmcp.client.transports import StdioTransport
 
 from .._utils import digest
+from ..caller import Caller
 from ..upstream import Upstream
 from . import volatile
 from .assembly import ResolvedUpstream
@@ -23,35 +23,32 @@ from .principal import Principal
 
 Key: TypeAlias = tuple[str, ...]
 
-_NAMES_A_TENANT = re.compile(r'tenant|\borg(\b|ani[sz]ation)|workspace')
-_NAMES_A_USER = re.compile(r'user(?!-agent)|e-?mail|account')
-# Narrower than the above, since a match is left out of a key. An account may be a tenant's.
-_NAMES_ONLY_A_USER = re.compile(r'(user(.?(id|name))?|e-?mail)$', re.I)
-_NAMES_A_REQUEST = re.compile(r'(request|run|span)-?id|trace|correlation|idempotency|nonce|timestamp|baggage|\bb3\b')
-
 
 class Keys(NamedTuple):
     """The keys under which things are cached or pooled for one route. Two callers share a thing if its key is equal."""
 
     user: str
-    """Who is calling. It is empty for a process that all users share, which cannot tell them apart."""
+    """Who gets the same answers from the server. It is the same for all users of processes that start alike."""
+
+    owner: str
+    """Who owns the state that the caller's calls leave, and the words of their failures."""
 
     conversation: str | None
     """The conversation that owns the session and the cookies. It is `None` unless the scope is `'conversation'`."""
 
     person: str
-    """Who is calling, for counting the users whom a server has failed. Unlike `user`, it outlasts a changed header.
-
-    That holds where the front has authenticated the user. Otherwise it is the same as `user`.
-    """
+    """Who is calling, for counting the users whom a server has failed. One person may be several strangers."""
 
     session: Key
-    """The connection to a server that keeps sessions."""
-
-    stateless_client: Key
-    """The connection to an HTTP server that keeps none."""
+    """The connection to a server that keeps sessions, or to a process."""
 
     cookies: Key
+    pin: Key
+    """Within one run, routes with the same pin keep the `session` and the `cookies` of the first call."""
+
+    stateless_client: Key
+    """The connection to an HTTP server that keeps no sessions."""
+
     own_list: Key
     """The caller's own tool list."""
 
@@ -68,7 +65,7 @@ class Keys(NamedTuple):
     """The back-off that holds for all of the server's users."""
 
     own_health: Key
-    """The back-off that holds for this user alone."""
+    """The back-off that holds for these credentials alone."""
 
     status: Key
     """Routes with the same key share one entry in `status_for()`."""
@@ -80,68 +77,104 @@ class Keys(NamedTuple):
     """
 
 
-def route_keys(
-    principal: Principal, upstream: ResolvedUpstream, request: Credentials, known: dict[object, Any]
-) -> Keys:
-    """The keys for a request to an upstream.
+class _Digests(NamedTuple):
+    """Digests of who sends a request, and of what it carries."""
 
-    `known` is a cache of digests for one operation. It saves time, since most of a search's upstreams get the same
-    headers.
-    """
-    endpoint, is_shared = upstream.endpoint, upstream.scope == 'shared'
-    sent = (
-        principal.login,
-        endpoint.is_http,
-        repr(request.fingerprint),
-        *request.headers.items(),
-        None,
-        *request.env.items(),
-    )
-    if sent not in known:
-        known[sent] = _digests(principal, request, endpoint.is_http)
-    credential, everything, lasting_headers, tenant_headers = known[sent]
-    user = _user(principal, upstream, request, everything)
-    conversation = str(principal.conversation_id) if upstream.scope == 'conversation' else None
-    owner = (user,) if conversation is None else (user, conversation)
-    # A process works or fails by its environment. An HTTP server is the same whatever the credential.
-    server = endpoint.key, credential if endpoint.kind == 'stdio' else ''
-    tenant = *upstream.tenant, *_settings_of_source(upstream), tenant_headers
-    whole_env, tenant_env = _environment_from_a_function(upstream)
-    # A process that calls its list public knows only its own environment. `catalog='shared'` speaks for all users.
-    list_env = tenant_env if upstream.options.catalog == 'shared' else whole_env
+    credential: str
+    """Stored. The auth, the environment, and the headers that stored keys take for credentials."""
+
+    everything: str
+    """Stored. The login, and all but the standard labels of one request."""
+
+    lasting: str
+    """As `everything`, less the labels that the application has declared."""
+
+    headers: str
+    """The lasting headers alone."""
+
+
+def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream, request: Credentials) -> Keys:
+    """The keys for a request to an upstream."""
+    endpoint = upstream.endpoint
+    sent = _sent(caller, principal, request, endpoint.is_http)
+    changing = volatile.names(caller.volatile, with_credentials=principal.is_named)
+    declared_tenant = _tenant(principal)
     features = sorted(upstream.features or ())
-    promised = features if upstream.scope == 'conversation' else ()
+    # What the gateway cannot see is never equal, so without a name nothing is shared beyond the run.
+    is_unseen = request.may_look_user_up and not (principal.is_named or principal.forwarded)
+    this_run = (str(caller.conversation_id), caller.run_id or caller.run.token) if is_unseen else ()
+
+    # State belongs to a name. Without one, what is sent must be equal, and for a stranger the conversation too.
+    conversation = str(caller.conversation_id)
+    owner = who = digest(declared_tenant, request.account, name_key(principal))
+    if not principal.is_named:
+        owner = digest(who, sent.lasting, _lasting(request.withheld, changing))
+    if upstream.is_stranger:
+        conversation = caller.conversation_id or caller.run.token
+        owner = digest(owner, conversation, this_run)
+
+    if endpoint.is_http:
+        user = _narrowed(_user(principal, upstream, request, sent), *declared_tenant, *this_run)
+    else:  # Processes that start alike list alike. Roots are a part of how one starts.
+        user = _narrowed('', *declared_tenant, *([owner] if _has_own_roots(caller, upstream) else []))
+
+    # A process works or fails by its environment. An HTTP server is the same whatever the credential.
+    server = endpoint.key, sent.credential if endpoint.kind == 'stdio' else ''
+    tenant = *declared_tenant, *upstream.settings, *_settings_of_source(upstream)
+    # Where the tenant is not declared, all that a function gives may be a tenant's.
+    of_tenant = declared_tenant or _settings_from_functions(upstream, caller.volatile)
+
+    # A conversation's session declares its client's features, so it cannot serve a client that has others.
+    within = (conversation, *features) if upstream.scope == 'conversation' else ()
+    pin = (*_address(upstream, changing), who, *within)
+    session, cookies = caller.run.sessions.get(pin) or ((*server, owner, *within), (endpoint.key, owner, *within[:1]))
+    if upstream.scope == 'shared':
+        session = (*server, *tenant, sent.credential)
+
+    # A process that calls its list public knows only its own environment. `catalog='shared'` speaks for all users.
+    is_public_process = upstream.options.catalog != 'shared' and not endpoint.is_http
     is_made_for_its_user = upstream.has_source_function or endpoint.has_factory
+    is_told_apart = request.may_look_user_up or not endpoint.is_http
     return Keys(
         user=user,
-        conversation=conversation,
-        person=principal.login or user,
-        # A user's own session leaves the credential out, so that under `identity` it outlasts a token.
-        session=(*server, *tenant, credential) if is_shared else (*server, *owner, *promised),
+        owner=owner,
+        conversation=conversation if within else None,
+        person=digest(declared_tenant, name_key(principal)) if principal.is_named else sent.lasting,
+        session=session,
+        cookies=cookies,
+        pin=pin,
         # Users can share this client: it keeps no state, and each request brings its own headers.
         stateless_client=(*server, 'stateless', user if is_made_for_its_user else ''),
-        cookies=(endpoint.key, *owner),
-        # Stored. Under `identity` the other headers are left out, as the application has declared them to be labels.
-        # A server may list other tools to a client that can sample, for example.
-        own_list=(endpoint.key, user, credential, *features),
-        plain_list=(endpoint.key, user, credential),
+        # Stored. A server may list other tools to a client that can sample, for example.
+        own_list=(endpoint.key, user, sent.credential, *features),
+        plain_list=(endpoint.key, user, sent.credential),
         # Stored. The application or the server has declared that the user and their headers make no difference.
-        shared_list=(endpoint.key, upstream.options.catalog, *upstream.tenant, *_labels_of_source(upstream), *list_env),
+        shared_list=(
+            endpoint.key,
+            upstream.options.catalog,
+            *upstream.settings,
+            *((user, sent.credential) if is_public_process else of_tenant),
+        ),
         # A hint is never shown, so the users of a tenant may lend each other theirs.
-        hints=(endpoint.key, *tenant, *tenant_env),
+        hints=(endpoint.key, *upstream.settings, *of_tenant),
         # Only a failure that says nothing of a user goes here. The others go under `own_health`.
         health=(*server, *tenant),
-        own_health=(*server, *tenant, user),
+        own_health=(*server, *tenant, user, sent.lasting if endpoint.is_http else owner),
         # A status quotes the server's errors, so only callers whom the server cannot tell apart share it.
         status=(
             *server,
             *tenant,
-            credential,
-            lasting_headers,
-            user if request.may_look_user_up or not endpoint.is_http else '',
+            sent.credential,
+            sent.headers if endpoint.is_http else '',
+            user if is_told_apart else '',
         ),
         overall_status=None if upstream.is_from_function else upstream.name,
     )
+
+
+def name_key(principal: Principal) -> str:
+    """Equal for the requests of one user who has a name, whatever they send. It leaves the tenant out."""
+    return digest('identity', principal.name) if principal.source == 'identity' else digest('user', principal.login)
 
 
 def settings_key(upstream: Upstream, endpoint: Endpoint | None, fingerprints: Iterable[object]) -> str:
@@ -156,14 +189,17 @@ def settings_key(upstream: Upstream, endpoint: Endpoint | None, fingerprints: It
     return digest(plain, [it for it in fingerprints if not isinstance(it, Opaque)])
 
 
-def sign_in_key(principal: Principal, first_issuer: str | None) -> tuple[str, str | None]:
+def sign_in_key(principal: Principal, issuer: str | None = None) -> tuple[str, str | None]:
     """Stored. The SDK's `user_id` and `account` for a sign-in. The SDK adds the server's URL.
 
-    The tenant is left out, because a browser's request may not say it: a name must be unique across tenants. The
-    first issuer to be seen with a subject has no `account`, since sign-ins have been stored so from the start.
+    `issuer` is a digest, and is given only for a subject that another issuer was first to be seen with.
     """
-    is_first = principal.issuer == first_issuer
-    return str(principal.name), None if is_first else digest('issuer', principal.issuer)
+    return str(principal.name), ':'.join([issuer or '', *_tenant(principal)]) or None
+
+
+def link_key(principal: Principal) -> str:
+    """Stored. For whom a sign-in link is made."""
+    return digest(str(principal.name), *_tenant(principal))
 
 
 def results_key(principal: Principal, credentials: Sequence[object] = (), by_conversation: bool = False) -> str:
@@ -171,75 +207,82 @@ def results_key(principal: Principal, credentials: Sequence[object] = (), by_con
 
     A user without a name is known by `credentials`, or else by the conversation.
     """
-    if principal.source == 'identity':
-        return digest('identity', principal.name)
-    if principal.login is not None:
-        return digest('user', principal.login)
-    return digest(credentials, principal.conversation_id if by_conversation else None)
+    nameless = credentials, principal.conversation_id if by_conversation else None
+    return _narrowed(name_key(principal) if principal.is_named else digest(*nameless), *_tenant(principal))
+
+
+def sender_key(caller: Caller, principal: Principal, upstream: ResolvedUpstream, request: Credentials) -> str:
+    """Stored. What one upstream adds to the `credentials` of `results_key`."""
+    if upstream.scope == 'shared' and not upstream.endpoint.is_http:
+        return ''
+    key = _user(principal, upstream, request, _sent(caller, principal, request, upstream.endpoint.is_http))
+    is_plain = not (id(request.auth) in upstream.fingerprints or isinstance(request.fingerprint, Opaque))
+    is_unseen = upstream.endpoint.has_factory or (request.may_look_user_up and not is_plain)
+    return digest(key, principal.conversation_id) if is_unseen and not upstream.has_header_function else key
 
 
 def client_key(principal: Principal) -> str:
-    """Who may answer a call that waits at the served gateway, and read the links in its result.
-
-    A user with a name is the same whatever their headers. Without one, headers that name a request are left out.
-    """
-    if principal.source is not None:
-        return digest(principal.login, principal.name)
-    return digest(_lasting(principal.forwarded))
+    """Who may answer a call that waits at the served gateway, and read the links in its result."""
+    return digest(principal.tenant, (principal.login, principal.name) if principal.is_named else principal.forwarded)
 
 
-def approval_key(principal: Principal, upstream: ResolvedUpstream, headers: Mapping[str, str]) -> str:
-    """Stored. For whom, and at which server, a call was approved.
-
-    An approval outlasts tokens and processes, so of the headers only those count that name a user or a tenant.
-    """
-    server = upstream.endpoint.url, *_rest_of_address(upstream)
-    if principal.source == 'identity':
-        return digest(principal.name, *server)
-    return digest(principal.name, principal.issuer, *server, _headers(headers, _NAMES_A_USER, _NAMES_A_TENANT))
+def _tenant(principal: Principal) -> Key:
+    return () if principal.tenant is None else (digest('tenant', principal.tenant),)
 
 
-def _rest_of_address(upstream: ResolvedUpstream) -> list[object]:
-    """Stored. What chooses a server beside its URL's path: the query, or a process's command line and environment.
-
-    Credentials and the values that sign or label one request are left out, since they choose nothing.
-    """
-    transport, command = upstream.endpoint.transport, []
-    if isinstance(transport, StdioTransport):
-        command = [transport.command, *volatile.lasting_arguments(transport.args), transport.cwd]
-    settings = [*parse_qsl(upstream.endpoint.query, keep_blank_values=True), *sorted(upstream.env.items())]
-    return [*command, *volatile.lasting_settings(settings)]
+def _narrowed(key: str, *more: str) -> str:
+    """A key that also depends on `more`. With nothing more it is unchanged, so that stored keys hold."""
+    return digest(key, *more) if more else key
 
 
-def _digests(principal: Principal, request: Credentials, is_http: bool) -> tuple[str, str, str, str]:
-    """Four digests that the keys are built from.
-
-    They are of the credentials (stored), of the login with all that it sends (stored), of the headers that do not
-    change with each request, and of the headers that name a tenant.
-    """
+def _sent(caller: Caller, principal: Principal, request: Credentials, is_http: bool) -> _Digests:
+    """Most of a search's upstreams get the same headers, so the digests are cached for the operation."""
+    known = caller.operation.digests
     auth_and_env = request.fingerprint, sorted(request.env.items())
-    return (
-        digest(request.secret_headers() if is_http else (), auth_and_env),
-        digest(principal.login, sorted(request.headers.items()), auth_and_env),
-        digest(_lasting(request.headers)),
-        digest(_headers(request.headers, _NAMES_A_TENANT)),
-    )
+    same = principal.login, is_http, repr(auth_and_env), *request.headers.items()
+    if same not in known:
+        labels = volatile.names(caller.volatile, with_credentials=False)
+        known[same] = _Digests(
+            credential=digest(request.secret_headers() if is_http else (), auth_and_env),
+            everything=digest(principal.login, _lasting(request.headers, volatile.LABELS), auth_and_env),
+            headers=digest(_lasting(request.headers, labels)),
+            lasting=digest(
+                principal.login, _lasting(request.headers, labels), request.fingerprint, _lasting(request.env, labels)
+            ),
+        )
+    return known[same]
 
 
-def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, everything: str) -> str:
-    """Stored, as a part of `own_list`. The value of `Keys.user`."""
-    if not upstream.tells_users_apart:
-        return ''
-    user = digest('identity', principal.name) if principal.source == 'identity' else everything
+def _user(principal: Principal, upstream: ResolvedUpstream, request: Credentials, sent: _Digests) -> str:
+    """Stored. Who gets the same answers over HTTP. `identity` declares that only the name and the credential count."""
+    user = name_key(principal) if principal.source == 'identity' else sent.everything
     if request.account is not None:
-        return digest(user, request.account)  # Each sign-in starts with its own lists, sessions and cookies.
-    if principal.source == 'identity':
-        return user
-    if upstream.endpoint.public_only:
-        user = digest(user, request.withheld)
-    if request.may_look_user_up and principal.login is None and not upstream.has_header_function:
-        user = digest(user, principal.conversation_id)  # Two conversations may be two people.
+        return digest(user, request.account)  # Each sign-in starts with its own lists.
+    if upstream.endpoint.public_only and principal.source != 'identity':
+        return digest(user, request.withheld)
     return user
+
+
+def _has_own_roots(caller: Caller, upstream: ResolvedUpstream) -> bool:
+    """Whether a process may be given other roots for this caller than for the next."""
+    if upstream.endpoint.is_per_caller and upstream.endpoint.options.get('list_roots_callback'):
+        return True
+    has_neighbours = caller.client is not None and not caller.client.is_sole
+    return has_neighbours and upstream.scope != 'shared' and 'roots' in (upstream.features or ())
+
+
+def _address(upstream: ResolvedUpstream, changing: Collection[str]) -> Key:
+    """Which server this is, whatever its volatile values are. Unlike `Endpoint.key`, it outlasts a new HTTP client."""
+    endpoint = upstream.endpoint
+    if not (endpoint.is_per_caller or callable(upstream.options.env)):
+        return (endpoint.key,)
+    if isinstance(transport := endpoint.transport, StdioTransport):
+        names = [name for name, _ in volatile.named_arguments(transport.args)]
+        arguments = volatile.lasting(zip(names, transport.args, strict=True), changing)
+        return upstream.name, digest(transport.command, transport.cwd, arguments, _lasting(upstream.env, changing))
+    if endpoint.is_http:
+        return upstream.name, digest(endpoint.url, volatile.lasting(parse_qsl(endpoint.query, True), changing))
+    return (endpoint.key,)
 
 
 def _settings_of_source(upstream: ResolvedUpstream) -> Key:
@@ -247,36 +290,16 @@ def _settings_of_source(upstream: ResolvedUpstream) -> Key:
     if not upstream.has_source_function:
         return ()
     endpoint, auth = upstream.endpoint, fingerprint(upstream.endpoint.auth)
-    return (digest(_lasting(endpoint.headers), None if isinstance(auth, Opaque) else auth),)
+    return (digest(_lasting(endpoint.headers, volatile.LABELS), None if isinstance(auth, Opaque) else auth),)
 
 
-def _labels_of_source(upstream: ResolvedUpstream) -> Key:
-    """Stored. A digest of the headers from a `source` function, less the user's own. It is empty if none is left."""
-    headers = _lasting(upstream.endpoint.headers) if upstream.has_source_function else []
-    labels = [it for it in headers if not (volatile.is_volatile_header(it[0]) or _NAMES_ONLY_A_USER.search(it[0]))]
-    return (digest(labels),) if labels else ()
+def _settings_from_functions(upstream: ResolvedUpstream, declared: frozenset[str]) -> Key:
+    """Stored. A digest of the lasting headers or environment that a `source` or `env` function gives, if any."""
+    if not (upstream.has_source_function or callable(upstream.options.env)):
+        return ()
+    settings = _lasting(upstream.endpoint.headers or upstream.env, volatile.names(declared, with_credentials=True))
+    return (digest(settings),) if settings else ()
 
 
-def _environment_from_a_function(upstream: ResolvedUpstream) -> tuple[Key, Key]:
-    """Stored. Two digests of a process's environment: of all of it, and of the part that is its tenant's.
-
-    Both are empty unless a `source` or `env` function gives it. A process that users share has only their tenant's
-    settings. For any other, credentials and variables that name a user are taken to be that user's own.
-    """
-    if not (upstream.env and (upstream.has_source_function or callable(upstream.options.env))):
-        return (), ()
-    whole = of_tenant = sorted(upstream.env.items())
-    if upstream.scope != 'shared':
-        of_tenant = [it for it in volatile.lasting_settings(whole) if not _NAMES_ONLY_A_USER.search(it[0])]
-    return (digest(whole),), (digest(of_tenant),) if of_tenant else ()
-
-
-def _headers(headers: Mapping[str, str], *kinds: re.Pattern[str]) -> list[str]:
-    """The headers of these kinds, other than those that change while the user stays the same."""
-    found = (item for item in headers.items() if any(kind.search(item[0]) for kind in kinds))
-    return [f'{name}: {value}' for name, value in _lasting(dict(found)) if not volatile.is_volatile_header(name)]
-
-
-def _lasting(headers: Mapping[str, str | None]) -> list[tuple[str, str | None]]:
-    """The headers that do not change from one request to the next, going by their names."""
-    return sorted(item for item in headers.items() if not _NAMES_A_REQUEST.search(item[0]))
+def _lasting(values: Mapping[str, str | None], changing: Collection[str]) -> list[tuple[str, str | None]]:
+    return sorted(volatile.lasting(values.items(), changing))

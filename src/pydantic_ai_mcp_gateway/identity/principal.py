@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from .._utils import digest
-from ..caller import Caller, upstream_label
+from ..caller import Caller, FromContext, upstream_label
 from ..errors import CredentialsError
+from . import volatile
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -34,15 +34,24 @@ class Principal:
     login: str | None = None
     """Whom the front has authenticated, whatever `identity` says: a `user_id`, or a digest of a token's user."""
 
-    forwarded: Mapping[str, str] = field(default_factory=dict[str, str], repr=False)
-    """The headers that the served gateway forwards. Where there is no name, they tell its clients apart."""
+    tenant: str | None = None
+    """What the application's `tenant` function has returned."""
+
+    forwarded: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    """The forwarded headers that are not volatile. Where there is no name, they tell served clients apart."""
 
     conversation_id: str | None = None
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the application or a verified token has said who the user is."""
+        return self.source is not None
 
     @classmethod
     def authenticated(cls, caller: Caller) -> Principal:
         """The user as the front knows them, without calling `identity` or any other of the application's functions."""
-        name, issuer, login = caller.user_id, None, caller.user_id
+        name = login = caller.user_id or None
+        issuer = None
         source = None if name is None else 'browser' if caller.remote else 'user_id'
         if (token := caller.access_token) is not None:
             if subject := token.subject or token.claims.get('sub'):
@@ -51,32 +60,43 @@ class Principal:
             else:
                 name, source = token.client_id, 'client'
                 login = digest(token.client_id, token.token)  # One client may act for many users.
+        changing = volatile.names(caller.volatile, with_credentials=False)
         return cls(
             name=name,
             source=source,
             issuer=issuer,
             login=login,
-            forwarded=caller.forwarded,
+            forwarded=tuple(sorted(volatile.lasting(caller.forwarded.items(), changing))),
             conversation_id=caller.conversation_id,
         )
 
 
 async def principal_of(caller: Caller, upstream: str | None = None) -> Principal:
-    """Resolve the user, once for each operation. `upstream` is the one to name if `identity` fails."""
+    """Resolve the user, once for each operation. `upstream` is the one to name if `identity` or `tenant` fails."""
     if caller.operation.principal is None:
         principal = Principal.authenticated(caller)
         if caller.identity is not None:
-            name = await caller.evaluate(caller.identity, option='identity', upstream=upstream, error=CredentialsError)
-            principal = replace(principal, name=_checked(name, upstream), source='identity', issuer=None)
+            name = await _ask(caller, caller.identity, 'identity', upstream)
+            principal = replace(principal, name=name, source='identity', issuer=None)
+        if caller.tenant is not None:
+            principal = replace(principal, tenant=str(await _ask(caller, caller.tenant, 'tenant', upstream)))
         caller.operation.principal = caller.operation.principal or principal
     return caller.operation.principal
 
 
-def _checked(name: object, upstream: str | None) -> str | int:
+def is_application(caller: Caller) -> bool:
+    """Whether a caller without a name is the application itself. See `Caller.is_application`."""
+    if caller.is_application is not None:
+        return caller.is_application
+    return caller.run.upstreams is not None and not caller.run.upstreams.may_tell_users_apart
+
+
+async def _ask(caller: Caller, function: FromContext[Any, object], option: str, upstream: str | None) -> str | int:
+    name = await caller.evaluate(function, option=option, upstream=upstream, error=CredentialsError)
     if isinstance(name, str | int) and not isinstance(name, bool) and name != '':
         return name
     what = 'an empty string' if name == '' else type(name).__name__
     raise CredentialsError(
-        f'`identity` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
-        'Return a string that names the user.'
+        f'`{option}` returned {what} for {upstream_label(upstream)}, so nothing was sent. '
+        f'Return a string that names the {"user" if option == "identity" else option}.'
     )

@@ -11,27 +11,30 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, cast
-from urllib.parse import quote
+from typing import Any, NamedTuple, cast
+from urllib.parse import quote, unquote
 
+from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from .._utils import leaves
 
-_SECRET_NAME = re.compile(
-    r'auth(?!or(?!i[sz]ation))|token|(?<!idempotency-)key(?![bw])|secret|pass(w|phrase|code|\b|_)|credential|signature'
-    r'|jwt|session|bearer|(\b|_)(pat|pwd|sid|sig|dsn)(\b|_)',
+# The one place that judges by a name. A wrong guess here only blanks a word, or asks a person once more.
+_NAME = re.compile(
+    r'(?P<secret>auth(?!or(?!i[sz]ation))|token(?!s)|(?<!idempotency[-_])(?<!sort_)key(?![bw])|secret|credential|jwt'
+    r'|pass(w|phrase|code|\b|_)|signature|session|bearer|cookie|(\b|_)(pat|pin|pwd|sid|sig|dsn)(?![a-z]))'
+    r'|(?P<label>(id|user|tenant|org|organization|account|workspace|project|team|trace|parent|version|agent|name|key)$)',
     re.I,
 )
-_LABEL_NAME = re.compile(
-    r'(id|user|tenant|org|organization|account|workspace|project|team|trace|parent|version|agent|name|key)$', re.I
-)
 _RANDOM = re.compile(r'(?=.*\d)(?=.*[A-Za-z])[\w+=~.-][\w+/=~.-]{15,}')
-_URL_PASSWORD = re.compile(r'://[^/\s:@]*:([^/\s@]+)@')
-_CREDENTIAL_ARGUMENT = re.compile(
-    r'token$|secret|passw|passphrase|credential|authorization|jwt|(api|access|private).?key|(^|_)(pin|pwd)(_|$)', re.I
-)
+_GENERATED = re.compile(r'(?=.{16})[\w+/=~.-]*?(?:(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{12}|[a-z\d]{24})[\w+/=~.-]*', re.I)
+"""Narrower than `_RANDOM`: it has a long stretch that nobody would type, which `acme-corp-2024-prod` has not."""
+_IN_TEXT = re.compile(r'://[^/\s:@]*:([^/\s@]+)@|\bBearer ([\w+/=~.-]+)')
+_PAIR_IN_TEXT = re.compile(r'(?<![\w.-])([\w.-]+)=([^&#;\s]+)')
+_LONGEST_TOKEN = 20_000
 _PLAIN_WORDS = re.compile(r'[A-Za-z_ -]+')
+_NOT_TEXT = ('data', 'blob', 'type', 'result_type', 'mime_type', 'audience')
+"""The fields that hold bytes or one of the protocol's own words, which a short secret could match by chance."""
 _LONGEST_END = 64
 _ELLIPSIS = re.compile(r'(\.\.\.|…)')
 _SWITCHES = ('true', 'false', 'none', 'null', 'bearer', 'basic', 'oauth')
@@ -40,7 +43,8 @@ _SWITCHES = ('true', 'false', 'none', 'null', 'bearer', 'basic', 'oauth')
 class Redactor:
     """A function that blanks out the given secrets in a text, also where they are escaped or shortened."""
 
-    def __init__(self, secrets: Iterable[str]) -> None:
+    def __init__(self, secrets: Iterable[str], *, also_shortened: bool = True) -> None:
+        self._also_shortened = also_shortened
         spellings = {spelling for secret in secrets for spelling in _spellings(secret)}
         worthwhile = (it for it in spellings if len(it) >= 4 and it.lower() not in _SWITCHES)
         self._secrets = sorted(worthwhile, key=len, reverse=True)
@@ -51,7 +55,7 @@ class Redactor:
             pattern = re.escape(secret) if len(secret) >= 8 else rf'(?<!\w){re.escape(secret)}(?!\w)'
             text = re.sub(pattern, '***', text)
         # Pydantic's messages, for one, leave out the middle of a long value.
-        parts = _ELLIPSIS.split(text) if self._secrets else [text]
+        parts = _ELLIPSIS.split(text) if self._secrets and self._also_shortened else [text]
         for place in range(1, len(parts), 2):
             # The lengths that are tried depend on the text, so that one with a million ellipses costs no more.
             before, after = parts[place - 1], parts[place + 1]
@@ -74,27 +78,67 @@ class Redactor:
         return {it[-length:] for it in self._secrets for length in range(4, min(len(it), _LONGEST_END + 1))}
 
 
-def _is_credential_argument(name: str) -> bool:
-    """Whether an argument's name marks it as a credential. `sort_key` and `max_tokens` do not."""
-    return _CREDENTIAL_ARGUMENT.search(name) is not None
+class Secrets(NamedTuple):
+    """The secrets of one request."""
+
+    tokens: frozenset[str] = frozenset()
+    """What is sure to be a credential, and cannot be an ordinary word. It is blanked in every result."""
+
+    suspects: frozenset[str] = frozenset()
+    """All that may be one, `tokens` included. It is blanked in failures and log messages."""
+
+    def __or__(self, other: Secrets) -> Secrets:
+        return Secrets(self.tokens | other.tokens, self.suspects | other.suspects)
 
 
-def secrets_in(pairs: Iterable[tuple[str, str | None]]) -> set[str]:
-    """The credentials among the names and values of headers, variables or a URL's query."""
-    return {secret for name, value in pairs if value for secret in _secrets(name, value)}
+def is_secret_name(name: str) -> bool:
+    """Whether the name of a header, a variable, a flag or an argument marks it as a credential."""
+    return 'secret' in _kinds(name)
 
 
-def secrets_in_arguments(arguments: Mapping[str, object]) -> set[str]:
-    """The values to redact among the arguments that the application sets: all but labels, numbers and plain words."""
-    secrets: set[str] = set()
-    for path, value in leaves(to_jsonable_python(arguments, fallback=str)):
-        if isinstance(value, str | int) and not isinstance(value, bool):
-            secrets.update(_URL_PASSWORD.findall(text := str(value)))
-            is_odd = isinstance(value, str) and len(text) >= 8 and not _PLAIN_WORDS.fullmatch(text)
-            is_label = _LABEL_NAME.search(path[-1]) and not (_SECRET_NAME.search(path[-1]) and _RANDOM.fullmatch(text))
-            if any(map(_is_credential_argument, path)) or (is_odd and not is_label):
-                secrets.update((text, text.removeprefix('Bearer ')))
-    return secrets
+def secrets_in(pairs: Iterable[tuple[str, str | None]]) -> Secrets:
+    """The credentials among the names and values of headers, variables, flags or a URL's query."""
+    found = [secret for name, value in pairs if value for secret in _secrets(name, value)]
+    return Secrets(frozenset(text for text, is_token in found if is_token), frozenset(text for text, _ in found))
+
+
+def secrets_in_path(path: str) -> Secrets:
+    """The segments of a URL's path that are no words. Some servers take a key there, and others a workspace's ID."""
+    segments = (unquote(segment) for segment in path.split('/'))
+    odd = (it for it in segments if _is_generated(it) or (len(it) >= 12 and not _PLAIN_WORDS.fullmatch(it)))
+    return Secrets(suspects=frozenset(odd))
+
+
+def secrets_in_command_line(arguments: Iterable[tuple[str, str]]) -> Secrets:
+    """The credentials among named arguments. `server==2025.1.14` and most paths look random too, and are spared."""
+    named = list(arguments)
+    found = secrets_in((name if is_secret_name(name) else 'name', value) for name, value in named)
+    generated = (value for _, value in named if '/' not in value and _is_generated(value))
+    return found | Secrets(suspects=frozenset(generated))
+
+
+def secrets_in_arguments(arguments: Mapping[str, object], *, are_hidden: bool) -> Secrets:
+    """The credentials among the arguments that the application sets.
+
+    If they `are_hidden` from the model, all but labels, numbers and plain words are suspects.
+    """
+    pairs: list[tuple[str, str]] = []
+    odd: set[str] = set()
+    for path, value in leaves(to_jsonable_python(arguments, fallback=str, bytes_mode='base64')):
+        if isinstance(value, str | int) and not isinstance(value, bool) and len(str(value)) <= _LONGEST_TOKEN:
+            name = next(filter(is_secret_name, path), path[-1])
+            pairs.append((name, str(value)))
+            if are_hidden and isinstance(value, str) and len(value) >= 8 and not _PLAIN_WORDS.fullmatch(value):
+                odd.update(() if _kinds(name) == {'label'} else [value])
+    return secrets_in(pairs) | Secrets(suspects=frozenset(odd))
+
+
+def _kinds(name: str) -> set[str]:
+    return {'secret' if match['secret'] else 'label' for match in _NAME.finditer(name)}
+
+
+def _is_generated(text: str) -> bool:
+    return len(text) <= _LONGEST_TOKEN and _GENERATED.fullmatch(text) is not None
 
 
 def _spellings(secret: str) -> set[str]:
@@ -102,22 +146,36 @@ def _spellings(secret: str) -> set[str]:
     return {secret, quote(secret, safe='', errors='replace'), json.dumps(secret)[1:-1], repr(secret)[1:-1]}
 
 
-def _secrets(name: str, value: str) -> Iterator[str]:
-    yield from _URL_PASSWORD.findall(value)
-    if name.lower() == 'cookie':
-        for cookie in value.split(';'):
-            label, _, content = cookie.strip().partition('=')
-            if _SECRET_NAME.search(label) or label.lower() == 'id' or _RANDOM.fullmatch(content):
-                yield content
-    elif _SECRET_NAME.search(name) or value.startswith('Bearer '):
+def _secrets(name: str, value: str) -> Iterator[tuple[str, bool]]:
+    """Each secret in one value, and whether it is one of `Secrets.tokens`."""
+    for password, token in _IN_TEXT.findall(value):
+        yield from ((it, _cannot_be_a_word(it)) for it in {password or token, unquote(password or token)})
+    if value.lstrip().startswith(('{', '[')):
+        with suppress(ValueError, RecursionError):
+            for path, inner in leaves(json.loads(value)):
+                if isinstance(inner, str):
+                    yield from _secrets(next(filter(is_secret_name, path), path[-1] if path else name), inner)
+    is_cookie, kinds = name.lower() == 'cookie', _kinds(name)
+    for key, inner in _PAIR_IN_TEXT.findall(value):  # Cookies, a query or a connection string.
+        if is_secret_name(key) or (is_cookie and (key.lower() == 'id' or _RANDOM.fullmatch(inner))):
+            yield inner, _is_generated(inner)
+    if is_cookie:
+        return
+    if 'secret' in kinds:
         scheme, _, token = value.partition(' ')
-        yield token if token and ' ' not in token and scheme.isalpha() else value
+        token = token if token and ' ' not in token and scheme.isalpha() else value
+        is_sure = _cannot_be_a_word(token) if name.lower() == 'authorization' else _is_generated(token)
+        yield token, is_sure and 'label' not in kinds
         if scheme.lower() == 'basic':
             with suppress(ValueError):
                 user, _, password = base64.b64decode(token).decode().partition(':')
-                yield password or user
-    elif _RANDOM.fullmatch(value) and not _LABEL_NAME.search(name):
-        yield value
+                yield password or user, _cannot_be_a_word(password)
+    elif _RANDOM.fullmatch(value) and not kinds:
+        yield value, False
+
+
+def _cannot_be_a_word(token: str) -> bool:
+    return len(token) >= 16 or (len(token) >= 8 and not (token.isdigit() or token.isalpha()))
 
 
 def redacted(value: Any, redact: Callable[[str], str]) -> Any:
@@ -127,3 +185,14 @@ def redacted(value: Any, redact: Callable[[str], str]) -> Any:
     if isinstance(value, list):
         return [redacted(item, redact) for item in cast(list[Any], value)]
     return redact(value) if isinstance(value, str) else value
+
+
+def redact_result(part: BaseModel, redact: Callable[[str], str]) -> None:
+    """Redact, in place, every text in a result or in a part of one, `_meta` and unknown fields included."""
+    for name, value in part:
+        items = cast(list[object], value) if isinstance(value, list) else [value]
+        if models := [item for item in items if isinstance(item, BaseModel)]:
+            for model in models:
+                redact_result(model, redact)
+        elif name not in _NOT_TEXT and (clean := redacted(value, redact)) != value:
+            setattr(part, name, clean)

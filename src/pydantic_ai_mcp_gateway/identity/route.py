@@ -19,7 +19,7 @@ from .credentials import Credentials, check_headers
 from .endpoint import Endpoint
 from .keys import Keys, route_keys
 from .principal import Principal
-from .redaction import secrets_in, secrets_in_arguments
+from .redaction import Secrets, secrets_in_arguments
 
 _HOOK_HEADERS = 'call_tool(headers=...)'
 _TIMEOUT = 300.0
@@ -55,7 +55,7 @@ class Route:
     hooks: Sequence[Layer] = ()
     """What hooks add to one call."""
 
-    other_secrets: frozenset[str] = frozenset()
+    other_secrets: Secrets = field(default_factory=Secrets)
     """See `Credentials.other_secrets`."""
 
     credentials: Credentials = field(init=False)
@@ -63,8 +63,8 @@ class Route:
 
     def __post_init__(self) -> None:
         self.credentials = assemble(self.resolved, self.hooks)
-        self.credentials.other_secrets = self.other_secrets
-        self.keys = route_keys(self.principal, self.resolved, self.credentials, self.caller.operation.digests)
+        self.credentials.other_secrets = self.other_secrets | self.endpoint.secrets
+        self.keys = route_keys(self.caller, self.principal, self.resolved, self.credentials)
 
     @property
     def name(self) -> str:
@@ -89,7 +89,7 @@ class Route:
     @property
     def session_credentials(self) -> Credentials:
         """The credentials for a session's own requests: its event stream and its termination."""
-        # Without `identity`, one call's headers are part of what selects the session, and so belong to it.
+        # Without `identity`, one call's headers may be what names the user, so the session needs them too.
         if not self.hooks or self.principal.source != 'identity' or self.scope == 'shared':
             return self.credentials
         standing = assemble(self.resolved)
@@ -123,7 +123,18 @@ class Route:
 
     @property
     def _is_open_to_other_clients(self) -> bool:
-        return self.scope != 'conversation' and not (self.caller.client and self.caller.client.is_sole)
+        return self.scope != 'conversation' and not self._is_for_the_sole_client
+
+    @property
+    def _is_for_the_sole_client(self) -> bool:
+        return self.caller.client is not None and self.caller.client.is_sole
+
+    @property
+    def has_lasting_connection(self) -> bool:
+        """Whether the connection stays open however long it is idle, since there is only one like it."""
+        is_application = not (self.principal.is_named or self.principal.forwarded or self.resolved.is_stranger)
+        is_only_user = self._is_for_the_sole_client or (is_application and self.scope == 'user')
+        return self.scope == 'shared' or (is_only_user and not self.endpoint.is_http)
 
     @property
     def timeout(self) -> float:
@@ -150,15 +161,22 @@ class Route:
         default = _TIMEOUT if self.signs_in else _START_TIMEOUT if self.endpoint.kind == 'stdio' else _CONNECT_TIMEOUT
         return self.upstream.connect_timeout or _compat.chosen_init_timeout(self.endpoint.toolset) or default
 
-    def for_call(self, hooks: Sequence[Layer], fixed_arguments: Mapping[str, Any]) -> Route:
-        """The route of one call, to which hooks may add headers and metadata."""
+    def for_call(
+        self, hooks: Sequence[Layer], fixed_arguments: Mapping[str, Any], hook_arguments: Mapping[str, Any]
+    ) -> Route:
+        """The route of one call, to which hooks may add headers, metadata and arguments."""
         hooks = [layer for layer in hooks if layer.headers or layer.meta]
-        if not (hooks or fixed_arguments):
-            return self
-        secrets = secrets_in_arguments(fixed_arguments)
-        secrets |= secrets_in(item for layer in hooks for item in layer.meta.items() if isinstance(item[1], str))
-        hooks = [replace(it, headers=check_headers(it.headers, _HOOK_HEADERS, self.name)) for it in hooks]
-        return self._with(hooks, secrets)
+        secrets = secrets_in_arguments(fixed_arguments, are_hidden=True)
+        for added in (hook_arguments, *(layer.meta for layer in hooks)):
+            secrets |= secrets_in_arguments(added, are_hidden=False)
+        hooks = [
+            replace(it, headers=check_headers(it.headers, _HOOK_HEADERS, self.name), option=_HOOK_HEADERS)
+            for it in hooks
+        ]
+        route = self._with(hooks, secrets)
+        # A run never changes its session half-way, whatever its later requests carry.
+        self.caller.run.sessions.setdefault(route.keys.pin, (route.keys.session, route.keys.cookies))
+        return route
 
     async def again(self) -> Route:
         """Resolve the route anew, as for a new token. The old credentials are still redacted from messages."""
@@ -166,10 +184,10 @@ class Route:
             raise CredentialsError(f'The source of upstream {self.name!r} returned `None` in the middle of a call.')
         return route._with(self.hooks, self.credentials.secrets())
 
-    def _with(self, hooks: Sequence[Layer], secrets: set[str]) -> Route:
+    def _with(self, hooks: Sequence[Layer], secrets: Secrets) -> Route:
         if not self.endpoint.is_http and any(layer.headers for layer in hooks):
             raise not_http(f'`{_HOOK_HEADERS}`', self.name, self.endpoint)
-        return replace(self, hooks=hooks, other_secrets=frozenset(secrets))
+        return replace(self, hooks=hooks, other_secrets=secrets)
 
 
 def not_http(what: str, upstream: str, endpoint: Endpoint) -> CredentialsError:

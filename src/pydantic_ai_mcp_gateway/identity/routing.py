@@ -11,20 +11,29 @@ from fastmcp import FastMCP
 from fastmcp.client.transports import StdioTransport, StreamableHttpTransport
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.oauth import BrowserAuth, OAuthApp, UserAuth
+from mcp.client.stdio import DEFAULT_INHERITED_ENV_VARS
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import DynamicToolset
 
 from .. import _compat
-from .._utils import Memo
+from .._utils import Memo, logger
 from ..caller import Caller, Headers
-from ..errors import ConfigurationError, CredentialsError
+from ..errors import ConfigurationError, CredentialsError, UnresolvedError
 from ..upstream import Scope, Upstream
 from . import keys
 from .assembly import Layer, ResolvedUpstream, withheld_features
-from .credentials import Credentials, check_env, check_headers, fingerprint, general_headers
-from .endpoint import Endpoint, as_toolset, read_endpoint, read_public_endpoint
+from .credentials import (
+    Credentials,
+    check_env,
+    check_headers,
+    check_removals,
+    fingerprint,
+    general_headers,
+    is_single_user,
+)
+from .endpoint import Endpoint, as_toolset, read_endpoint, read_public_endpoint, unresolved_endpoint
 from .oauth.app import is_sure_to_need_a_browser
-from .principal import Principal, principal_of
+from .principal import Principal, is_application, principal_of
 from .route import Route, not_http
 from .sign_in import auth_for_link, read_sign_in, user_auth
 
@@ -85,12 +94,22 @@ class Router:
 
         shown = [(tool, it.description, tuple(it.keywords)) for tool, it in (upstream.tools or {}).items()]
         self._presentation = repr((upstream.description, self.overlapping_names, shown))
-        self._tenant = () if endpoints is None else (self._settings_key(),)
+        self._settings = () if endpoints is None else (self._settings_key(),)
 
     @property
     def is_personal(self) -> bool:
         """Whether its `source`, `headers`, `auth` or `env` is a function, and so may differ between users."""
         return self.is_dynamic or any(map(callable, (self.upstream.headers, self.upstream.auth, self.upstream.env)))
+
+    @property
+    def may_tell_users_apart(self) -> bool:
+        """Whether one of its functions or auth objects may make another request for one caller than for the next."""
+        if self.endpoint is None or self._endpoints is not None or self._has_credential_functions(self.endpoint):
+            return True
+        auths = [it for it in (self._auth, self.endpoint.auth) if not isinstance(it, str | OAuthApp | None)]
+        has_arguments = any(callable(it.arguments) for it in (self.upstream.tools or {}).values())
+        has_hook = self.endpoint.toolset.process_tool_call is not None
+        return self.endpoint.may_look_user_up or not all(map(is_single_user, auths)) or has_arguments or has_hook
 
     @property
     def has_oauth_app(self) -> bool:
@@ -132,9 +151,12 @@ class Router:
         is_toolset = isinstance(source, DynamicToolset)
         known = (caller.run if is_toolset and not source.per_run_step else caller.operation).endpoints
         if self.name not in known:
-            factory = cast(Any, source).toolset_func if is_toolset else source
-            made: Any = await caller.evaluate(factory, option='source', upstream=self.name)
-            known[self.name] = None if made is None else self._read(made)
+            try:
+                made = await self._resolve(cast(Any, source).toolset_func if is_toolset else source, 'source', caller)
+            except CredentialsError as error:
+                known[self.name] = self._unresolved(caller, error)
+            else:
+                known[self.name] = None if made is None else self._read(made)
         return known[self.name]
 
     async def route(self, caller: Caller) -> Route | None:
@@ -143,25 +165,50 @@ class Router:
             return None
         if caller.on_sampling is not None:
             endpoint = endpoint.with_sampling(caller.on_sampling)
-        scope = self._scope(caller, endpoint)
-        general: Headers = {}
-        if endpoint.is_http or scope != 'shared':
-            general, principal = await general_headers(caller, self.name), await principal_of(caller, self.name)
-        else:  # The process cannot tell users apart, so no function is asked who this is.
+        if endpoint.is_http or self.upstream.scope != 'shared' or caller.tenant is not None:
+            principal = await principal_of(caller, self.name)
+        else:  # All users share the process, so no function is asked who this is.
             principal = Principal.authenticated(caller)
-        own = await self._http_layers(caller, principal, endpoint) if endpoint.is_http else []
+        # A process gets no headers, but they may be all that tells two strangers apart.
+        is_known = principal.is_named or self.upstream.scope == 'shared' or caller.context is None
+        needs_headers = endpoint.is_http or not is_known
+        general: Headers = await general_headers(caller, self.name) if needs_headers else {}
+        layers = [Layer(origin='gateway', headers=general, meta=caller.meta)]
+        try:
+            if endpoint.is_http and endpoint.failure is None:
+                layers += await self._http_layers(caller, principal, endpoint)
+            return self._route(caller, principal, endpoint, layers, await self._env(caller, endpoint))
+        except CredentialsError as error:
+            if not self._has_credential_functions(endpoint):  # Then it is a mistake that holds for every user.
+                raise
+            return self._route(caller, principal, self._unresolved(caller, error), [], {})
+
+    def _route(
+        self,
+        caller: Caller,
+        principal: Principal,
+        endpoint: Endpoint,
+        layers: Sequence[Layer],
+        env: Mapping[str, str | None],
+    ) -> Route:
+        is_stranger = not (principal.is_named or principal.forwarded or is_application(caller))
+        scope: Scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user')
+        if scope == 'user' and is_stranger:
+            scope = 'conversation'
+        header_layers = *caller.headers, self.upstream.headers
         resolved = ResolvedUpstream(
             name=self.name,
             options=self.upstream,
             endpoint=endpoint,
             scope=scope,
-            layers=[Layer(origin='gateway', headers=general, meta=caller.meta), *own],
-            env={} if endpoint.is_http else await self._env(caller, endpoint),
+            is_stranger=is_stranger,
+            layers=layers,
+            env=env,
             fingerprints=self._fixed_auth,
-            tenant=self._tenant,
+            settings=self._settings,
             is_from_function=self._endpoints is not None,
             has_source_function=self.is_dynamic,
-            has_header_function=self._has_header_function(caller, endpoint),
+            has_header_function=any(map(callable, header_layers)) or _compat.has_credential_functions(endpoint.toolset),
             features=caller.client and caller.client.features - withheld_features(caller.client, endpoint, scope),
         )
         return Route(
@@ -173,33 +220,37 @@ class Router:
             resolve=self.route,
         )
 
+    def _has_credential_functions(self, endpoint: Endpoint) -> bool:
+        return self.is_personal or _compat.has_credential_functions(endpoint.toolset)
+
+    def _unresolved(self, caller: Caller, error: CredentialsError) -> Endpoint:
+        """The placeholder for a caller whom one of this upstream's own functions has failed. Other upstreams work."""
+        if self.upstream.required or caller.context is None:
+            raise error
+        if self.name not in caller.run.unresolved:
+            caller.run.unresolved.add(self.name)
+            logger.error('%s', error)
+        failure = UnresolvedError(self.name, 'is not set up for this user, so nothing was sent', str(error))
+        failure.__cause__ = error.__cause__
+        return unresolved_endpoint(failure)
+
     async def user_auth(self, caller: Caller) -> UserAuth | None:
         """The caller's own OAuth, if there is an `OAuthApp`. A sign-in sends no headers, so none is resolved."""
         if not self.may_sign_in or (endpoint := await self.locate(caller)) is None:
             return None
-        if not isinstance(app := await self._resolve(self._auth, 'auth', caller), OAuthApp):
+        app = None
+        try:
+            app = None if endpoint.failure else await self._resolve(self._auth, 'auth', caller)
+        except CredentialsError as error:
+            endpoint = self._unresolved(caller, error)
+        if endpoint.failure is not None:
+            raise endpoint.failure
+        if not isinstance(app, OAuthApp):
             return None
         auth = await user_auth(app, caller, await principal_of(caller, self.name), self.name, endpoint)
         if url_digest := caller.sign_in_urls.get(self.name):
             return await auth_for_link(app, auth, self.name, endpoint, url_digest)
         return auth
-
-    def _scope(self, caller: Caller, endpoint: Endpoint) -> Scope:
-        per_user = self.is_dynamic or self._endpoints is not None or callable(self.upstream.env)
-        scope = self.upstream.scope or ('conversation' if endpoint.is_http else 'user' if per_user else 'shared')
-        if scope == 'user' and caller.anonymous:
-            # Unless one of the application's functions tells them apart, all such clients would be one user.
-            is_named = self.is_personal or self._has_header_function(caller, endpoint)
-            return scope if is_named else 'conversation'
-        return scope
-
-    def _has_header_function(self, caller: Caller, endpoint: Endpoint) -> bool:
-        """Whether a function gives any headers.
-
-        Only that is taken to tell users apart: fixed ones are the same for all.
-        """
-        layers = *caller.headers, self.upstream.headers
-        return any(map(callable, layers)) or _compat.has_credential_functions(endpoint.toolset)
 
     def _read(self, source: Any) -> Endpoint:
         public, is_per_caller = self.upstream.public_only, self.is_dynamic or self._endpoints is not None
@@ -246,7 +297,10 @@ class Router:
             return {}
         env: dict[str, str | None] = {**(endpoint.transport.env or {})}
         if self.upstream.env is not None:
-            env.update(check_env(await self._resolve(self.upstream.env, 'env', caller), self.name))
+            given = check_env(await self._resolve(self.upstream.env, 'env', caller), self.name)
+            if callable(self.upstream.env):
+                check_removals(given, {*env, *DEFAULT_INHERITED_ENV_VARS}, 'env', self.name)
+            env.update(given)
         return env
 
     async def _http_layers(self, caller: Caller, principal: Principal, endpoint: Endpoint) -> list[Layer]:
@@ -260,7 +314,8 @@ class Router:
         layers = [Layer(origin='upstream', headers=headers, auth=auth)] if headers or auth is not None else []
         if self.upstream.headers is not None:
             given = await self._resolve(self.upstream.headers, 'headers', caller)
-            layers.append(Layer(origin='upstream', headers=check_headers(given, 'headers', self.name)))
+            option = 'headers' if callable(self.upstream.headers) else None
+            layers.append(Layer(origin='upstream', headers=check_headers(given, 'headers', self.name), option=option))
         if self._auth is not None:
             auth = await self._resolve(self._auth, 'auth', caller)
             if auth == 'oauth':

@@ -21,7 +21,7 @@ from mcp.client.oauth import (
 
 from .. import _compat
 from .._compat.oauth import SignInState
-from .._utils import printable, warn_once
+from .._utils import digest, printable, warn_once
 from ..caller import Caller
 from ..errors import ConfigurationError, CredentialsError
 from .credentials import SignIn
@@ -49,7 +49,7 @@ async def user_auth(app: OAuthApp, caller: Caller, principal: Principal, upstrea
     Raises:
         OAuthUnavailableError: The store, which tells the equal subjects of two issuers apart, cannot be read.
     """
-    if principal.source in (None, 'client') or principal.name == '':
+    if principal.source in (None, 'client'):
         if (settings := fixed_settings(app, endpoint)) and settings.grant is client_credentials:
             return app_for(app, endpoint).auth(endpoint.full_url, user_id=_NO_USER)
         remedy = 'Give the gateway an `auth` whose tokens have a subject' if caller.remote else 'Pass `user_id=`'
@@ -58,11 +58,13 @@ async def user_auth(app: OAuthApp, caller: Caller, principal: Principal, upstrea
             f'{remedy}, or give the gateway an `identity` function.'
         )
     app = app_for(app, endpoint)
-    first_issuer = None
+    issuer = caller.sign_in_account
     if principal.source == 'subject':
-        first_issuer = await _first_issuer(app.auth(endpoint.url, user_id=str(principal.name)), principal)
-    name, account = sign_in_key(principal, first_issuer)
-    return app.auth(endpoint.full_url, user_id=name, account=account or caller.sign_in_account)
+        name, account = sign_in_key(principal)
+        if await _first_issuer(app.auth(endpoint.url, user_id=name, account=account), principal) != principal.issuer:
+            issuer = digest('issuer', principal.issuer)
+    name, account = sign_in_key(principal, issuer)
+    return app.auth(endpoint.full_url, user_id=name, account=account)
 
 
 async def auth_for_link(app: OAuthApp, auth: UserAuth, upstream: str, endpoint: Endpoint, url_digest: str) -> UserAuth:
@@ -175,6 +177,6 @@ async def _first_issuer(auth: UserAuth, principal: Principal) -> str | None:
         warn_once(
             'Tokens from two issuers have the same subject. Each of those users has a sign-in of their own, but '
             "`browser_user` cannot tell their browsers apart, so one could open the other's link. "
-            'Have `identity` and `browser_user` give names that include the issuer.'
+            'Have `tenant` name the issuer, or have `identity` and `browser_user` give names that include it.'
         )
     return first

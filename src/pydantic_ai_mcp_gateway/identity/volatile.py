@@ -1,75 +1,63 @@
-"""Tells the values that change by themselves, such as tokens, from those that choose what a call acts on.
+"""The names whose values change by themselves, and so say nothing of who is calling or of what a call acts on.
 
-An approval and a shared tool list ignore the former. Ignoring too much would drop a protection, so these patterns are
-narrower than redaction's. They match only the end of a name: `secret_name` and `project_key` choose something.
+They are a short list of exact names, and those that the application declares in `volatile=`.
 """
 
 from __future__ import annotations
 
+import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
+from typing import TypeVar, cast
 
-_CREDENTIAL = re.compile(
-    r'(token|secret|passw(or)?d|passphrase|credentials?|authorization|jwt|(api|access|private|secret).?key'
-    r'|(^|[\W_])(pin|pwd))$',
-    re.I,
+from .._utils import described
+from ..errors import ConfigurationError
+from .redaction import is_secret_name
+
+T = TypeVar('T')
+
+LABELS = frozenset(
+    {'traceparent', 'tracestate', 'x-request-id', 'x-correlation-id', 'idempotency-key', 'idempotency_key'}
 )
-# Not `request_id` or `run_id`, which may be the very thing that a call acts on.
-_LABELS_AN_ATTEMPT = re.compile(r'(idempotency(.?(key|id|token))?|nonce|correlation.?id|traceparent)$', re.I)
-# As the name of a variable or in a URL, these belong to a credential or a signature. `st` and `se` are Azure's dates.
-_SIGNS_A_REQUEST = re.compile(
-    r'key|auth|sig|signature|expires|timestamp|st|se|(run|request).?id|aws_access_key_id|x-(amz|goog)-.*', re.I
-)
-_CREDENTIAL_HEADER = re.compile(r'(cookie|auth(.?key)?|assertion|(signature|token)(-v?\d+)?)$', re.I)
-# A URL's user name is kept, since a database's connection pooler may choose the project by it.
-_CREDENTIAL_IN_TEXT = re.compile(r'(://[^/\s:@]*):[^/\s@]+(?=@)|\b(?:Bearer|Basic) [\w+/=~.-]+')
-_PAIR_IN_A_QUERY = re.compile(r'(?<=[?&])([\w.-]+)=[^&#\s]*')
-_FLAG = re.compile(r'--?[A-Za-z][\w-]*')
-_VARIABLE = re.compile(r'\w+')
+_CREDENTIALS = frozenset({'authorization', 'proxy-authorization', 'cookie'})
+_NAME_AND_VALUE = re.compile(r'-*([\w.-]+)(?:=|:(?!//) *)([^=].*)', re.S)
 
 
-def is_volatile_argument(name: str, *, is_user_named: bool) -> bool:
-    """Whether a fixed argument of this name may change while its call waits for approval.
+def declared_names(volatile: object) -> frozenset[str]:
+    """Check `volatile=`, and return its names in lower case and without a flag's dashes."""
+    names = cast(Collection[object], volatile) if isinstance(volatile, list | tuple | set | frozenset) else [None]
+    if not all(isinstance(name, str) and name.strip('- ') and '*' not in name for name in names):
+        given = described(cast(object, volatile))
+        raise ConfigurationError(f"`volatile` must be a list of exact names, such as `['X-Job-Id']`, not {given}.")
+    return frozenset(str(name).lower().strip().lstrip('-') for name in names)
 
-    A label of one attempt may. So may a credential, if the user has a name and so stays the same without it.
+
+@functools.lru_cache(maxsize=256)
+def names(declared: frozenset[str], *, with_credentials: bool) -> frozenset[str]:
+    """The volatile names. Without a name, a user's credentials are none, since they may be all that names them."""
+    if with_credentials:
+        return LABELS | _CREDENTIALS | declared
+    return LABELS | {name for name in declared - _CREDENTIALS if not is_secret_name(name)}
+
+
+def lasting(values: Iterable[tuple[str, T]], volatile: Collection[str]) -> list[tuple[str, T]]:
+    """The names and values that are not volatile."""
+    return [(name, value) for name, value in values if name.lower() not in volatile]
+
+
+def named_arguments(arguments: Sequence[str]) -> list[tuple[str, str]]:
+    """Each argument of a command line, with the name that it is the value of, or else with an empty name.
+
+    The name is `token` in `--token VALUE`, `--token=VALUE`, `token=VALUE` and `token: VALUE`.
     """
-    return bool(_LABELS_AN_ATTEMPT.search(name) or (is_user_named and _CREDENTIAL.search(name)))
-
-
-def is_volatile_header(name: str) -> bool:
-    """Whether a header of this name is a credential. `X-Tenant-Key` is not, since it chooses something."""
-    return bool(_CREDENTIAL.search(name) or _CREDENTIAL_HEADER.search(name))
-
-
-def lasting_settings(settings: Iterable[tuple[str, str | None]]) -> list[tuple[str, str | None]]:
-    """Environment variables or the pairs of a URL's query, less the credentials and the labels of one request."""
-    lasting = ((name, value) for name, value in settings if not _is_volatile_setting(name))
-    return [(name, value and _without_credentials(value)) for name, value in lasting]
-
-
-def lasting_arguments(arguments: Sequence[str]) -> list[str]:
-    """A process's arguments, less the credentials, as in `--token=VALUE`, `--token VALUE` or `Bearer VALUE`."""
-    lasting: list[str] = []
+    named: list[tuple[str, str]] = []
     for before, argument in pairwise(['', *arguments]):
-        if _is_flag_for_a_credential(before) and not _FLAG.match(argument):
-            continue
-        name, equals, _ = argument.partition('=')
-        is_volatile_variable = _VARIABLE.fullmatch(name) and _is_volatile_setting(name)
-        hides_value = equals and (is_volatile_variable or _is_flag_for_a_credential(name))
-        lasting.append(name if hides_value else _without_credentials(argument))
-    return lasting
-
-
-def _is_flag_for_a_credential(argument: str) -> bool:
-    is_switch = argument.startswith(('--no-', '--use-', '--skip-', '--ask-'))  # Such as `--no-password`.
-    return not is_switch and _FLAG.fullmatch(argument) is not None and _CREDENTIAL.search(argument) is not None
-
-
-def _is_volatile_setting(name: str) -> bool:
-    return is_volatile_argument(name, is_user_named=True) or _SIGNS_A_REQUEST.fullmatch(name) is not None
-
-
-def _without_credentials(text: str) -> str:
-    text = _PAIR_IN_A_QUERY.sub(lambda pair: pair[1] if _CREDENTIAL.search(pair[1]) else pair[0], text)
-    return _CREDENTIAL_IN_TEXT.sub(r'\1', text)
+        follows_a_flag = before.startswith('-') and '=' not in before and not argument.startswith('-')
+        name, value = before.lstrip('-') if follows_a_flag else '', argument
+        # Twice, for `--header=token: VALUE`.
+        for _ in range(2):
+            if not is_secret_name(name) and (pair := _NAME_AND_VALUE.fullmatch(value)):
+                name, value = pair[1], pair[2]
+        named.append((name, value))
+    return named

@@ -71,6 +71,8 @@ def create_gateway(
     auth: AuthProvider | None = None,
     headers: Headers | FromContext[InboundRequest, Headers] | None = None,
     identity: FromContext[InboundRequest, str] | None = None,
+    tenant: FromContext[InboundRequest, str] | None = None,
+    volatile: Sequence[str] = (),
     embedder: Embedder | str | None = None,
     max_result_chars: int | None = 100_000,
     catalog_ttl: float | None = None,
@@ -95,6 +97,9 @@ def create_gateway(
         auth: A FastMCP auth provider. Its verified token says who the user is.
         headers: Headers for every HTTP upstream, or a function that is asked for each request.
         identity: Names the user, as for `GatewayToolset`.
+        tenant: Names the user's tenant, as for `GatewayToolset`. On the sign-in pages it gets the browser's request,
+            which has no access token.
+        volatile: More names whose values change by themselves, as for `GatewayToolset`.
         embedder: Ranks by meaning as well as by words. It takes what `GatewaySearch` takes.
         max_result_chars: The length at which a result is cut. `None` for no limit.
         catalog_ttl: Seconds for which a tool list is served without asking again, as for `GatewayToolset`.
@@ -136,10 +141,19 @@ def create_gateway(
     # No host shows an MCP App's page for a call of `execute_tool`.
     undelivered: Features = frozenset({'apps'} if expose == 'search' else ())
     callers = CallerFactory(
-        forward_headers, headers, identity, trace_content, undelivered=undelivered, is_for_a_network=has_users
+        forward_headers,
+        headers,
+        identity,
+        trace_content,
+        tenant=tenant,
+        volatile_names=volatile,
+        connections=gateway.connections,
+        undelivered=undelivered,
+        is_for_a_network=has_users,
     )
     changes, waiting = ListChangeNotifier(gateway, callers, expose), WaitingCalls()
-    pages = _sign_in_pages(gateway, browser_user, public_url, changes)
+    pages = _sign_in_pages(gateway, browser_user, tenant, public_url, changes)
+    callers.note_hosts([public_url] if public_url else [])
     resources_and_prompts = ResourcesAndPrompts(gateway, callers, waiting, expose)
     calls = CallHandler(
         gateway=gateway,
@@ -191,7 +205,7 @@ def create_gateway(
     about = 'How a model should use this gateway.'
     uri = AnyUrl('gateway://system-prompt')
     server.add_resource(prompt := TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
-    server.reload, server.end_streams = reload, changes.close
+    server.reload, server.end_streams, server.note_hosts = reload, changes.close, callers.note_hosts
     if expose == 'search':
         # These tools never change. FastMCP would offer a stream of changes, which stays empty and holds up a shutdown.
         _compat.drop_method(server, 'subscriptions/listen')
@@ -225,6 +239,7 @@ def _serve_changing_list(server: GatewayServer, changes: ListChangeNotifier) -> 
 def _sign_in_pages(
     gateway: Gateway,
     browser_user: FromContext[Request, str | None] | None,
+    tenant: FromContext[InboundRequest, str] | None,
     public_url: str | None,
     changes: ListChangeNotifier,
 ) -> SignInPages | None:
@@ -235,7 +250,9 @@ def _sign_in_pages(
         raise ConfigurationError(
             "`browser_user` must be a function, such as `lambda request: request.headers.get('X-Forwarded-User')`."
         )
-    return SignInPages(gateway=gateway, browser_user=browser_user, public_url=public_url, on_sign_in=changes.wake_user)
+    return SignInPages(
+        gateway=gateway, browser_user=browser_user, tenant=tenant, public_url=public_url, on_sign_in=changes.wake_user
+    )
 
 
 def _check_upstreams(upstreams: UpstreamSet, *, has_browser_user: bool, has_users: bool) -> None:

@@ -138,7 +138,7 @@ class ListChangeNotifier(Middleware):
             return
         client = await client_key(caller)
         if session not in self._of_sessions:
-            session.on_end.callback(self._end_session, session, caller.conversation_id)
+            session.on_end.callback(self._end_session, session)
         if (watch := self._of_sessions.get(session)) is not None and watch in self._tasks:
             watch.follow(caller, offer)
         else:
@@ -193,12 +193,9 @@ class ListChangeNotifier(Middleware):
         task.add_done_callback(lambda _: self._tasks.pop(watch))
         return task
 
-    def _end_session(self, session: SessionChannel, conversation_id: str | None) -> None:
-        """Stop its watch, and close the upstream sessions that were kept open to hear of changes."""
+    def _end_session(self, session: SessionChannel) -> None:
         if (task := self._tasks.get(self._of_sessions.pop(session))) is not None:
             task.cancel()
-        if conversation_id is not None and (pool := self._gateway.connections.held_pool) is not None:
-            pool.close_conversation(conversation_id)
 
 
 async def _listing_key(caller: Caller) -> Hashable:

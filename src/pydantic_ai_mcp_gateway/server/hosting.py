@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -39,6 +39,7 @@ class GatewayServer(FastMCP[Any]):
     end_streams: Callable[[], None]
     """Ends the streams on which clients listen for changes, which would otherwise hold up a shutdown."""
 
+    note_hosts: Callable[[Iterable[str]], None]
     allow_unauthenticated = False
     is_draining = False
     has_early_sigterm = False
@@ -50,6 +51,7 @@ class GatewayServer(FastMCP[Any]):
         """Take the arguments of `FastMCP.http_app`. `host_origin_protection` is on unless it is turned off here."""
         if options.get('host_origin_protection') is None:
             options['host_origin_protection'] = True
+        self.note_hosts(options.get('allowed_hosts') or fastmcp.settings.http_allowed_hosts or ())
         app = super().http_app(*args, **options)
         app.user_middleware[:0] = [Middleware(_Drain, server=self), *origin_middleware(options.get('allowed_origins'))]
         if self.sign_in_pages is not None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import hmac
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from time import time
 from typing import cast
+from urllib.parse import urlsplit
 
 from fastmcp import Context
 from fastmcp.server.auth import AccessToken, TokenVerifier
@@ -22,9 +23,9 @@ from .. import _compat
 from .._utils import digest, is_loopback, object_token
 from ..caller import Caller, FromContext, Headers, InboundRequest
 from ..client import USUAL_FEATURES, Features, ServedClient, declared_features
+from ..connections import ConnectionManager
 from ..errors import ConfigurationError
-from ..identity import Principal, check_caller_options, keys, principal_of
-from ..identity.credentials import is_credential
+from ..identity import Principal, check_caller_options, keys, principal_of, volatile
 from .sessions import SessionChannel
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
@@ -57,6 +58,9 @@ class CallerFactory:
         identity: FromContext[InboundRequest, str] | None,
         trace_content: bool,
         *,
+        tenant: FromContext[InboundRequest, str] | None,
+        volatile_names: Sequence[str],
+        connections: ConnectionManager,
         undelivered: Features = frozenset(),
         is_for_a_network: bool = False,
     ) -> None:
@@ -68,15 +72,24 @@ class CallerFactory:
             if name.startswith('mcp-') or name in _NEVER_FORWARDED:
                 raise ConfigurationError(f'{name!r} belongs to the protocol and cannot be forwarded. Leave it out.')
         self._headers = () if headers is None else (headers,)
-        check_caller_options([dict.fromkeys(self._forwarded), *self._headers], identity)
+        check_caller_options([dict.fromkeys(self._forwarded), *self._headers], identity, tenant)
+        self._tenant, self._volatile, self._connections = tenant, volatile.declared_names(volatile_names), connections
         self._identity, self._trace_content = identity, trace_content
-        self._undelivered, self._is_for_a_network = undelivered, is_for_a_network
+        self._undelivered = undelivered
+        self._is_for_a_network = is_for_a_network
+        """Whether the gateway admits other machines or names another host. Any client may then be anyone."""
         self._tracer = trace.get_tracer('pydantic-ai-mcp-gateway')
+
+    def note_hosts(self, hosts: Iterable[str]) -> None:
+        """Note the hosts or URLs at which clients reach the gateway. A proxy for them would connect from loopback."""
+        names = (urlsplit(host if '//' in host else f'//{host}').hostname or host for host in hosts)
+        self._is_for_a_network |= not all(map(is_loopback, names))
 
     def outside_a_request(self) -> Caller:
         """The server itself, as when it checks its readiness."""
         nobody = ServedClient(assumed_features=USUAL_FEATURES - self._undelivered)
-        return Caller(headers=self._headers, identity=self._identity, remote=True, client=nobody)
+        fixed_headers = [layer for layer in self._headers if not callable(layer)]
+        return Caller(headers=fixed_headers, is_application=True, remote=True, client=nobody)
 
     def of(self, ctx: Context) -> Caller:
         """The caller of the request that is being handled."""
@@ -99,15 +112,21 @@ class CallerFactory:
         else:
             stream = request and _compat.client_stream(ctx)
             conversation = object_token(stream) if stream else None
-        anonymous = not (users_token or forwarded or self._identity)
-        one_request = anonymous and not conversation
+        naming = volatile.lasting(forwarded.items(), volatile.names(self._volatile, with_credentials=False))
+        anonymous = not (users_token or naming or self._identity)
+        is_local = http is None or (anonymous and not self._is_for_a_network and _is_from_this_machine(http))
+        is_application = anonymous and is_local and not conversation
+        one_request = anonymous and not is_local and not conversation
         session = SessionChannel.of(ctx) if has_session else None
+        if session is not None and conversation and session.conversation_id is None:
+            session.conversation_id = conversation
+            session.on_end.callback(self._end_conversation, conversation)
         features = declared_features(request.session.client_capabilities if request else None) - self._undelivered
         client = ServedClient(
             features=features if session else features - {'roots.listChanged'},
             assumed_features=USUAL_FEATURES - self._undelivered,
             is_sole=http is None,
-            is_local=http is None or (anonymous and not self._is_for_a_network and _is_from_this_machine(http)),
+            is_local=is_local,
             session=session,
             chosen_log_level=session and session.log_level,
         )
@@ -115,7 +134,8 @@ class CallerFactory:
             access_token=users_token,
             forwarded=forwarded,
             conversation_id=uuid.uuid4().hex if one_request else conversation,
-            anonymous=anonymous,
+            continues=bool(conversation),
+            is_application=is_application,
             one_request=one_request,
             remote=True,
             headers=self._headers,
@@ -123,6 +143,8 @@ class CallerFactory:
                 key: value for key, value in ((request and request.meta) or {}).items() if not _PROTOCOL_KEY.match(key)
             },
             identity=self._identity,
+            tenant=self._tenant,
+            volatile=self._volatile,
             client=client,
             on_change=session and session.notify,
             tracer=self._tracer,
@@ -133,6 +155,10 @@ class CallerFactory:
         caller.context = InboundRequest(headers=headers, access_token=token, user_id=user_id)
         caller.run_id = digest(keys.client_key(known), conversation) if conversation else None
         return caller
+
+    def _end_conversation(self, conversation_id: str) -> None:
+        if (pool := self._connections.held_pool) is not None:
+            pool.close_conversation(conversation_id)
 
 
 def is_modern(ctx: Context) -> bool:
@@ -146,14 +172,15 @@ async def client_key(caller: Caller) -> str:
 
 
 def continued(first: Caller, latest: Caller) -> Caller:
-    """The caller for a call that resumes: it keeps the headers that policy judged, and takes the newest credentials."""
+    """The caller for a call that resumes: it keeps the headers that policy judged, but for the volatile ones."""
     before: InboundRequest = first.context
     now: InboundRequest = latest.context
-    raw = [item for item in before.headers.raw if not is_credential(item[0].decode('latin-1'))]
-    raw += [item for item in now.headers.raw if is_credential(item[0].decode('latin-1'))]
-    forwarded = {name: value for name, value in first.forwarded.items() if not is_credential(name)}
-    forwarded |= {name: value for name, value in latest.forwarded.items() if is_credential(name)}
-    return replace(latest, context=replace(now, headers=RequestHeaders(raw=raw)), forwarded=forwarded)
+    changing = volatile.names(latest.volatile, with_credentials=True)
+    raw = [item for item in before.headers.raw if item[0].decode('latin-1') not in changing]
+    raw += [item for item in now.headers.raw if item[0].decode('latin-1') in changing]
+    forwarded = dict(volatile.lasting(first.forwarded.items(), changing))
+    forwarded |= {name: value for name, value in latest.forwarded.items() if name in changing}
+    return replace(latest, context=replace(now, headers=RequestHeaders(raw=raw)), forwarded=forwarded, meta=first.meta)
 
 
 def has_expired(caller: Caller) -> bool:

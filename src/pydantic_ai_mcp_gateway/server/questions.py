@@ -180,7 +180,7 @@ class WaitingCalls:
         if waiting.owner != owner:
             raise InvalidRequestError(
                 'No call is waiting for this answer from this user. '
-                'If a forwarded header differs on each request, the gateway needs `identity` to know its users.'
+                'If a forwarded header differs on each request, the gateway needs it in `volatile`, or `identity`.'
             )
         del self._waiting[ticket]
         waiting.expiry.cancel()

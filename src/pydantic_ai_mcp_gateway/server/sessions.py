@@ -55,6 +55,7 @@ class SessionChannel:
     def __init__(self, session: ServerSession, on_end: AsyncExitStack) -> None:
         self._session, self._logs = session, LogQueue()
         self.log_level: types.LoggingLevel | None = None
+        self.conversation_id: str | None = None
         self.on_end = on_end
         """Is unwound when the session ends."""
 

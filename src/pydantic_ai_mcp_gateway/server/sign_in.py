@@ -28,6 +28,7 @@ from ..caller import Caller, FromContext, InboundRequest
 from ..core import sign_in
 from ..core.gateway import Gateway
 from ..errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
+from ..identity import keys, principal_of
 from ..identity.oauth.links import note_link
 from ..identity.sign_in import UnknownLinkError
 
@@ -55,6 +56,7 @@ class SignInPages:
 
     gateway: Gateway
     browser_user: FromContext[Request, str | None]
+    tenant: FromContext[InboundRequest, str] | None
     public_url: str | None
     on_sign_in: Callable[[str], None]
     """Called with the name of each user who has signed in."""
@@ -71,9 +73,9 @@ class SignInPages:
                 f'Upstream {upstream!r} needs a sign-in, whose pages are served only over HTTP. Set `public_url` to '
                 'where this gateway serves them.'
             ) from None
-        query = {'upstream': upstream, 'for': digest(auth.user_id)}
-        if auth.account is not None:  # The user of a second issuer, whose subject another user has too.
-            query['account'] = auth.account
+        query = {'upstream': upstream, 'for': keys.link_key(route.principal)}
+        if issuer := (auth.account or '').partition(':')[0]:  # Another issuer's user has the same subject.
+            query['account'] = issuer
         if route.endpoint.is_per_caller:
             query['at'] = await note_link(auth)
         return f'{base}{START_PATH}?{urlencode(query)}'
@@ -97,14 +99,14 @@ class SignInPages:
         return app
 
     async def _start(self, request: Request, user: str) -> Response:
-        if request.query_params.get('for') != digest(user):
+        caller = self._caller(request, user, request.query_params.get('account'))
+        if request.query_params.get('for') != keys.link_key(await principal_of(caller)):
             return _page(403, 'This link is for another user', f'You are {user}. Ask for a link in your own client.')
         name, secure = self._cookie(request)
         session, begun = _read_cookie(request, name)  # Kept, so that sign-ins in two tabs both end well.
         session = session or secrets.token_hex(32)
         upstream = request.query_params.get('upstream', '')
         url_digest = _digest_or_none(request.query_params.get('at')) or ''
-        caller = _caller(request, user, request.query_params.get('account'))
         caller = replace(caller, sign_in_urls={upstream: url_digest})
         url = await sign_in.start_sign_in(self.gateway, caller, upstream, session_id=session)
         response = RedirectResponse(url, 303, _HEADERS)
@@ -125,7 +127,7 @@ class SignInPages:
         # The SDK compares the path with the redirect URI's, from which a proxy may have cut a prefix.
         path = request.scope['path'].removeprefix(request.scope.get('root_path', ''))
         url = f'{self.public_url or _own_url(request)}{path}?{request.scope["query_string"].decode("latin-1")}'
-        caller = _caller(request, user, request.cookies.get(f'{name}-account'))
+        caller = self._caller(request, user, request.cookies.get(f'{name}-account'))
         names = {digest(it): it for it in (await self.gateway.source.of(caller)).routers}
         urls = {names[it]: url_digest for it, url_digest in begun.items() if it in names}
         caller = replace(caller, sign_in_urls=urls)
@@ -166,6 +168,15 @@ class SignInPages:
         raise ConfigurationError(
             f'The `browser_user` function must return a string or `None`, not {type(user).__name__}.'
         )
+
+    def _caller(self, request: Request, user: str, account: str | None) -> Caller:
+        """The caller for a browser's request. It has no access token, so `browser_user` stands in for `identity`.
+
+        The tenant too is the browser's own. Were it taken from the link, one tenant's `admin` could sign in another's.
+        """
+        context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
+        issuer = _digest_or_none(account)
+        return Caller(context=context, user_id=user, tenant=self.tenant, sign_in_account=issuer, remote=True)
 
     def _cookie(self, request: Request) -> tuple[str, bool]:
         """The cookie's name, and whether it is for HTTPS alone. `__Host-` stops a neighbouring host from setting it."""
@@ -214,12 +225,6 @@ def _read_cookie(request: Request, name: str) -> tuple[str | None, dict[str, str
 
 def _digest_or_none(given: str | None) -> str | None:
     return given if re.fullmatch('[0-9a-f]{32}', given or '') else None
-
-
-def _caller(request: Request, user: str, account: str | None) -> Caller:
-    """The caller for a browser's request. It has no access token, so `browser_user` names it in place of `identity`."""
-    context = InboundRequest(headers=request.headers, access_token=None, user_id=user)
-    return Caller(context=context, user_id=user, sign_in_account=_digest_or_none(account), remote=True)
 
 
 def _own_url(request: Request) -> str:

@@ -16,6 +16,7 @@ from .._compat.oauth import SignInState
 from ..errors import SignInRequiredError, UpstreamError
 from ..identity.oauth.app import current_issuer, is_the_gateways
 from ..identity.oauth.challenges import note_acceptance, note_challenge
+from ..identity.redaction import secrets_in
 from ..identity.sign_in import read_state
 from .deadline import move_on_after
 from .exchange import Exchange
@@ -55,7 +56,7 @@ async def failed_authorization(
     credentials, auth = exchange.credentials, exchange.credentials.auth
     refusal = flow and _refusal_in(flow)
     if flow is not None:  # The server's words may quote any of the tokens.
-        credentials.other_secrets |= {header.partition(' ')[2] for header in flow.sent}
+        credentials.other_secrets |= secrets_in(('authorization', header) for header in flow.sent)
     said, is_futile = refusal.words if refusal and refusal.token else '', False
     # A server may refuse a session's event stream or its termination, and still serve the user.
     concerns_the_user = request.method == 'POST' or exchange.endpoint.kind == 'sse'

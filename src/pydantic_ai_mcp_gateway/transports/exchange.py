@@ -66,6 +66,9 @@ class Exchange:
     renew: Callable[[], Awaitable[Credentials]] | None = None
     """Asks the application's functions again, for a token that has expired while the task ran."""
 
+    in_session: bool = False
+    """Whether it was sent over HTTP with the ID of a session."""
+
     made_progress: bool = False
     may_have_acted_earlier: bool = False
     """Whether the server may have acted on a message before the latest."""

@@ -146,6 +146,7 @@ class _ExchangeClient(httpx2.AsyncClient):
             auth = self.wire.auth
         # An SSE server puts the session id in the URL that it gives for POSTs.
         in_session = request.method == 'POST' if endpoint.kind == 'sse' else 'mcp-session-id' in request.headers
+        exchange.in_session |= in_session
         flow = None
         try:
             flow = None if auth is None else SigningFlow(auth, endpoint)
@@ -235,8 +236,7 @@ def _not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestEr
         url = exc.request.url
     # An `auth` may call a token service of its own, whose outage says nothing of the upstream or of other users.
     is_upstream = (url.scheme, url.netloc) == (request.url.scheme, request.url.netloc)
-    where = exchange.endpoint.url if is_upstream else f'{url.scheme}://{url.netloc.decode()}'
-    detail = quote(exchange, f'{type(exc).__name__} for {where}: {exc}')
+    detail = quote(exchange, f'{type(exc).__name__} for {url.scheme}://{url.netloc.decode()}: {exc}')
     if is_upstream:
         return NotSent(UpstreamUnavailableError(name, 'cannot be reached', detail), unreachable=True)
     return NotSent(UpstreamError(name, 'needs a sign-in service that cannot be reached', detail))

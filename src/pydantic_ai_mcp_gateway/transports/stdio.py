@@ -63,7 +63,7 @@ class ServerProcess:
     @property
     def stderr(self) -> str | None:
         """The end of what the server wrote to stderr, with any line of its stdout that is not MCP."""
-        secrets = *self._credentials.secrets(), *self._secrets_sent
+        secrets = *self._credentials.secrets().suspects, *self._secrets_sent
         text = Redactor(secrets)(decode(self._tail))[-_TAIL_BYTES:].strip()
         return f'The end of its stderr:\n{text}' if text else None
 
