@@ -3,67 +3,46 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from fastmcp.exceptions import ToolError
 from mcp import types
-from pydantic_ai import RunContext, ToolReturn
+from pydantic_ai import ToolReturn
 from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
-from ..caller import Caller, Headers
 from ..catalog import CatalogTool
 from ..core import resources
-from ..core.approvals import final_arguments, is_subject_to_approval, open_question
+from ..core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ..core.audit import Audit
 from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway
 from ..core.kept import READ_RESULT, KeptResults
 from ..core.results import cut_value
 from ..core.sign_in import must_sign_in
 from ..core.views import PermittedTool
 from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
-from ..identity import Layer
+from ..identity import Layer, principal_of, volatile
 from ..transports import ProtocolError
 from . import apps, definitions
 from .content import for_model
 from .conversion import after_hook, as_tool_return, message_of, value_of, without_text
 from .file_limits import files_of_step
+from .hooks import HookRunner, has_hooks, set_by_hooks
+from .pause_records import is_in_durable_step
 from .pausing import CallPauser
-from .settings import Settings
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 
 
-class CallTool(Protocol):
-    """The function that a `process_tool_call` hook is given to make the call with.
-
-    It is like the one that `MCPToolset` gives its hook, and also takes `headers`.
-    """
-
-    async def __call__(
-        self, name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
-    ) -> Any:
-        """Call a tool, sending `metadata` as its `_meta` and `headers` with this call alone."""
-        ...
-
-
-ProcessToolCall: TypeAlias = Callable[[RunContext[Any], CallTool, str, dict[str, Any]], Awaitable[Any]]
-
-
 @dataclass
-class ToolCall:
+class ToolCall(HookRunner):
     """Carries out one call by the model: it runs the hooks, and turns the outcome into a result or an exception.
 
     The hooks may turn it into any number of calls to upstreams. Each of those goes through `core.calls.call_tool`.
     """
 
-    gateway: Gateway
-    settings: Settings
-    caller: Caller
-    ctx: RunContext[Any]
     pauser: CallPauser
 
     _own_call: tuple[str, dict[str, Any]] | None = None
@@ -72,15 +51,13 @@ class ToolCall:
     _is_judged: bool = False
     """Whether the tool's real definition has been read, and was not found to differ from what the guards saw."""
 
-    _is_hooked: bool = False
-
     _own_result: types.CallToolResult | None = None
     """What the server has answered to that call."""
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
         try:
-            return await self._for_model(await self._through_gateways_hook(name, args))
+            return await self._for_model(await self._carry_out(name, args))
         except _SignInFirst as refusal:
             if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
                 raise
@@ -97,27 +74,21 @@ class ToolCall:
                 failure.args = (failure.message,)
             raise
 
-    async def _through_gateways_hook(self, name: str, args: dict[str, Any]) -> Any:
+    async def _carry_out(self, name: str, args: dict[str, Any]) -> Any:
         self._own_call = name, args
         await Audit(self.caller, name).identify()
         found = await self._describe(name)
         offered = self.pauser.offered
         if offered is not None and offered.is_outdated_by(found.tool) and self.pauser.may_be_guarded():
             raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
-        self._is_judged, hook = True, self.settings.process_tool_call
-        if hook or found.view.route.endpoint.toolset.process_tool_call:
-            self._is_hooked, args = True, found.tool.arguments(args)
+        self._is_judged = True
+        if has_hooks(self.settings, found):
+            self.pauser.is_hooked = True
+            args = found.tool.arguments(args)
             self._own_call = name, copy.deepcopy(args)
             await self._ask_beforehand(found, args)
 
-        async def by_gateway_name(
-            name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
-        ) -> Any:
-            self.caller = self.caller.afresh()  # The hook may have renewed a token.
-            added = Layer(origin='gateway hook', headers=headers or {}, meta=metadata or {})
-            return await self._through_own_hook(await self._describe(name), args, added)
-
-        value = await (hook(self.ctx, by_gateway_name, name, args) if hook else self._through_own_hook(found, args))
+        value = await self._through_hooks(found, args)
         return value if self._own_result is None else self._finished(value, found.tool, self._own_result)
 
     def _finished(self, value: Any, tool: CatalogTool, result: types.CallToolResult) -> Any:
@@ -127,8 +98,8 @@ class ToolCall:
         """
         assert self._own_call is not None
         if tool.page is None:
-            return after_hook(value, result) if self._is_hooked else value
-        if self._is_hooked:
+            return after_hook(value, result) if self.pauser.is_hooked else value
+        if self.pauser.is_hooked:
             given = value_of(result, for_hook=True)
             if value != given and value != without_text(given, result):
                 return after_hook(value, result)
@@ -161,8 +132,7 @@ class ToolCall:
             raise ModelRetry('Give `upstream` and `uri`, both as strings.')
         async with self._reported('error' if self.settings.tool_error_behavior == 'error' else 'failed'):
             route = await self.gateway.route(self.caller, upstream)
-            linked_by = self.gateway.links.upstreams(await self.gateway.owner_of_results(self.caller), uri)
-            read = await resources.read_allowed_resource(self.gateway, route, uri, linked_by=linked_by)
+            read = await resources.read_for_a_model_or_page(self.gateway, route, uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
         return await self._for_model(value_of(blocks))
 
@@ -188,31 +158,14 @@ class ToolCall:
             with Audit(self.caller, name).failures():
                 return await self.gateway.describe(self.caller, name)
 
-    async def _through_own_hook(self, found: PermittedTool, args: dict[str, Any], *outer: Layer) -> Any:
-        """The wrapped `MCPToolset`'s hook runs inside the gateway's, and sees the upstream's own names."""
-        toolset, tool = found.view.route.endpoint.toolset, found.tool
-        own = toolset.tool_error_behavior
-        behavior = self.settings.tool_error_behavior if own == 'retry' else own
-        if toolset.process_tool_call is None:
-            return await self._call(tool.name, args, outer, behavior)
-
-        async def by_own_name(
-            name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
-        ) -> Any:
-            self.caller = self.caller.afresh()
-            name = (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name)
-            added = Layer(origin='upstream hook', headers=headers or {}, meta=metadata or {})
-            return await self._call(name, args, [*outer, added], behavior)
-
-        return await toolset.process_tool_call(replace(self.ctx, tool_name=tool.tool), by_own_name, tool.tool, args)
-
     async def _ask_beforehand(self, found: PermittedTool, args: dict[str, Any]) -> None:
         """Ask for approval before any hook runs, if the model's own call needs it. Otherwise a hook would run twice."""
         async with self._reported(self.settings.tool_error_behavior):
             with Audit(self.caller, found.tool.name, found.tool.upstream).failures():
                 final = await final_arguments(found, args)
-                is_subject = await is_subject_to_approval(found, final, self.pauser.approval)
-                if is_subject and (question := await open_question(found, final, self.pauser.approval)) is not None:
+                agreed = self.pauser.approval_for(found.tool.name, None)
+                is_subject = await is_subject_to_approval(found, final, agreed)
+                if is_subject and (question := await open_question(found, final, agreed)) is not None:
                     await self.pauser.ask(question)
 
     async def _before_send(self, tool: CatalogTool) -> None:
@@ -220,43 +173,60 @@ class ToolCall:
         if not tool.repeatable and (pause := self.pauser.progress.pause) is not None:
             raise pause
 
-    async def _call(self, name: str, args: dict[str, Any], hooks: Sequence[Layer], behavior: Behavior) -> Any:
-        is_counted, upstream = False, ''
-        # Before the call, since a failure here must not hide the result of a write.
-        owner = await self.gateway.owner_of_results(self.caller) if self.settings.follow_links else None
+    async def _send(self, found: PermittedTool, name: str, args: dict[str, Any], hooks: Sequence[Layer]) -> Any:
+        own = found.view.route.endpoint.toolset.tool_error_behavior
+        behavior = self.settings.tool_error_behavior if own == 'retry' else own
+        progress, sending = self.pauser.progress, list[CatalogTool]()
 
         async def before_send(tool: CatalogTool) -> None:
-            nonlocal is_counted, upstream
-            upstream = tool.upstream
             await self._before_send(tool)
-            if not (tool.repeatable or is_counted):
-                is_counted = True
-                self.pauser.progress.writes.append(name)
+            # An engine may retry a step, and an idempotent tool is then called again.
+            if sending or tool.read_only or (tool.idempotent and is_in_durable_step(self.ctx)):
+                return
+            sending.append(tool)
+            progress.may_have_written += 1
+            if not tool.repeatable:
+                progress.writes.append(name)
+            await self.pauser.begin_write()
 
+        own_name, own_arguments = self._own_call or (name, args)
+        hook_arguments = set_by_hooks(args, own_arguments)
+        added = await self._added(name != own_name, hook_arguments, hooks)
         call = Call(
             name=name,
             arguments=args,
             hooks=hooks,
+            hook_arguments=hook_arguments,
+            added=added,
             ask=self.pauser.ask,
-            approval=self.pauser.approval,
+            approval=self.pauser.approval_for(name, added),
             before_send=before_send,
         )
         async with self._reported(behavior, call):
             try:
                 result = await call_tool(self.gateway, self.caller, call)
-            except SignInRequiredError as refusal:
-                if is_counted and not refusal.may_have_run:
-                    self.pauser.progress.writes.remove(name)
+            except UpstreamError as failure:
+                if sending and not (failure.may_have_run or isinstance(failure, ProtocolError)):
+                    progress.may_have_written -= 1
+                    if name in progress.writes:
+                        progress.writes.remove(name)
                 raise
-        for block in result.content:
-            if owner is not None and isinstance(block, types.ResourceLink):
-                self.gateway.links.note(owner, upstream, block.uri)
         if result.is_error:
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             raise error(message_of(name, result))
         if self._own_call is not None and name == self._own_call[0]:
-            self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
-        return value_of(result, for_hook=self._is_hooked)
+            self._own_result = result.model_copy(deep=self.pauser.is_hooked)  # A hook may edit its value in place.
+        return value_of(result, for_hook=self.pauser.is_hooked)
+
+    async def _added(self, is_other_tool: bool, arguments: dict[str, Any], hooks: Sequence[Layer]) -> str | None:
+        """A digest of what hooks have added to the model's call, less the volatile values, or `None` for nothing."""
+        if not hooks:
+            return None
+        is_named = (await principal_of(self.caller)).is_named
+        changing = volatile.names(self.caller.volatile, with_credentials=is_named)
+        given = [arguments, *(it.headers for it in hooks), *(it.meta for it in hooks)]
+        added = [dict(volatile.lasting(values.items(), changing)) for values in given]
+        return digest_json(added) if is_other_tool or any(added) else None
 
     @asynccontextmanager
     async def _reported(self, behavior: Behavior, call: Call | None = None) -> AsyncGenerator[None]:

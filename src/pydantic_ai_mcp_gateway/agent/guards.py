@@ -24,6 +24,7 @@ from pydantic_core import SchemaValidator, core_schema
 from .. import _compat
 from ..catalog import CatalogTool, repair_arguments
 from ..core.approvals import Approval, final_arguments, open_question
+from ..core.ledger import Ledger
 from ..core.views import PermittedTool
 from .selection import capabilities_of
 from .traversal import toolsets_behind
@@ -49,6 +50,7 @@ class OfferedTool:
     found: PermittedTool | None
     """`None` for a stand-in, which is offered while the real definition cannot be had."""
 
+    ledger: Ledger
     shown_schema: dict[str, Any] | None = None
     """The parameters as the model was shown them. A wrapper may have changed them, and expects its own kind."""
 

@@ -3,23 +3,28 @@
 The record is written into the `metadata` of the response that made the call, so that it travels with the history. A
 durable step cannot write there, so its record leaves in the metadata of the pause, and comes back in the call's.
 
-A browser that holds the history may lose the record. A resume without one counts as a yes to the model's own call.
+A browser that holds the history may lose the record, so the gateway's `Ledger` has a copy.
 """
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_ai import ModelMessage, ModelResponse, RunContext, ToolCallPart
 from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
 from .. import _compat
+from .._utils import digest
+from ..caller import Caller
 from ..core.approvals import Approval, digest_json
+from ..core.ledger import Ledger
+from ..identity import keys, principal_of
 
 _KEY = 'mcp_gateway_pauses'
 
@@ -27,13 +32,16 @@ _KEY = 'mcp_gateway_pauses'
 class _Record(BaseModel):
     """Why one call is paused. Version 1 of the format has only the word `'approval'` or `'sign_in'` in its place."""
 
+    id: str | None = None
+    """The same for all the pauses of one call by the model, and for no other's. Version 2 has none."""
+
     call: str | None = None
     """A digest of the model's call, as the history had it."""
 
     approval: Approval | None
     """`None` where the call waits for a sign-in, and nobody has approved it."""
 
-    is_edited: bool | None = Field(default=None, exclude_if=lambda it: it is None)
+    is_edited: bool | None = None
     """See the function `is_edited`.
 
     It is set only on the way into a durable step, which may have no history to read.
@@ -45,7 +53,9 @@ def approval_of(ctx: RunContext[Any]) -> Approval | None:
     if not ctx.tool_call_approved:
         return None
     if (record := _record_of(ctx)) is None:
-        return Approval()
+        position = _position(ctx)
+        is_whole = position is not None and ctx.messages[position].run_id is not None
+        return Approval(unrecorded='never made' if is_whole else 'lost')
     call = _digest_of_call(ctx)
     has_history_changed = None not in (record.call, call) and record.call != call
     if record.approval is None or has_history_changed:
@@ -64,24 +74,61 @@ def is_edited(
     return record and record.is_edited
 
 
+def is_in_durable_step(ctx: RunContext[Any]) -> bool:
+    """Whether a toolset that is given this context is being run by a durable engine."""
+    return ctx.in_durable_context or isinstance(ctx, DurableRunContext)
+
+
 def carried_into_step(ctx: RunContext[Any], arguments: dict[str, Any]) -> RunContext[Any]:
     """A context for a durable step that carries the call's record, since the step may not have the history."""
     record = _record_of(ctx) if ctx.tool_call_approved else None
     if record is None or record.call is None:  # A step that began under version 1 keeps its input.
         return ctx
-    carried = _Record(approval=approval_of(ctx), is_edited=is_edited(ctx, arguments))
+    carried = _Record(id=record.id, approval=approval_of(ctx), is_edited=is_edited(ctx, arguments))
     return replace(ctx, tool_call_metadata=_with(ctx.tool_call_metadata, ctx.tool_call_id, carried))
+
+
+async def with_lost_record(ctx: RunContext[Any], ledger: Ledger, caller: Caller) -> RunContext[Any]:
+    """The context, carrying the ledger's copy of the call's record if the call is resumed without one."""
+    if not ctx.tool_call_approved or _record_of(ctx) is not None:
+        return ctx
+    if (record := _parse(await ledger.question(await _ledger_keys(ctx, caller)))) is None:
+        return ctx
+    return replace(ctx, tool_call_metadata=_with(ctx.tool_call_metadata, ctx.tool_call_id, record))
+
+
+async def key_of_resume(ctx: RunContext[Any], caller: Caller) -> tuple[str, bool]:
+    """What all resumes of one call have in common, and whether no other call can have it."""
+    if (record := _record_of(ctx)) is not None and record.id is not None:
+        return digest(record.id), True
+    calls = [call for message in _messages(ctx) if isinstance(message, ModelResponse) for call in message.tool_calls]
+    return digest((await _ledger_keys(ctx, caller))[0], len(calls)), False
+
+
+async def _ledger_keys(ctx: RunContext[Any], caller: Caller) -> tuple[str, str]:
+    """The keys of a call in its conversation, and in any, for a history that has lost its conversation's ID too.
+
+    The call's ID is not enough, since some providers count from zero.
+    """
+    principal = await principal_of(caller)
+    call = principal.tenant, keys.name_key(principal), ctx.tool_call_id, ctx.tool_name, _digest_of_call(ctx)
+    return digest(call, ctx.conversation_id), digest(call)
 
 
 @asynccontextmanager
 async def recording(
-    ctx: RunContext[Any], asked_about: Callable[[], Awaitable[Approval | None]] | None, *, is_outermost: bool = False
+    ctx: RunContext[Any],
+    asked_about: Callable[[], Awaitable[Approval | None]] | None,
+    keeper: tuple[Ledger, Caller] | None,
+    *,
+    is_outermost: bool = False,
 ) -> AsyncGenerator[RunContext[Any]]:
     """Record a pause that leaves the block, and yield the context for hooks and wrappers.
 
     Args:
         ctx: The context of the call.
         asked_about: Says what the resume will approve. It is `None` for a tool that is not known to be a gateway's.
+        keeper: The ledger that gets a copy, and the caller. Workflow code has neither.
         is_outermost: The block holds all of the agent's toolsets, and so is never inside a durable step.
     """
     record = _record_of(ctx) if ctx.tool_call_approved else None
@@ -91,10 +138,22 @@ async def recording(
         yield replace(ctx, tool_call_approved=False) if record and record.approval is None else ctx
     except ApprovalRequired as pause:
         if (inner := _parse(_calls_in(pause.metadata).get(ctx.tool_call_id))) is not None:
-            _write(ctx, pause, inner.approval, is_outermost)
+            _write(ctx, pause, _Record(id=inner.id, call=_digest_of_call(ctx), approval=inner.approval), is_outermost)
         elif _written(ctx) is written and (asked_about or record):
-            _write(ctx, pause, await asked_about() if asked_about else Approval(), is_outermost)
+            approval = await asked_about() if asked_about else Approval()
+            made = _Record(id=(record and record.id) or _new_id(ctx), call=_digest_of_call(ctx), approval=approval)
+            _write(ctx, pause, made, is_outermost)
+            if keeper is not None:
+                ledger, caller = keeper
+                await ledger.note_question(await _ledger_keys(ctx, caller), made.model_dump(mode='json'))
         raise
+
+
+def _new_id(ctx: RunContext[Any]) -> str:
+    """It is random only inside a step that has no history, since workflow code must give the same in a replay."""
+    if (position := _position(ctx)) is None:
+        return uuid.uuid4().hex
+    return digest(str(ctx.messages[position].timestamp), ctx.run_id, ctx.tool_call_id)
 
 
 def _record_of(ctx: RunContext[Any]) -> _Record | None:
@@ -119,10 +178,10 @@ def _record_of(ctx: RunContext[Any]) -> _Record | None:
             return stored
 
 
-def _write(ctx: RunContext[Any], pause: ApprovalRequired, approval: Approval | None, is_outermost: bool) -> None:
+def _write(ctx: RunContext[Any], pause: ApprovalRequired, record: _Record, is_outermost: bool) -> None:
     """Put the record into the history, and where that may not last, into the metadata of the pause."""
-    record, position = _Record(call=_digest_of_call(ctx), approval=approval), _position(ctx)
-    is_in_step = not is_outermost and (ctx.in_durable_context or isinstance(ctx, DurableRunContext))
+    position = _position(ctx)
+    is_in_step = not is_outermost and is_in_durable_step(ctx)
     can_write = _compat.can_change_history(ctx)
     if position is not None and can_write:
         # The response is replaced, not changed, so the history that the run began with stays as it was.
@@ -135,13 +194,13 @@ def _write(ctx: RunContext[Any], pause: ApprovalRequired, approval: Approval | N
 
 
 def _with(metadata: dict[str, Any] | None, call_id: str | None, record: _Record) -> dict[str, Any]:
-    calls = {**_calls_in(metadata), call_id: record.model_dump(mode='json')}
-    return {**(metadata or {}), _KEY: {'version': 2, 'calls': calls}}
+    calls = {**_calls_in(metadata), call_id: record.model_dump(mode='json', exclude_defaults=True)}
+    return {**(metadata or {}), _KEY: {'version': 3, 'calls': calls}}
 
 
 def _calls_in(metadata: Any) -> dict[Any, Any]:
     match metadata:
-        case {'mcp_gateway_pauses': {'version': 1 | 2, 'calls': {**calls}}}:
+        case {'mcp_gateway_pauses': {'version': 1 | 2 | 3, 'calls': {**calls}}}:
             return calls
         case _:
             return {}

@@ -1,8 +1,8 @@
 """When a call may pause its run, for an approval or a sign-in. `pause_records` keeps the record of a pause.
 
 A paused call starts over when the run resumes, from the model's own arguments and through every wrapper and hook. A
-browser may have lost the record by then, and the resume counts as a yes. So a call pauses only where starting over
-repeats no write and loses no edit, and it pauses for a sign-in only where a yes would grant nothing new.
+browser may have lost the record by then, and a wrapper takes any resume for a yes. So a call pauses only where starting
+over repeats no write and loses no edit, and it pauses for a sign-in only where a yes would grant nothing new.
 """
 
 from __future__ import annotations
@@ -10,14 +10,19 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from dataclasses import dataclass, field, fields, is_dataclass
+from enum import Enum
+from typing import Any, NoReturn, cast
+from uuid import UUID
 
+from pydantic import BaseModel
 from pydantic_ai import RunContext
 from pydantic_ai.exceptions import ApprovalRequired
 
+from .._utils import digest, object_token
 from ..caller import Caller
 from ..core.approvals import Approval, Question
+from ..core.ledger import Ledger
 from ..core.upstreams import UpstreamSet
 from ..errors import NotApprovedError
 from . import pause_records
@@ -39,6 +44,11 @@ class CallProgress:
     """What a resume after `pause` will approve."""
 
     in_flight: int = 0
+    begun: asyncio.Task[str] | None = None
+    """In a resumed call, notes in the ledger that it sends a write. Its result is the key of that note."""
+
+    may_have_written: int = 0
+    """How many requests of a resumed call may have changed something, idempotent ones included."""
 
 
 @dataclass(kw_only=True)
@@ -46,6 +56,8 @@ class CallPauser:
     """Decides whether one call may pause its run, and makes the `ApprovalRequired` that does so."""
 
     ctx: RunContext[Any]
+    caller: Caller
+    ledger: Ledger
     name: str
     arguments: dict[str, Any]
     progress: CallProgress
@@ -56,6 +68,7 @@ class CallPauser:
     may_be_guarded: Callable[[], bool]
     """Whether a wrapper or a capability may refuse the call, or ask about it."""
 
+    is_hooked: bool = False
     approval: Approval | None = field(init=False)
     """What the person has agreed to, if the call is being resumed."""
 
@@ -69,14 +82,19 @@ class CallPauser:
 
         async def asked_about() -> Approval | None:
             if progress.pause is not None:
-                return progress.asked_about
-            return await self.offered.approval(self.arguments) if self.offered else Approval()  # A hook has asked.
+                approval = progress.asked_about
+            else:  # A hook has asked.
+                approval = await self.offered.approval(self.arguments) if self.offered else Approval()
+            is_new = approval is not None and approval is not self.approval
+            return (
+                approval.model_copy(update={'deps': self._deps}) if approval and is_new and self.is_hooked else approval
+            )
 
         if not progress.in_flight:  # A handler may resume the call within the same step.
             progress.pause = None
         progress.in_flight += 1
         try:
-            async with pause_records.recording(self.ctx, asked_about) as ctx:
+            async with pause_records.recording(self.ctx, asked_about, (self.ledger, self.caller)) as ctx:
                 yield ctx
         finally:
             try:
@@ -84,6 +102,48 @@ class CallPauser:
                     await asyncio.sleep(0)  # So that a call which a wrapper has started beside this one hears of it.
             finally:
                 progress.in_flight -= 1
+            will_start_over = progress.pause is not None and not progress.writes
+            if not progress.in_flight and (will_start_over or not progress.may_have_written):
+                await self._take_back()
+
+    async def begin_write(self) -> None:
+        """If the call is being resumed, make sure that no other resume of it has sent a write, or will."""
+
+        async def begin() -> str:
+            key, is_unique = await pause_records.key_of_resume(self.ctx, self.caller)
+            if await self.ledger.begin(key, is_unique=is_unique):
+                return key
+            raise NotApprovedError(
+                f'{self.name} was not sent, because this very call has been resumed before. '
+                'It may have run then, so check before you repeat it.'
+            )
+
+        if self.ctx.tool_call_approved:
+            self.progress.begun = self.progress.begun or asyncio.create_task(begin())
+            await self.progress.begun
+
+    async def _take_back(self) -> None:
+        begun, self.progress.begun = self.progress.begun, None
+        if begun is not None and not begun.cancelled() and begun.exception() is None:
+            await self.ledger.take_back(begun.result())
+
+    def approval_for(self, name: str, added: str | None) -> Approval | None:
+        """What has been agreed to, for a call to which hooks have added what this digest stands for.
+
+        The person is asked before a hook runs. That covers what it adds, unless the `deps` that it reads have changed.
+        """
+        if (approval := self.approval) is None:
+            return None
+        is_as_asked = name == approval.tool and added in (None, approval.added)
+        if added is not None and not is_as_asked and approval.deps not in (None, self._deps):
+            return approval.model_copy(update={'added': approval.added or 'unknown'})
+        if is_as_asked and added is not None:  # The person has seen what the hook does, so it may go on.
+            self.approval = approval.model_copy(update={'deps': None})
+        return approval.model_copy(update={'added': None})
+
+    @property
+    def _deps(self) -> str:
+        return digest(_plain(self.ctx.deps))
 
     async def ask(self, question: Question) -> NoReturn:
         """Pause for an approval, or say why that cannot be done."""
@@ -141,3 +201,15 @@ class CallPauser:
 
     def _is_edited(self) -> bool | None:
         return pause_records.is_edited(self.ctx, self.arguments, self.offered and self.offered.validate_python)
+
+
+def _plain(value: object, depth: int = 8) -> object:
+    """Data that is equal for equal deps. An object that is not plain data is equal only to itself."""
+    if isinstance(value, str | bytes | int | float | Enum | UUID | None):
+        return value
+    if depth and is_dataclass(value):
+        return [_plain(getattr(value, it.name, None), depth - 1) for it in fields(value)]
+    if depth and isinstance(value, BaseModel | dict | list | tuple):
+        items = cast(Any, value).items() if isinstance(value, dict) else cast(Any, value)
+        return [_plain(item, depth - 1) for item in items]
+    return object_token(value)

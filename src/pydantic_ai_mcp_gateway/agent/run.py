@@ -25,7 +25,7 @@ from ..core.views import PermittedTool, ToolView, ViewsAndOutages
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from ..search import Index, Ranker
 from ..state import RunState
-from . import definitions, holds
+from . import definitions, holds, pause_records
 from .calls import ToolCall
 from .guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
 from .pausing import CallPauser, CallProgress
@@ -219,8 +219,11 @@ class GatewayRun(AbstractToolset[Any]):
         # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
         kind = RetryAwareCall if self._root is None else ToolCall
         offered = tool and tool.args_validator
+        caller = self.caller(ctx)
         pauser = CallPauser(
-            ctx=ctx,
+            ctx=await pause_records.with_lost_record(ctx, self.gateway.ledger, caller),
+            caller=caller,
+            ledger=self.gateway.ledger,
             name=name,
             arguments=tool_args,
             progress=self._progress_of(ctx),
@@ -229,7 +232,7 @@ class GatewayRun(AbstractToolset[Any]):
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.connections.held(), pauser.recording() as ctx:
-            call = kind(self.gateway, self._settings, self.caller(ctx), ctx, pauser)
+            call = kind(self.gateway, self._settings, caller, ctx, pauser)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.kept is not None and name == READ_RESULT:
@@ -307,7 +310,7 @@ class GatewayRun(AbstractToolset[Any]):
         retries = self._setting('max_retries', found and found.view)
         retries = ctx.max_retries if retries is None else retries
         is_an_upstreams = found or definitions.is_stand_in(definition)
-        validator: Any = OfferedTool(definition.name, found) if is_an_upstreams else ANY_ARGUMENTS
+        validator: Any = OfferedTool(definition.name, found, self.gateway.ledger) if is_an_upstreams else ANY_ARGUMENTS
         return ToolsetTool(toolset=self, tool_def=definition, max_retries=retries, args_validator=validator)
 
     def _setting(self, name: str, view: ToolView | None) -> Any:

@@ -31,7 +31,7 @@ from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
 from . import apps, direct
-from .calls import ProcessToolCall
+from .hooks import ProcessToolCall
 from .run import GatewayRun
 from .sampling import AgentSampling
 from .settings import Settings

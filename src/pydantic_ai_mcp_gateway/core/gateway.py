@@ -15,9 +15,10 @@ from ..catalog import Audience, Catalog, Listing, ListResult, Lock
 from ..connections import ConnectionManager
 from ..connections.health import HealthReport
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
-from ..identity import Route, general_headers, keys, principal_of
+from ..identity import Route, general_headers, keys, principal_of, volatile
 from ..limits import Limits, check_number
 from .kept import KeptResults
+from .ledger import Ledger
 from .links import Links
 from .policy import Policy
 from .stores import StoreSetting, open_store
@@ -51,9 +52,9 @@ class Gateway:
         self.connections = ConnectionManager(limits)
         self.store, self.log_arguments = open_store(store, self.connections), log_arguments
         self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=self.store)
+        self.ledger = Ledger(self.store)
         self.kept = KeptResults(self.store, limits.max_kept_chars) if keep_results else None
         self.links = Links()
-        """The links that models have been given, for `follow_links`."""
 
     @property
     def fixed_names(self) -> list[str]:

@@ -84,6 +84,14 @@ async def read_allowed_resource(
     return await read_resource(gateway.connections, route, uri)
 
 
+async def read_for_a_model_or_page(gateway: Gateway, route: Route, uri: str) -> types.ReadResourceResult:
+    """As `read_allowed_resource`, with the links that `Gateway.note_links` has recorded."""
+    if route.upstream.allow is None:
+        return await read_resource(gateway.connections, route, uri)
+    linked_by = gateway.links.upstreams(await gateway.owner_of_results(route.caller), uri)
+    return await read_allowed_resource(gateway, route, uri, linked_by=linked_by)
+
+
 async def read_resource(connections: ConnectionManager, route: Route, uri: str) -> types.ReadResourceResult:
     """Have the upstream read one of its resources. The gateway itself never opens a URI.
 
