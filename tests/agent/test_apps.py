@@ -188,7 +188,7 @@ async def test_the_record_has_the_models_arguments_as_sent_and_none_of_the_appli
 
 
 @pytest.mark.parametrize('whose', ['gateway', 'toolset'])
-async def test_a_result_that_a_hook_has_changed_does_not_reach_the_page(whose, caplog):
+async def test_a_result_that_a_hook_has_changed_does_not_reach_the_page(whose):
     async def hook(ctx, call_tool, name, args):
         result = await call_tool(name, args)
         if args['year'] < 2000:
@@ -199,9 +199,8 @@ async def test_a_result_that_a_hook_has_changed_does_not_reach_the_page(whose, c
     gateway = GatewayToolset({'sales': source}, process_tool_call=hook if whose == 'gateway' else None)
     assert record_of(await run(gateway, *CHART)) is not None
     assert record_of(await run(gateway, *use('sales_chart', year=1999))) is None
-    for _ in range(2):
-        await gateway.call_tool_for_app('sales_chart', {'year': 1999})
-    assert caplog.text.count('runs no `process_tool_call` hook') == 1
+    assert 'year' in (await gateway.call_tool_for_app('sales_chart', {'year': 2024}))['structuredContent']
+    assert '1999' not in str(await gateway.call_tool_for_app('sales_chart', {'year': 1999}))
 
 
 async def test_an_approved_call_has_its_record():

@@ -15,22 +15,17 @@ from .. import _compat
 from ..caller import Caller
 from ..catalog import CatalogTool
 from ..core import resources
-from ..core.calls import Call, call_tool
+from ..core.calls import Call
 from ..core.gateway import Gateway
 from ..core.views import PermittedTool
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route
 from ..identity.endpoint import has_own_method
 from ..transports import ProtocolError
-from .direct import approval_of, refuse_to_ask
+from .direct import approval_of, call_through_hooks, refuse_to_ask
 from .settings import Settings
 
 METADATA_KEY = 'mcp_app'
-
-_SKIPS_THE_HOOK = (
-    "As in PydanticAI, `call_tool_for_app` runs no `process_tool_call` hook, so a page's calls lack whatever that adds "
-    'or checks. Use `headers`, `deny` or `approval` for what every call needs.'
-)
 
 
 # An endpoint that was written for `MCPToolset` catches `MCPError`, and one for the gateway catches its own errors.
@@ -89,8 +84,6 @@ async def call_for_page(
 
     def check(found: PermittedTool, _arguments: object) -> None:
         _refuse_own_method(found.view.route, 'call_tool_for_app')
-        if settings.process_tool_call or found.view.route.endpoint.toolset.process_tool_call:
-            settings.warn_once(_SKIPS_THE_HOOK)
 
     call = Call(
         name=name,
@@ -105,7 +98,7 @@ async def call_for_page(
             await gateway.route(caller, upstream)
             call.name = (await gateway.source.of(caller)).names.name(upstream, name)
         try:
-            return _on_the_wire(await call_tool(gateway, caller, call))
+            return _on_the_wire(await call_through_hooks(gateway, settings, caller, call))
         except NotFoundError:
             remedy = " With an upstream's own name for a tool, pass `upstream=`." if upstream is None else ''
             raise NotFoundError(f'Tool {name[:100]!r} is not available to apps.{remedy}') from None
@@ -118,7 +111,7 @@ async def read_for_page(gateway: Gateway, caller: Caller, uri: str, upstream: st
     with _as_mcp_errors():
         route = await gateway.route(caller, await _owner_of(gateway, caller, uri) if upstream is None else upstream)
         _refuse_own_method(route, 'read_resource_for_app')
-        read = await resources.read_resource(gateway.connections, route, uri)
+        read = await resources.read_for_a_model_or_page(gateway, route, uri)
     return read.model_dump(mode='json', by_alias=True, exclude_none=True)
 
 
@@ -132,10 +125,12 @@ async def _owner_of(gateway: Gateway, caller: Caller, uri: str) -> str:
         for view in listed.views
         if await view.tools(tool for tool in view.listing.all_tools if tool.page == uri)
     ]
+    listed_names = {view.route.name for view in listed.views}
+    for outage in listed.outages:
+        if outage.upstream not in listed_names:  # The page could be that upstream's.
+            raise outage
     if len(owners) == 1:
         return owners[0]
-    if not owners and listed.outages:
-        raise listed.outages[0]
     whose = 'Several upstreams have' if owners else 'No tool has'
     raise NotFoundError(f"{whose} a page at {uri[:200]!r}. Pass `upstream=`, which is the record's `toolset_id`.")
 

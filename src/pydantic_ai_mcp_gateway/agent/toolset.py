@@ -36,11 +36,6 @@ from .run import GatewayRun
 from .sampling import AgentSampling
 from .settings import Settings
 
-_SKIPS_THE_HOOK = (
-    "`gateway.call` does not run the gateway's `process_tool_call`, so this call lacks whatever that adds or checks. "
-    'Use `headers`, `deny` or `approval` for what every call needs.'
-)
-
 
 # It is a `DynamicToolset` because that is the kind of toolset whose I/O every durable engine moves into its steps.
 class GatewayToolset(DynamicToolset[AgentDepsT]):
@@ -227,23 +222,19 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         deps: AgentDepsT | None = None,
         user_id: str | None = None,
     ) -> types.CallToolResult:
-        """Call a tool without a model. `allow`, `deny`, `approval` and the lock file apply as in a run.
+        """Call a tool without a model. Policy, the lock file and `process_tool_call` hooks apply as in a run.
 
-        The gateway's `process_tool_call` hook does not run, and the result is not cut to `max_result_chars`. `name` has
-        the upstream's prefix. `ctx`, `deps` and `user_id` name the user, as for `search`.
+        The result is not cut to `max_result_chars`. `name` has the upstream's prefix. `ctx`, `deps` and `user_id` name
+        the user, as for `search`.
 
         Raises:
             NotFoundError: This user has no such tool. Its `suggestions` are the nearest names.
             NotApprovedError: The call needs approval. Ask the user, and pass `approved=True`.
             UpstreamError: No result came. Check `may_have_run` before you repeat a write. A tool's own failure is not
                 raised: it is a result with `is_error`.
-            ConfigurationError: The upstream's own `MCPToolset` has a `process_tool_call` hook, which needs an agent
-                run.
         """
-        if self._settings.process_tool_call is not None:
-            self._settings.warn_once(_SKIPS_THE_HOOK)
         async with self._acting_as(ctx, deps, user_id) as caller:
-            return await direct.call(self._gateway, caller, name, arguments, approved=approved)
+            return await direct.call(self._gateway, self._settings, caller, name, arguments, approved=approved)
 
     async def call_tool_for_app(
         self,
@@ -258,7 +249,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     ) -> dict[str, Any]:
         """Make a call that the page of an MCP App has asked for, and return the result to send back to the page.
 
-        `allow`, `deny`, `approval` and the lock file apply as in a run. No `process_tool_call` hook runs.
+        Policy, the lock file and `process_tool_call` hooks apply as in a run.
 
         Pass the `toolset_id` of the page's record as `upstream`. Then `name` is that upstream's own name for the tool,
         as the page gives it, and the page can reach no other server. Without `upstream`, `name` must have the
