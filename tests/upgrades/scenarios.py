@@ -5,9 +5,14 @@ do not change one. Only the public API is used, so that this runs on every versi
 """
 
 import json
+import os
+import shlex
 from collections.abc import Callable
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import httpx
@@ -26,7 +31,7 @@ from tests.support.model import agent_with, call, context, run, user_header
 # The address is part of a list's key. Only `write.py` listens on these ports, which no system hands out by itself.
 PORTS = HTTP_PORT, SSE_PORT, TLS_PORT, OAUTH_PORT = 18741, 18742, 18743, 18744
 URL = f'http://127.0.0.1:{HTTP_PORT}/mcp'
-COMMAND = 'mcp-gateway-tests-office'  # Only `write.py` has it on its path.
+COMMAND = 'mcp-gateway-tests-office'  # See `command_on_the_path`.
 PUBLIC_URL = 'http://127.0.0.1:1'  # The default of `oauth_app`. Nothing is sent there.
 
 ISSUER = 'https://login.example'
@@ -275,6 +280,10 @@ async def asking(ctx, call_tool, name, args):
     return await call_tool(name, args)
 
 
+def many_headers(ctx):
+    return {'X-User': ctx.deps.name, 'X-Tenant': 'acme', 'X-Api-Key': ctx.run_id, 'Accept-Language': 'en'}
+
+
 @dataclass
 class Pause:
     """A run of ada's that stopped at `crm_close_deal(deal='D-7')`."""
@@ -285,6 +294,7 @@ class Pause:
     hook: Callable | None = None
     fixed: dict | None = None
     reason: str = 'won'  # What the upstream is to get.
+    options: dict = field(default_factory=dict)
 
     @property
     def still_needs_approval(self):
@@ -297,7 +307,9 @@ class Pause:
             approval=['close_*'] if self.approval else None,
             tools=self.fixed and {'close_deal': ToolOverride(arguments=self.fixed)},
         )
-        return GatewayToolset({'crm': upstream}, on_sign_in=self.on_sign_in, process_tool_call=self.hook)
+        return GatewayToolset(
+            {'crm': upstream}, on_sign_in=self.on_sign_in, process_tool_call=self.hook, **self.options
+        )
 
 
 PAUSES = {
@@ -312,6 +324,8 @@ PAUSES = {
             ' that a hook asked for': {'hook': asking, 'approval': False},
         }.items()
     },
+    'approval with headers': Pause(('approval',), options={'headers': many_headers}),
+    'approval with identity': Pause(('approval',), options={'headers': many_headers, 'identity': name_of}),
     'sign-in': Pause(('sign_in',), approval=False),
     'sign-in before an approval': Pause(('sign_in',)),
     "sign-in before a hook's approval": Pause(('sign_in',), approval=False, hook=asking),
@@ -319,6 +333,23 @@ PAUSES = {
     'approval after a sign-in': Pause(('sign_in', 'approval')),
     "hook's approval after a sign-in": Pause(('sign_in', 'approval'), approval=False, hook=asking),
 }
+
+
+def shop(site='east', token='first'):
+    """A stdio server whose command line and environment hold both settings and credentials."""
+    arguments = ['--api-key', token, f'--site={site}', f'https://db.example/?table=deals&access_token={token}']
+    env = {'API_TOKEN': token, 'DATABASE_URL': f'postgres://app:{token}@db/shop', 'REGION': 'eu'}
+    return {'shop': Upstream(StdioTransport(COMMAND, arguments, env=env, cwd='/'), approval='count')}
+
+
+@contextmanager
+def command_on_the_path(*command):
+    """Make `COMMAND` run this."""
+    with TemporaryDirectory() as folder:
+        (script := Path(folder, COMMAND)).write_text(f'#!/bin/sh\nexec {shlex.join(command)}\n')
+        script.chmod(0o700)
+        with patch.dict(os.environ, PATH=f'{folder}{os.pathsep}{os.environ["PATH"]}'):
+            yield
 
 
 async def run_as_ada(gateway, *steps, **options):

@@ -1,6 +1,8 @@
 """What a release has stored is still found by its user, and by nobody else."""
 
+import json
 import socket
+from unittest.mock import patch
 
 import pytest
 from mcp.server.auth.provider import AccessToken, RefreshToken
@@ -9,8 +11,10 @@ from pydantic import TypeAdapter
 from pydantic_ai import DeferredToolRequests
 from pydantic_ai.messages import ModelMessagesTypeAdapter
 
+from pydantic_ai_mcp_gateway import GatewayToolset
+from tests.support import authorization
 from tests.support.hosting import Host
-from tests.support.servers import office
+from tests.support.servers import office, small_stdio
 from tests.upgrades import scenarios
 from tests.upgrades.stored import Tokens, load_store, written
 
@@ -81,6 +85,32 @@ async def admitted(crm, entries):
     return await Tokens.load(entries, crm.url.removesuffix('/mcp'))
 
 
+@pytest.fixture
+def crm_of_the_pauses(monkeypatch):
+    """The address is part of what was approved. Its port may be anybody's by now, so connections to it are diverted."""
+    origin, connect = f'http://127.0.0.1:{scenarios.OAUTH_PORT}', socket.socket.connect
+
+    def diverted(self, address):
+        return connect(self, ('127.0.0.1', crm.port) if address == ('127.0.0.1', scenarios.OAUTH_PORT) else address)
+
+    def on_any_port(self):
+        self.port = 0
+        return self.start()
+
+    monkeypatch.setattr(socket.socket, 'connect', diverted)
+    monkeypatch.setattr(authorization, 'unused_url', lambda: origin)
+    with (
+        patch.multiple(authorization.Protected, __enter__=on_any_port, url=f'{origin}/mcp'),
+        scenarios.closing_crm() as crm,
+    ):
+        yield crm
+
+
+def load_pause(stored):
+    history = ModelMessagesTypeAdapter.validate_python(stored['messages'])
+    return history, TypeAdapter(DeferredToolRequests).validate_python(stored['requests'])
+
+
 def test_every_scenario_has_been_written():
     tables = {
         'lists': scenarios.LISTS,
@@ -139,16 +169,27 @@ async def test_a_link_that_was_handed_out_signs_in_its_user_and_no_other(scenari
 
 @pytest.mark.parametrize('with_metadata', [True, False], ids=['with metadata', 'history alone'])
 @each('pauses', scenarios.PAUSES)
-async def test_a_paused_call_runs_once_and_a_sign_in_is_no_approval(scenario, stored, with_metadata, crm):
-    history = ModelMessagesTypeAdapter.validate_python(stored['messages'])
-    requests = TypeAdapter(DeferredToolRequests).validate_python(stored['requests'])
+async def test_a_paused_call_runs_once_and_a_sign_in_is_no_approval(scenario, stored, with_metadata, crm_of_the_pauses):
+    crm = crm_of_the_pauses
+    history, requests = load_pause(stored)
     signed_in = next(it['oauth_store'] for _, name, it in written('sign-ins') if name == 'user_id')
     async with scenario.gateway(crm, await admitted(crm, signed_in)) as gateway:
         outcome = await scenarios.resume(gateway, history, requests, with_metadata=with_metadata)
-        if scenario.still_needs_approval:
+        has_kept_an_approval = '"approval": {' in json.dumps(stored['messages'])  # From version 2 of the record on.
+        if scenario.still_needs_approval and not has_kept_an_approval:
             assert crm.closed == []
             assert outcome.result.output.approvals == requests.approvals
             outcome = await scenarios.resume(
                 gateway, outcome.history, outcome.result.output, with_metadata=with_metadata
             )
     assert (outcome.result.output, crm.closed) == ('done', [('D-7', scenario.reason, 'account-of-ada')])
+
+
+@pytest.mark.parametrize('stored', [stored for *_, stored in written('process-pauses')])
+async def test_a_paused_call_of_a_process_runs_once_with_a_new_token_and_not_at_another_site(stored):
+    with scenarios.command_on_the_path(small_stdio().command, *small_stdio().args):
+        elsewhere = await scenarios.resume(GatewayToolset(scenarios.shop(site='west')), *load_pause(stored))
+        gateway = GatewayToolset(scenarios.shop(token='second'))
+        first, second = [await scenarios.resume(gateway, *load_pause(stored)) for _ in range(2)]
+    assert (elsewhere.answers, len(elsewhere.result.output.approvals)) == ([], 1)
+    assert (first.answers, 'has been resumed before' in second.answers[0]) == ([1], True)

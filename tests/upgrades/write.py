@@ -10,7 +10,6 @@ import ipaddress
 import json
 import os
 import re
-import shlex
 import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -28,7 +27,7 @@ from tests.support import authorization
 from tests.support.authorization import Protected, sign_in
 from tests.support.hosting import Host, answering, tool
 from tests.support.model import call, context, search
-from tests.support.servers import office, with_tools
+from tests.support.servers import office, small_stdio, with_tools
 from tests.upgrades import scenarios
 from tests.upgrades.stored import Tokens, dump_store
 
@@ -57,10 +56,8 @@ def listed_servers():
             "import fastmcp; server = fastmcp.FastMCP(); server.tool(lambda: 'nobody', name='whoami'); "
             "server.run(show_banner=False, log_level='ERROR')"
         )
-        (folder / scenarios.COMMAND).write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, "-c", program])}\n')
-        (folder / scenarios.COMMAND).chmod(0o700)
-        path = f'{folder}{os.pathsep}{os.environ["PATH"]}'
-        stack.enter_context(patch.dict(os.environ, PATH=path, SSL_CERT_FILE=str(folder / 'authority')))
+        stack.enter_context(scenarios.command_on_the_path(sys.executable, '-c', program))
+        stack.enter_context(patch.dict(os.environ, SSL_CERT_FILE=str(folder / 'authority')))
         # So that a `public_only` upstream can be listed from loopback.
         stack.enter_context(patch.object(ipaddress.IPv4Address, 'is_global', True))
 
@@ -120,6 +117,8 @@ async def paused_run(scenario, crm):
             outcome = await scenarios.run_as_ada(gateway, sign_out, *steps, message_history=history)
         else:
             outcome = await scenarios.run_as_ada(gateway, *steps)
+        if outcome.result.output == 'done':  # This version leaves that pause to the tool `crm_sign_in`.
+            return outcome.history, None
         for pause in scenario.pauses[1:]:
             if pause == 'sign_in':
                 crm.revoke()
@@ -130,15 +129,29 @@ async def paused_run(scenario, crm):
 
 
 async def pauses():
-    with scenarios.closing_crm() as crm:
+    origin = f'http://127.0.0.1:{scenarios.OAUTH_PORT}'
+    with patch.object(authorization, 'unused_url', return_value=origin), scenarios.closing_crm() as crm:
         for name, scenario in scenarios.PAUSES.items():
             history, requests = await paused_run(scenario, crm)
+            if requests is None:
+                continue
             (waiting,) = requests.approvals
             is_for_sign_in = 'sign_in' in requests.metadata.get(waiting.tool_call_id, {})
             assert (is_for_sign_in, crm.closed) == (scenario.pauses[-1] == 'sign_in', []), name
-            messages = ModelMessagesTypeAdapter.dump_python(history, mode='json')
-            requests = TypeAdapter(DeferredToolRequests).dump_python(requests, mode='json')
-            yield name, {'requests': requests, 'messages': messages}
+            yield name, dump_pause(history, requests)
+
+
+async def process_pauses():
+    with scenarios.command_on_the_path(small_stdio().command, *small_stdio().args):
+        outcome = await scenarios.run_as_ada(
+            pydantic_ai_mcp_gateway.GatewayToolset(scenarios.shop()), search('shop_count'), call('shop_count')
+        )
+    yield 'approval', dump_pause(outcome.history, outcome.result.output)
+
+
+def dump_pause(history, requests):
+    messages = ModelMessagesTypeAdapter.dump_python(history, mode='json')
+    return {'requests': TypeAdapter(DeferredToolRequests).dump_python(requests, mode='json'), 'messages': messages}
 
 
 def readable(value, depth=0):
@@ -157,7 +170,13 @@ async def main(folder):
     if folder.exists():
         sys.exit(f'{folder} exists. Name a new folder.')
     print(f'Writing with {pydantic_ai_mcp_gateway.__file__}')
-    kinds = {'lists': lists, 'results': results, 'sign-ins': sign_ins, 'pauses': pauses}
+    kinds = {
+        'lists': lists,
+        'results': results,
+        'sign-ins': sign_ins,
+        'pauses': pauses,
+        'process-pauses': process_pauses,
+    }
     files = {kind: {name: stored async for name, stored in write()} for kind, write in kinds.items()}
     folder.mkdir()
     for kind, content in files.items():
