@@ -54,8 +54,8 @@ def approval_of(ctx: RunContext[Any]) -> Approval | None:
         return None
     if (record := _record_of(ctx)) is None:
         position = _position(ctx)
-        is_whole = position is not None and ctx.messages[position].run_id is not None
-        return Approval(unrecorded='never made' if is_whole else 'lost')
+        is_from_a_browser = position is not None and ctx.messages[position].run_id is None
+        return Approval(unrecorded='lost' if is_from_a_browser else 'never made')
     call = _digest_of_call(ctx)
     has_history_changed = None not in (record.call, call) and record.call != call
     if record.approval is None or has_history_changed:

@@ -89,6 +89,8 @@ async def is_subject_to_approval(found: PermittedTool, arguments: dict[str, Any]
     """Whether the call needs approval: by the upstream's rule, or because a hook or a wrapper has asked for one."""
     if agreed is not None and agreed.tool == found.tool.name:
         return True
+    if agreed is not None and agreed.unrecorded == 'lost' and _has_parts_that_vary(found):
+        return True
     return await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments)
 
 
@@ -112,10 +114,10 @@ async def open_question(
     target, fixed = target_of(route), _by_path({it: arguments[it] for it in found.tool.fixed})
     changes: list[str] = []
     if agreed is not None:
-        if agreed.unrecorded is not None and _may_have_changed(found, is_history_whole=agreed.unrecorded != 'lost'):
+        if agreed.unrecorded is not None and _may_have_changed(found, agreed):
             changes = [_UNRECORDED]
         elif agreed.tool == name or agreed.arguments is not None or agreed.added is not None:
-            changes = [*_changed_target(agreed, target, route), *_changed_call(agreed, now, fixed)]
+            changes = [*changed_target(agreed, route), *_changed_call(agreed, now, fixed)]
         if not changes:
             return None
         if changed_twice := [it for it in changes if it in agreed.asked_again_for]:
@@ -162,19 +164,26 @@ def digest_json(value: object) -> str:
     return digest(json.dumps(json.loads(text, parse_float=number), sort_keys=True))
 
 
-def _may_have_changed(found: PermittedTool, *, is_history_whole: bool) -> bool:
+def _may_have_changed(found: PermittedTool, agreed: Approval) -> bool:
     """Whether the call may differ from the one that a person was asked about, where there is no record to compare."""
     route = found.view.route
-    caller, upstreams = route.caller, route.caller.run.upstreams
-    if is_history_whole:
-        assert upstreams is not None
-        override = (route.upstream.tools or {}).get(found.tool.tool)
-        has_function = upstreams.routers[route.name].is_personal or callable(override and override.arguments)
-        if not (
-            has_function or route.resolved.is_from_function or route.resolved.has_header_function or caller.headers
-        ):
-            return False
-    return not is_application(caller) or route.credentials.account is not None
+    if agreed.unrecorded == 'never made' and not _has_parts_that_vary(found):
+        return False
+    return not is_application(route.caller) or route.credentials.account is not None
+
+
+def _has_parts_that_vary(found: PermittedTool) -> bool:
+    """Whether a function or a `with_headers` view may give a part of the call."""
+    route = found.view.route
+    assert route.caller.run.upstreams is not None
+    override = (route.upstream.tools or {}).get(found.tool.tool)
+    return (
+        bool(route.caller.headers)
+        or route.resolved.is_from_function
+        or route.resolved.has_header_function
+        or route.caller.run.upstreams.routers[route.name].is_personal
+        or callable(override and override.arguments)
+    )
 
 
 def _by_path(fixed: Mapping[str, Any], prefix: str = '') -> dict[str, Part]:
@@ -209,10 +218,11 @@ def _tag(part: Part) -> str:
     return digest(part.value)[:_TAG_LENGTH]
 
 
-def _changed_target(agreed: Approval, target: Mapping[str, Part], route: Route) -> list[str]:
+def changed_target(agreed: Approval, route: Route) -> list[str]:
     """How the user, the server and the request differ from those that were approved, in words."""
     if agreed.target is None:
         return [] if agreed.user is None or is_target_of_version_2(route, agreed.user) else ['the user or their server']
+    target = target_of(route)
     before, now = dict(agreed.tags), {words: _tag(part) for words, part in target.items()}
     left_out = [words for words, tag in agreed.tags if tag is None]
     if agreed.target == _digest_of(target, left_out):

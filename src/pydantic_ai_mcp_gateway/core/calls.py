@@ -25,11 +25,19 @@ from .. import _compat
 from ..caller import Caller
 from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
-from ..errors import ConfigurationError, UpstreamError
+from ..errors import ConfigurationError, NotApprovedError, UpstreamError
 from ..identity import Endpoint, Layer, Route
 from ..identity.redaction import Redactor, is_secret_name, redacted, secrets_in_arguments
 from ..transports import Exchange, ProtocolError, says_unknown_tool
-from .approvals import Approval, Question, final_arguments, is_subject_to_approval, open_question, shown_arguments
+from .approvals import (
+    Approval,
+    Question,
+    changed_target,
+    final_arguments,
+    is_subject_to_approval,
+    open_question,
+    shown_arguments,
+)
 from .audit import Audit
 from .gateway import Gateway
 from .views import PermittedTool
@@ -127,7 +135,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
         if call.before_send is not None:
             await call.before_send(tool)
         try:
-            return await _send(gateway, found, arguments, call)
+            return await _send(gateway, found, arguments, call, call.approval if is_subject else None)
         except _DefinitionChanged:
             pass
         except ProtocolError as error:
@@ -139,7 +147,9 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
     raise UpstreamError(audit.upstream or '', 'kept changing the tool, so the call was not sent')
 
 
-async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call) -> types.CallToolResult:
+async def _send(
+    gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call, approved: Approval | None
+) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
     route = listed_on.for_call(call.hooks, {name: arguments[name] for name in tool.fixed}, call.hook_arguments)
 
@@ -161,6 +171,15 @@ async def _send(gateway: Gateway, found: PermittedTool, arguments: dict[str, Any
         return await client.call_tool_mcp(tool.tool, arguments, progress_handler=on_progress, meta=meta)
 
     async def before_repeat(again: Route) -> None:
+        # After a 401 the application's functions have been asked again, and may have given more than a new token.
+        if (
+            approved is not None
+            and approved.tool == tool.name
+            and (changes := changed_target(approved, replace(again, hooks=())))
+        ):
+            raise NotApprovedError(
+                f'{tool.name} has not run, because {changes[0]} changed after it was approved. Call it again.'
+            )
         # A server that has lost its session or its connection may have come back as a new version.
         if found.view.policy.reads_definitions:
             forget_list()
