@@ -21,7 +21,7 @@ from pydantic_ai_mcp_gateway import (
     UpstreamUnavailableError,
 )
 from pydantic_ai_mcp_gateway.transports import sockets
-from tests.support.hosting import unused_url
+from tests.support.hosting import answering, unused_url
 from tests.support.model import (
     Script,
     User,
@@ -286,8 +286,8 @@ async def test_a_frozen_stdio_server_is_replaced(log):
         return eventually(lambda: not is_running(events(log, 'start')[0]))
 
     gateway = GatewayToolset({'small': Upstream(small_stdio(f'log={log}'), timeout=1, connect_timeout=2)})
-    outcome = await run(gateway, search('small_count'), freeze, call('small_count'), replaced, call('small_count'))
-    assert outcome.answers == [f"Upstream 'small' did not answer within its `timeout` of 1 s. {UNKNOWN}", 1]
+    outcome = await run(gateway, search('small_count', 'small_pid'), freeze, call('small_pid'), replaced, call('small_count'))
+    assert outcome.answers == ["Upstream 'small' did not answer within its `timeout` of 1 s.", 1]
 
 
 async def test_a_stdio_server_that_answers_a_ping_keeps_its_state_after_a_time_out(log):
@@ -518,3 +518,18 @@ async def test_when_every_connection_is_busy_the_limit_is_named():
         calls = [call('first_hang'), call('second_count')]
         with pytest.raises(LimitExceededError, match=r'all 1 of `Limits.max_processes` are busy'):
             await run(gateway, call('first_pid'), calls, message_history=history)
+
+
+@pytest.mark.parametrize(
+    ('code', 'message', 'is_unknown'),
+    [(-32001, 'Request timed out', True), (-32000, 'MCP error -32000: Connection closed', True), (-32000, 'No', False)],
+)
+async def test_a_proxy_that_has_given_up_on_a_write_leaves_its_outcome_unknown(host, code, message, is_unknown):
+    upstream = answering(host(), call=lambda seen: seen.error(code, message))
+    outcome = await run(GatewayToolset({'office': upstream.url}, tool_error_behavior='retry'), *use('office_count'))
+    assert (UNKNOWN in outcome.answers[0], outcome.parts[-1].outcome == 'failed') == (is_unknown, is_unknown)
+
+
+async def test_failed_results_of_one_tool_do_not_end_the_run(host):
+    outcome = await run(GatewayToolset({'office': host().url}), *use('office_fail'), *[call('office_fail')] * 3)
+    assert (outcome.result.output, len(outcome.answers)) == ('done', 4)

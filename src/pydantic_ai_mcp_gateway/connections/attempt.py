@@ -130,6 +130,9 @@ class Attempt(Generic[T]):
                 )
                 was_refused = is_verdict and exchange.task_id is None
                 error.may_have_run = exchange.may_have_acted and not (request.repeatable or was_refused)
+                # A write that has ended its own session leaves no state to count on, and its error says what happened.
+                if exchange.may_have_acted and not was_refused and connection.is_usable:
+                    self._record_write(connection)
             raise error from error.__cause__
 
     def retry_cause(self, error: UpstreamError, earlier: set[Cause]) -> Cause | None:
@@ -169,17 +172,21 @@ class Attempt(Generic[T]):
         self._health.failed(self._route, error, back_off=back_off, of_a_call=not is_listing)
 
     def _noted(self, result: T, connection: Connection, note: str | None) -> T:
-        """Record that a write has gone into a session, and add what its caller must know of that to the result."""
-        has_handshake = connection.client.initialize_result is not None
-        keeps_state = self._exchange.in_session if self._route.endpoint.is_http else has_handshake
-        if self._request.effect == 'write' and (keeps_state or connection.kind == 'stdio'):
-            if connection.is_for_one_request:
-                note = ENDED
-            else:
-                self._writes.record(self._route, object_token(connection), object_token(self._pool))
+        """The result, with what its caller must know of the session."""
+        if self._record_write(connection) and connection.is_for_one_request:
+            note = ENDED
         if note and isinstance(result, types.CallToolResult):
             result.content.append(types.TextContent(text=note))
         return result
+
+    def _record_write(self, connection: Connection) -> bool:
+        """If the request is a write that may have left state in its session, record that and say so."""
+        has_handshake = connection.client.initialize_result is not None
+        keeps_state = self._exchange.in_session if self._route.endpoint.is_http else has_handshake
+        is_in_state = self._request.effect == 'write' and (keeps_state or connection.kind == 'stdio')
+        if is_in_state and not connection.is_for_one_request:
+            self._writes.record(self._route, object_token(connection), object_token(self._pool))
+        return is_in_state
 
     def _new_exchange(self, repeatable: bool) -> Exchange:
         route = self._route

@@ -47,11 +47,10 @@ class LastWrites:
         self._writes: LRUCache[Key, _Trace] = LRUCache(size)
 
     def record(self, route: Route, session: str, pool: str) -> None:
-        """Note that this session, of this pool, has answered a write."""
+        """Note that this session, of this pool, has carried a write."""
         write = _Trace(session, pool, _run(route))
         with self._lock:
-            for key in filter(None, (_of_user(route), _of_conversation(route))):
-                self._writes[key] = write
+            self._writes[_at_this_address(route)] = self._writes[_at_any_address(route)] = write
 
     def check(self, route: Route, session: str, pool: str, *, is_write: bool) -> str | None:
         """Check a call that is about to go into this session, and return a note for its result if one is due.
@@ -62,8 +61,8 @@ class LastWrites:
         caller = route.caller
         step = None if caller.step is None or caller.run_id is None else (caller.run_id, caller.step)
         with self._lock:
-            lost = self._lost(route, session, pool)
-            if not is_write:
+            lost, is_relied_on = self._lost(route, session, pool)
+            if not (is_write and is_relied_on):
                 unnoted = [write for write in lost if not write.has_noted and write.held_at is None]
                 for write in unnoted:
                     write.has_noted = True
@@ -82,29 +81,32 @@ class LastWrites:
             raise StateLostError(route.name, reason)
         return None
 
-    def _lost(self, route: Route, session: str, pool: str) -> list[_Trace]:
-        """The caller's latest writes that went to other sessions."""
-        if not self._writes.currsize:
-            return []
+    def _lost(self, route: Route, session: str, pool: str) -> tuple[list[_Trace], bool]:
+        """The caller's latest write if it went to another session, and whether this call may count on that."""
         run = _run(route)
-        writes = [self._writes.get(_of_user(route))]
-        # Someone else may have chosen the same conversation ID, but they have none of its history.
-        if (key := _of_conversation(route)) and (write := self._writes.get(key)):
-            writes.append(write if route.caller.continues or write.run == run else None)
-        # Outside `async with gateway`, the pool ends with the run, and nobody expects a session to outlast that.
-        return [it for it in writes if it and it.session != session and (it.pool == pool or it.run == run)]
+
+        def elsewhere(write: _Trace | None) -> list[_Trace]:
+            # Outside `async with gateway`, the pool ends with the run, and nobody expects a session to outlast that.
+            return [write] if write and write.session != session and (write.pool == pool or write.run == run) else []
+
+        if (own := self._writes.get(_at_this_address(route))) is not None:
+            return elsewhere(own), True
+        lost = elsewhere(self._writes.get(_at_any_address(route)))
+        is_relied_on = route.caller.continues or any(write.run == run for write in lost)
+        # A stranger without the conversation's history may be someone else, who has chosen the same ID.
+        return lost if is_relied_on or route.principal.is_named else [], is_relied_on
 
 
-def _of_user(route: Route) -> Key:
-    """Finds a session that has expired, crashed or made room, or a process that a new token has replaced."""
+def _at_this_address(route: Route) -> Key:
+    """Finds a session that has expired, crashed or made room, or a process that a volatile value has replaced."""
     return *route.keys.pin, route.keys.owner
 
 
-def _of_conversation(route: Route) -> Key | None:
-    """Finds a session that a conversation has left, as when a stranger's headers have changed."""
-    conversation = route.caller.conversation_id
-    who = route.keys.person if route.principal.is_named else str(route.principal.tenant)
-    return None if conversation is None else (route.name, who, conversation)
+def _at_any_address(route: Route) -> Key:
+    """Finds a session that was left because an address, a sign-in or a stranger's headers have changed."""
+    if route.principal.is_named:
+        return route.name, route.keys.person, str(route.keys.conversation)
+    return route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route)
 
 
 def _run(route: Route) -> str:

@@ -170,8 +170,8 @@ class Router:
         else:  # All users share the process, so no function is asked who this is.
             principal = Principal.authenticated(caller)
         # A process gets no headers, but they may be all that tells two strangers apart.
-        is_known = principal.is_named or self.upstream.scope == 'shared' or caller.context is None
-        needs_headers = endpoint.is_http or not is_known
+        can_ask = caller.context is not None or not any(map(callable, caller.headers))
+        needs_headers = endpoint.is_http or (can_ask and not principal.is_named and self.upstream.scope != 'shared')
         general: Headers = await general_headers(caller, self.name) if needs_headers else {}
         layers = [Layer(origin='gateway', headers=general, meta=caller.meta)]
         try:

@@ -134,7 +134,7 @@ class CallerFactory:
             access_token=users_token,
             forwarded=forwarded,
             conversation_id=uuid.uuid4().hex if one_request else conversation,
-            continues=bool(conversation),
+            continues=not one_request,
             is_application=is_application,
             one_request=one_request,
             remote=True,

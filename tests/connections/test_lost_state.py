@@ -1,0 +1,132 @@
+"""No write goes into a blank session in silence, once an earlier write may have left state in another."""
+
+import os
+import signal
+import uuid
+
+import pytest
+from fastmcp import Client
+from pydantic_ai.mcp import MCPToolset
+from starlette.responses import Response
+
+from pydantic_ai_mcp_gateway import GatewayToolset, Limits, Upstream, UpstreamError, create_gateway
+from tests.support.clients import execute
+from tests.support.hosting import answering
+from tests.support.model import User, call, events, eventually, is_running, run, use
+from tests.support.servers import small_stdio
+
+REFUSAL = (
+    "Upstream 'office' has a new session, so whatever earlier calls had chosen or set up in the old one is gone. "
+    'This call has not run. Set that up again if you need it, and then repeat the call.'
+)
+FIRST, COUNT = use('office_count'), call('office_count')
+
+
+def bearer(ctx):
+    return {'Authorization': f'Bearer {ctx.deps.token}'}
+
+
+@pytest.fixture
+def kill(log):
+    async def kill():
+        os.kill(pid := int(events(log, 'start')[-1]), signal.SIGKILL)
+        await eventually(lambda: not is_running(pid))
+
+    return kill
+
+
+@pytest.mark.parametrize('scope', [None, 'shared'])
+async def test_after_a_crash_the_writes_of_one_step_are_refused_and_the_next_is_sent(log, kill, scope):
+    gateway = GatewayToolset({'office': Upstream(small_stdio(f'log={log}'), scope=scope)})
+    assert (await run(gateway, *FIRST, kill, [COUNT] * 3, COUNT, COUNT)).answers == [1, *[REFUSAL] * 3, 1, 2]
+
+
+async def test_a_read_goes_on_with_a_note_and_the_next_write_is_still_refused(log, kill):
+    read = call('office_repeat', text='read')
+    answers = (
+        await run(GatewayToolset({'office': small_stdio(f'log={log}')}), *FIRST, kill, read, read, COUNT)
+    ).answers
+    assert (answers[1][0], 'has a new session' in answers[1][1], answers[2:]) == ('read', True, ['read', REFUSAL])
+
+
+@pytest.mark.parametrize('era', ['session', 'sse'])
+async def test_a_write_is_not_repeated_in_the_new_session_of_a_server_that_has_restarted(host, era):
+    upstream = host(era=era)
+    async with GatewayToolset({'office': upstream.url}) as gateway:
+        await gateway.call('office_count', user_id='ada')
+        upstream.restart()
+        await gateway.call('office_whoami', user_id='ada')
+        with pytest.raises(UpstreamError, match='has a new session') as refusal:
+            await gateway.call('office_count', user_id='ada')
+    assert (refusal.value.may_have_run, sum(upstream.server.counts.values())) == (False, 1)
+
+
+async def test_a_server_without_sessions_loses_nothing(host):
+    upstream = host()
+    outcome = await run(
+        GatewayToolset({'office': upstream.url}), *FIRST, upstream.restart, call('office_whoami'), COUNT
+    )
+    assert outcome.answers == [1, 'nobody', 2]
+
+
+async def test_a_user_whose_process_has_made_room_is_told_and_no_other_is():
+    async with GatewayToolset({'office': small_stdio()}, limits=Limits(max_processes=1)) as gateway:
+        answers = [(await run(gateway, *FIRST, user_id=name)).answers[0] for name in ('ada', 'bo', 'ada', 'ada')]
+    assert answers == [1, 1, REFUSAL, 1]
+
+
+async def test_a_session_that_ends_with_its_run_is_no_loss():
+    gateway = GatewayToolset({'office': small_stdio()})
+    assert [(await run(gateway, *FIRST, user_id='ada')).answers for _ in range(2)] == [[1], [1]]
+
+
+async def test_a_new_token_in_the_environment_starts_a_process_between_runs_and_the_user_is_told():
+    office = Upstream(small_stdio(), env=lambda ctx: {'TOKEN': uuid.uuid4().hex})
+    async with GatewayToolset({'office': office}, volatile=['token']) as gateway:
+        assert (await run(gateway, *FIRST, COUNT, user_id='ada')).answers == [1, 2]
+        assert (await run(gateway, *FIRST, COUNT, user_id='ada')).answers == [REFUSAL, 1]
+
+
+async def test_a_run_keeps_its_session_although_a_function_makes_a_new_toolset_with_new_headers_for_each_call(host):
+    upstream = host(era='session')
+    gateway = GatewayToolset({'office': lambda ctx: MCPToolset(upstream.url, headers={'X-Job': uuid.uuid4().hex})})
+    assert (await run(gateway, *FIRST, COUNT, COUNT)).answers == [1, 2, 3]
+
+
+@pytest.mark.parametrize(('user_id', 'second'), [('ada', 2), (None, REFUSAL)])
+async def test_a_new_token_between_two_runs_keeps_a_named_users_session_and_a_stranger_is_told(host, user_id, second):
+    async with GatewayToolset({'office': host(era='session').url}, headers=bearer) as gateway:
+        first = await run(gateway, *FIRST, user=User(token='one'), user_id=user_id)
+        again = await run(gateway, COUNT, user=User(token='two'), user_id=user_id, message_history=first.history)
+    assert again.answers == [second]
+
+
+@pytest.mark.parametrize('mode', ['auto', 'legacy'])
+async def test_a_served_client_is_told_once(log, kill, mode):
+    async with Client(create_gateway({'office': small_stdio('text', f'log={log}')}), mode=mode) as connected:
+        assert await execute(connected, 'office_count') == '1'
+        await kill()
+        assert REFUSAL in await execute(connected, 'office_count')
+        assert await execute(connected, 'office_count') == '1'
+
+
+async def test_a_write_whose_answer_was_lost_counts_too(host):
+    upstream = answering(host(era='session'), call=Response(status_code=504))
+
+    def restart():
+        upstream.intercept = None
+        upstream.restart()
+
+    outcome = await run(GatewayToolset({'office': upstream.url}), *FIRST, restart, call('office_whoami'), COUNT)
+    assert outcome.answers[-1] == REFUSAL
+
+
+@pytest.mark.parametrize('continues', [True, False])
+async def test_a_named_user_whose_environment_has_changed_is_told_and_finds_the_old_process_again(continues):
+    office = Upstream(small_stdio(), env=lambda ctx: {'PROJECT': ctx.deps.name})
+    async with GatewayToolset({'office': office}) as gateway:
+        first = await run(gateway, *FIRST, user='east', user_id='ada')
+        history = first.history if continues else None
+        (answer,) = (await run(gateway, COUNT, user='west', user_id='ada', message_history=history)).answers
+        back = await run(gateway, COUNT, user='east', user_id='ada', message_history=history)
+    assert ('has a new session' in str(answer), answer == REFUSAL, back.answers) == (True, continues, [2])
