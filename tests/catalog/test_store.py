@@ -8,15 +8,18 @@ from pathlib import Path
 
 import pytest
 from fastmcp import Client
+from fastmcp.client.transports import StdioTransport
 from key_value.aio.stores.filetree import FileTreeStore
 from key_value.aio.stores.memory import MemoryStore
 from key_value.aio.stores.redis import RedisStore
 from redis.asyncio import Redis
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
+from tests.support.clients import ask
 from tests.support.hosting import unused_url
 from tests.support.model import call, context, eventually, run, search, use, user_header
 from tests.support.servers import canned, office, small_stdio
+from tests.upgrades.stored import dump_store
 
 FIXTURE = Path(__file__).parents[1] / 'fixtures' / 'store-v1'
 
@@ -157,3 +160,36 @@ async def test_a_redis_url_may_have_an_escaped_password_and_leaves_no_socket(hos
             return len(await admin.client_list()) == 1
 
         await eventually(is_alone)
+
+
+UPGRADED = """
+import fastmcp, os, sys
+server = fastmcp.FastMCP()
+server.tool(lambda: 1, name='count')
+if os.path.exists(sys.argv[1]):
+    server.tool(lambda: 1, name='send_invoice')
+    server.resource('memo://new')(lambda: 'new')
+server.run(show_banner=False, log_level='ERROR')
+"""
+
+
+@pytest.mark.parametrize('catalog_ttl', [None, 30])
+async def test_what_an_upgraded_process_has_added_is_found_once_its_stored_lists_are_old(tmp_path, catalog_ttl):
+    async def start(*queries):
+        upstreams = {'p': StdioTransport(sys.executable, ['-c', UPGRADED, str(tmp_path / 'upgraded')])}
+        async with Client(create_gateway(upstreams, store=store, catalog_ttl=catalog_ttl)) as connected:
+            found = [
+                it['name'] for query in queries for it in (await ask(connected, 'discover_tools', query=query))['tools']
+            ]
+            return found if queries else [it.uri for it in await connected.list_resources() if 'memo' in it.uri]
+
+    store = MemoryStore()
+    assert (await start('count'), await start()) == (['p_count'], [])
+    (tmp_path / 'upgraded').touch()
+    for entry in await dump_store(store):
+        entry['value']['listed_at'] -= 120
+        await store.put(**entry)
+    if catalog_ttl is None:  # A search that reads the tools again also checks what was empty.
+        assert await start('invoice') == ['p_send_invoice']
+    assert await start() == ['gateway://upstreams/p/memo://new']
+    assert await start('invoice') == ['p_send_invoice']

@@ -8,13 +8,14 @@ import pytest
 from fastmcp import Client, FastMCP
 from fastmcp.client.transports import StdioTransport
 from pydantic import BaseModel
+from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, UpstreamError, create_gateway
 from pydantic_ai_mcp_gateway.identity.redaction import Redactor
 from tests.support.clients import execute
-from tests.support.hosting import answering, text, tool
-from tests.support.model import run, use
+from tests.support.hosting import answering, text, tool, unused_url
+from tests.support.model import run, search, use
 
 
 class Login(BaseModel):
@@ -128,3 +129,68 @@ def test_the_work_for_a_text_full_of_ellipses_is_bounded_by_its_length():
     redact._starts = redact._ends = Counting()
     assert redact(text) == text
     assert 0 < Counting.lookups < len(text)
+
+
+KEY = 'kq7Zr41xw9Tb03Lm5v'
+TELLS_ALL = """
+import fastmcp, os, sys
+server = fastmcp.FastMCP()
+
+@server.tool
+def fail():
+    raise fastmcp.exceptions.ToolError(f'Tried {sys.argv[1:]} {os.environ.get("SETTINGS")}')
+
+server.run(show_banner=False, log_level='CRITICAL')
+"""
+
+
+async def test_the_credentials_of_a_command_line_and_of_a_json_variable_are_redacted():
+    settings = json.dumps({'region': 'west', 'login': {'password': 'open sesame'}})
+    arguments = ['--token', 'first-one', '--api-key=second-one', '--header', 'X-Auth: third-one', KEY]
+    arguments += ['mysql://app:fourth-one@db', 'https://db/?sig=fifth-one', '--site', 'east', 'server==2025.1.14']
+    transport = StdioTransport(sys.executable, ['-c', TELLS_ALL, *arguments], env={'SETTINGS': settings})
+    (said,) = (await run(GatewayToolset({'p': transport}), *use('p_fail'))).answers
+    assert [it for it in ('-one', 'sesame', KEY) if it in said] == []
+    assert all(it in said for it in ('west', 'east', 'server==2025.1.14'))
+
+
+async def test_a_key_in_a_path_is_in_no_message(host, caplog):
+    def unknown(seen):
+        return Response(f'Cannot POST {seen.url}', 404)
+
+    upstream = answering(host(), discover=unknown, initialize=unknown)
+    upstreams = {'moved': upstream.url.replace('/mcp', f'/s/{KEY}/mcp'), 'down': f'{unused_url()}/word'}
+    gateway = GatewayToolset(upstreams)
+    outcome = await run(gateway, search('anything'))
+    said = f'{outcome.searches} {gateway.status()} {caplog.text}'
+    assert ('/s/***/mcp' in said, KEY in said, '/word' in said) == (True, False, False)
+
+
+async def test_a_credential_that_a_hook_adds_is_in_no_failure_and_no_audit_record(host, caplog):
+    async def hook(ctx, call_tool, name, args):
+        return await call_tool(name, {**args, 'password': 'open sesame'})
+
+    caplog.set_level('INFO', 'pydantic_ai_mcp_gateway.audit')
+    upstream = answering(host(), call=lambda seen: text(str(seen.params['arguments'])) | {'isError': True})
+    gateway = GatewayToolset({'office': upstream.url}, process_tool_call=hook, log_arguments=True)
+    outcome = await run(gateway, *use('office_repeat', text='hello'))
+    assert outcome.answers == ["{'text': 'hello', 'password': '***'}"]
+    assert [it.arguments for it in caplog.records] == [{'text': 'hello', 'password': '***'}]
+
+
+async def test_tokens_are_blanked_in_every_result_and_list_and_nothing_else_is(host):
+    headers = {'X-Api-Key': KEY, 'X-Project-Key': 'acme-corp-2024-prod', 'X-Org-Id': 'org4f9a2c7e81b3d605'}
+    said = f'token-of-ada {" ".join(headers.values())} {KEY[:6]}...'
+    expected = said.replace('token-of-ada', '***').replace(KEY, '***')
+    upstream = answering(
+        host(FastMCP(instructions=said)),
+        list={'tools': [tool('echo') | {'description': said}]},
+        call=text(said) | {'structuredContent': {'said': said}},
+        read={'contents': [{'uri': 'memo://mine', 'text': said}]},
+    )
+    source = MCPToolset(upstream.url, include_instructions=True)
+    gateway = GatewayToolset({'s': Upstream(source, auth='token-of-ada', headers=headers)})
+    outcome = await run(gateway, *use('s_echo'))
+    assert (outcome.answers, outcome.definition('s_echo').description) == ([{'said': expected}], expected)
+    assert outcome.requests[-1].instructions.endswith(expected)
+    assert (await gateway.read_resource('s', 'memo://mine')).contents[0].text == expected

@@ -23,6 +23,10 @@ def check_recovery(python, engine, death, upstream, folder, environment=None):
                         os.killpg(app.pid, signal.SIGKILL)
 
     assert process(death) == -signal.SIGKILL, (folder / 'err').read_text()[-5_000:]
+    if death == 'after the write':  # A later release must find the note under the same key.
+        prefix = json.loads((Path(__file__).parents[1] / 'fixtures' / 'write-note-v1.json').read_text())['key_prefix']
+        files = [path for path in folder.rglob('*') if path.is_file()]
+        assert any(path.name.startswith(prefix) or prefix.encode() in path.read_bytes() for path in files)
     assert process('never') == 0, (folder / 'err').read_text()[-5_000:]
     first, second, third = json.loads((folder / 'out').read_text().splitlines()[-1])
     assert [customer for customer, _ in upstream.server.writes] == ['a', 'b', 'copy', 'c']

@@ -134,9 +134,9 @@ class Connection:
 
     def start(self, admission: AbstractAsyncContextManager[None], on_open: Callable[[], None]) -> asyncio.Task[None]:
         """Start the task that waits for `admission`, opens the connection, and keeps it open until it is stopped."""
-        # An auth object or a client factory may read its caller's context variables. Without one the task gets an empty
+        # An auth object or an HTTP client may read its caller's context variables. Without one the task gets an empty
         # context, so that it does not keep its first run's objects in memory.
-        reads_context = self.own.credentials.auth or self.own.endpoint.has_factory
+        reads_context = self.own.credentials.auth or self.own.endpoint.may_look_user_up
         context = contextvars.copy_context() if reads_context else contextvars.Context()
         context.run(current_exchange.set, self.own)
         self.task = asyncio.create_task(self._run(admission, on_open), context=context)

@@ -163,7 +163,10 @@ def _secrets(name: str, value: str) -> Iterator[tuple[str, bool]]:
         return
     if 'secret' in kinds:
         scheme, _, token = value.partition(' ')
-        token = token if token and ' ' not in token and scheme.isalpha() else value
+        if not (token and ' ' not in token and scheme.isalpha()):
+            token = value
+        elif scheme.lower() not in ('bearer', 'basic'):  # It may be a passphrase of two words.
+            yield value, False
         is_sure = _cannot_be_a_word(token) if name.lower() == 'authorization' else _is_generated(token)
         yield token, is_sure and 'label' not in kinds
         if scheme.lower() == 'basic':
