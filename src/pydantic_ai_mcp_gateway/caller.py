@@ -88,8 +88,8 @@ class Caller:
     step: int | None = None
     """The step of the run. The model learns the outcomes of one step's calls together."""
 
-    continues: bool = False
-    """Whether the caller remembers earlier calls of this conversation."""
+    earlier_runs: Sequence[str | None] = ()
+    """The runs whose calls the caller remembers, oldest first. `None` stands for any that have no ID."""
 
     is_application: bool | None = False
     """Whether a caller without a name is the application itself, and so always one user. If not, they are a stranger.

@@ -130,3 +130,10 @@ async def test_a_named_user_whose_environment_has_changed_is_told_and_finds_the_
         (answer,) = (await run(gateway, COUNT, user='west', user_id='ada', message_history=history)).answers
         back = await run(gateway, COUNT, user='east', user_id='ada', message_history=history)
     assert ('has a new session' in str(answer), answer == REFUSAL, back.answers) == (True, continues, [2])
+
+
+async def test_two_strangers_with_one_conversation_id_hear_nothing_of_each_others_sessions(host):
+    async with GatewayToolset({'office': host(era='session').url}, headers=bearer) as gateway:
+        greeted = await run(gateway, user=User(token='bo'), conversation_id='chat')
+        await run(gateway, *FIRST, user=User(token='ada'), conversation_id='chat')
+        assert (await run(gateway, *FIRST, user=User(token='bo'), message_history=greeted.history)).answers == [1]

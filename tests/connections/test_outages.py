@@ -286,7 +286,9 @@ async def test_a_frozen_stdio_server_is_replaced(log):
         return eventually(lambda: not is_running(events(log, 'start')[0]))
 
     gateway = GatewayToolset({'small': Upstream(small_stdio(f'log={log}'), timeout=1, connect_timeout=2)})
-    outcome = await run(gateway, search('small_count', 'small_pid'), freeze, call('small_pid'), replaced, call('small_count'))
+    outcome = await run(
+        gateway, search('small_count', 'small_pid'), freeze, call('small_pid'), replaced, call('small_count')
+    )
     assert outcome.answers == ["Upstream 'small' did not answer within its `timeout` of 1 s.", 1]
 
 

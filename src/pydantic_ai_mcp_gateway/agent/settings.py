@@ -77,7 +77,7 @@ class Settings:
             caller.user_id = ctx.user_id
             caller.conversation_id = ctx.conversation_id or ctx.run_id
             caller.run_id, caller.step = ctx.run_id, ctx.run_step
-            caller.continues = _has_earlier_runs(ctx)
+            caller.earlier_runs = _earlier_runs(ctx)
             caller.tracer, caller.trace_content = ctx.tracer, ctx.trace_include_content
         return caller
 
@@ -108,8 +108,8 @@ def context_without_a_run(deps: Any = None, user_id: str | None = None) -> RunCo
     return RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
 
 
-def _has_earlier_runs(ctx: RunContext[Any]) -> bool:
+def _earlier_runs(ctx: RunContext[Any]) -> list[str | None]:
     try:
-        return bool(ctx.messages) and ctx.messages[0].run_id != ctx.run_id
+        return [it for it in dict.fromkeys(message.run_id for message in ctx.messages) if it != ctx.run_id]
     except UserError:  # A Temporal activity has no history.
-        return True
+        return [None]

@@ -50,7 +50,8 @@ class LastWrites:
         """Note that this session, of this pool, has carried a write."""
         write = _Trace(session, pool, _run(route))
         with self._lock:
-            self._writes[_at_this_address(route)] = self._writes[_at_any_address(route)] = write
+            for key in (_at_this_address(route), _at_any_address(route), _at_any_address(route, write.run)):
+                self._writes[key] = write
 
     def check(self, route: Route, session: str, pool: str, *, is_write: bool) -> str | None:
         """Check a call that is about to go into this session, and return a note for its result if one is due.
@@ -91,10 +92,12 @@ class LastWrites:
 
         if (own := self._writes.get(_at_this_address(route))) is not None:
             return elsewhere(own), True
-        lost = elsewhere(self._writes.get(_at_any_address(route)))
-        is_relied_on = route.caller.continues or any(write.run == run for write in lost)
-        # A stranger without the conversation's history may be someone else, who has chosen the same ID.
-        return lost if is_relied_on or route.principal.is_named else [], is_relied_on
+        if route.principal.is_named or route.principal.forwarded:
+            lost = elsewhere(self._writes.get(_at_any_address(route)))
+            return lost, bool(route.caller.earlier_runs) or any(write.run == run for write in lost)
+        # Someone else may have chosen a stranger's conversation ID, so only the runs of their own history count.
+        writes = (self._writes.get(_at_any_address(route, it)) for it in (run, *reversed(route.caller.earlier_runs)))
+        return elsewhere(next(filter(None, writes), None)), True
 
 
 def _at_this_address(route: Route) -> Key:
@@ -102,11 +105,11 @@ def _at_this_address(route: Route) -> Key:
     return *route.keys.pin, route.keys.owner
 
 
-def _at_any_address(route: Route) -> Key:
+def _at_any_address(route: Route, run: str | None = None) -> Key:
     """Finds a session that was left because an address, a sign-in or a stranger's headers have changed."""
-    if route.principal.is_named:
+    if route.principal.is_named or route.principal.forwarded:
         return route.name, route.keys.person, str(route.keys.conversation)
-    return route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route)
+    return route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route), str(run)
 
 
 def _run(route: Route) -> str:

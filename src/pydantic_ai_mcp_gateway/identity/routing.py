@@ -165,13 +165,14 @@ class Router:
             return None
         if caller.on_sampling is not None:
             endpoint = endpoint.with_sampling(caller.on_sampling)
-        if endpoint.is_http or self.upstream.scope != 'shared' or caller.tenant is not None:
-            principal = await principal_of(caller, self.name)
-        else:  # All users share the process, so no function is asked who this is.
-            principal = Principal.authenticated(caller)
+        # Without a context, a process can still be used by the application or by a stranger.
+        can_ask = endpoint.is_http or caller.context is not None
+        principal = (
+            await principal_of(caller, self.name) if can_ask or caller.tenant else Principal.authenticated(caller)
+        )
         # A process gets no headers, but they may be all that tells two strangers apart.
-        can_ask = caller.context is not None or not any(map(callable, caller.headers))
-        needs_headers = endpoint.is_http or (can_ask and not principal.is_named and self.upstream.scope != 'shared')
+        can_ask = can_ask or not any(map(callable, caller.headers))
+        needs_headers = endpoint.is_http or (can_ask and not principal.is_named)
         general: Headers = await general_headers(caller, self.name) if needs_headers else {}
         layers = [Layer(origin='gateway', headers=general, meta=caller.meta)]
         try:

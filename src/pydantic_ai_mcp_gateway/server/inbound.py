@@ -134,7 +134,7 @@ class CallerFactory:
             access_token=users_token,
             forwarded=forwarded,
             conversation_id=uuid.uuid4().hex if one_request else conversation,
-            continues=not one_request,
+            earlier_runs=() if one_request else (None,),
             is_application=is_application,
             one_request=one_request,
             remote=True,
