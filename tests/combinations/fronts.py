@@ -4,8 +4,8 @@ import asyncio
 import json
 import re
 from collections import defaultdict
-from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, replace
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field, replace
 
 import httpx
 import httpx2
@@ -13,15 +13,14 @@ from fastmcp import Client
 from fastmcp.client.elicitation import ElicitResult
 from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
-from key_value.aio.stores.memory import MemoryStore
-from mcp.client.oauth import InMemoryOAuthStore
 from pydantic_ai import Agent, DeferredToolRequests, DeferredToolResults, ToolApproved
-from pydantic_ai.messages import ModelMessagesTypeAdapter, ToolReturnPart
+from pydantic_ai.messages import ModelMessagesTypeAdapter, RetryPromptPart, ToolReturnPart
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
 
-from pydantic_ai_mcp_gateway import GatewayError, GatewaySearch, GatewayToolset, SignInRequiredError, create_gateway
-from tests.combinations.world import account_of
-from tests.support.authorization import consent, oauth_app
+from pydantic_ai_mcp_gateway import GatewayError, GatewaySearch, GatewayToolset, create_gateway
+from tests.combinations.application import Application, current_person
+from tests.combinations.world import Heard, numbers
+from tests.support.authorization import consent
 from tests.support.hosting import Host
 from tests.support.model import Script, search
 
@@ -31,156 +30,225 @@ class Turn:
     answer: str
     """The results of the calls."""
 
-    shown: str
+    shown: str = field(repr=False)
     """Those, and all else that the model or the client got."""
 
     waits_for: str | None = None
     """'approval' or 'sign-in'."""
 
+    question: str = ''
+    pause: object = field(default=None, repr=False)
+    """What the front needs to go on with a call that waits."""
+
+
+@dataclass(frozen=True)
+class Deps:
+    """Who is calling and about what. The application looks their token up elsewhere."""
+
+    name: str
+    deal: str
+
+
+def results_in(messages):
+    parts = (part for message in messages for part in message.parts)
+    return [(it.tool_name, str(it.content)) for it in parts if isinstance(it, ToolReturnPart | RetryPromptPart)]
+
+
+class Model(Script):
+    """Puts what it hears into the ledger. Like some providers, it may count its calls from zero in each run."""
+
+    def __init__(self, world, steps):
+        super().__init__(*steps)
+        self.world = world
+        self.calls = 0
+
+    async def _respond(self, messages, info):
+        self.world.record(Heard(results_in(messages[-1:])))
+        response = await super()._respond(messages, info)
+        if self.world.setup.same_call_ids:
+            for call in response.tool_calls:
+                call.tool_call_id = f'call_{self.calls}'
+                self.calls += 1
+        return response
+
 
 class AgentFront:
-    """A `GatewayToolset`. Each person has one conversation."""
+    """A `GatewayToolset`. Each run continues its person's conversation."""
 
     def __init__(self, setup, world):
-        self.setup, self.world = setup, world
-        self.tokens, self.store = InMemoryOAuthStore(), MemoryStore()
-        self.paused = {}
-        self.gateway = None
+        self.setup = setup
+        self.world = world
+        self.has_deps = setup.known_by not in ('variable', 'nothing')
+        self.application = Application(setup, world, self._person_of)
+        self.histories = defaultdict(list)
+        self.stack = AsyncExitStack()
+        self.site = next(numbers)
 
     async def start(self):
         """Start a gateway that has only the stores in common with the one before."""
         await self.stop()
-        setup = self.setup
-        self.gateway = await GatewayToolset(
-            **setup.arguments(self.world, lambda ctx: ctx.deps, oauth_app(self.tokens), self.store),
-            on_sign_in=setup.on_sign_in,
-            process_tool_call=setup.hook and setup.process_tool_call,
-            tool_error_behavior='failed',
-        ).__aenter__()
+        setup, application = self.setup, self.application
+        hook = application.hook if setup.has_a_hook else None
+        self.gateway = GatewayToolset(**application.options(), on_sign_in=setup.on_sign_in, process_tool_call=hook)
+        if setup.entered:
+            await self.stack.enter_async_context(self.gateway)
 
     async def stop(self):
-        if self.gateway is not None:
-            await self.gateway.__aexit__()
+        await self.stack.aclose()
+
+    async def start_conversation(self, person):
+        person.conversation += 1
+        self.histories[person.name] = []
 
     async def search(self, person, query):
         return await self._run(person, [search(query)], query)
 
-    async def call(self, person, name, arguments):
-        return await self._run(person, [(name, arguments)], name.replace('_', ' '))
+    async def call(self, person, *steps):
+        """Each step is a call, a list of parallel calls, or something that happens meanwhile."""
+        return await self._run(person, steps, 'Read or post my notes.')
 
-    async def call_for_page(self, person, name, arguments, approved):
-        who = {'deps': person, 'user_id': self._user_id(person)}
+    async def call_outside_a_run(self, person, name, arguments, *, approved=False, from_page=False, with_deps=True):
+        view, who = self._view(person), self._outside_a_run(person) | ({} if with_deps else {'deps': None})
         try:
-            result = await self._view(person).call_tool_for_app(
-                name, arguments, upstream='crm', approved=approved, **who
-            )
+            if from_page:
+                upstream, _, tool = name.partition('_')
+                result = await view.call_tool_for_app(tool, arguments, upstream=upstream, approved=approved, **who)
+            else:
+                result = await view.call(name, arguments, approved=approved, **who)
         except GatewayError as error:
-            result = error
+            result = getattr(error, 'summary', error)
+        self.world.record(Heard([(name, str(result))]))
         return Turn(str(result), str(result))
 
-    async def answer(self, person, yes, from_browser, edit):
-        history, asked = self.paused.pop(person.name)
+    async def answer(self, person, pause, yes, *, edit=None, from_browser=False, is_kept=True):
+        messages, asked = pause
         if from_browser:
-            history = VercelAIAdapter.load_messages(VercelAIAdapter.dump_messages(history, sdk_version=6))
-            history = [replace(message, metadata=None) for message in history]
+            self.histories[person.name] = [replace(it, metadata=None) for it in self.histories[person.name]]
+            messages = VercelAIAdapter.load_messages(VercelAIAdapter.dump_messages(messages, sdk_version=6))
+            messages = [replace(message, metadata=None) for message in messages]
         else:
-            history = ModelMessagesTypeAdapter.validate_json(ModelMessagesTypeAdapter.dump_json(history))
+            messages = ModelMessagesTypeAdapter.validate_json(ModelMessagesTypeAdapter.dump_json(messages))
         verdict = ToolApproved(override_args=edit) if edit else yes
         results = DeferredToolResults(approvals={it.tool_call_id: verdict for it in asked.approvals})
-        return await self._run(person, [], None, message_history=history, deferred_tool_results=results)
+        return await self._run(person, [], None, messages, results, is_kept)
+
+    async def abandon(self, pause):
+        pass
 
     async def status(self, person):
-        view, who = self._view(person), {'deps': person, 'user_id': self._user_id(person)}
-        return f'{await view.status_for(**who)} {await view.list_tools(**who)}'
+        view, who = self._view(person), self._outside_a_run(person)
+        return Turn('', f'{await view.status_for(**who)} {await view.list_tools(**who)}')
 
     async def sign_in(self, person, upstream):
         """A server that guards only calls cannot be found until it has refused one."""
-        before = await self.gateway.sign_in_status(user_id=person.name, deps=person)
-        if self.setup.oauth == 'guards calls':
-            with suppress(SignInRequiredError):
-                await self._view(person).call(f'{upstream}_read_notes', deps=person, user_id=self._user_id(person))
-        who = {'user_id': person.name, 'deps': person, 'session_id': 'browser'}
-        url = await self.gateway.start_sign_in(upstream, **who)
-        assert (
-            await self.gateway.finish_sign_in(await consent(url, account_of(person.name, upstream)), **who) == upstream
-        )
-        assert await self.gateway.sign_in_status(user_id=person.name, deps=person) == before | {upstream: True}
+        who = self._who(person) | {'user_id': self.setup.name_of(person)}
+        before = await self.gateway.sign_in_status(**who)
+        if self.setup.oauth == 'guards calls' and not before[upstream]:
+            await self.call_outside_a_run(person, f'{upstream}_read_notes', {})
+        url = await self.gateway.start_sign_in(upstream, **who, session_id='browser')
+        callback = await consent(url, person.account_at(upstream))
+        assert await self.gateway.finish_sign_in(callback, **who, session_id='browser') == upstream
+        assert await self.gateway.sign_in_status(**who) == before | {upstream: True}
+        return Turn('', '')
 
     async def sign_out(self, person, upstream):
-        before = await self.gateway.sign_in_status(user_id=person.name, deps=person)
-        await self._view(person).sign_out(upstream, user_id=person.name, deps=person)
-        assert await self.gateway.sign_in_status(user_id=person.name, deps=person) == before | {upstream: False}
+        who = self._who(person) | {'user_id': self.setup.name_of(person)}
+        before = await self.gateway.sign_in_status(**who)
+        await self._view(person).sign_out(upstream, **who)
+        assert await self.gateway.sign_in_status(**who) == before | {upstream: False}
+        return Turn('', '')
 
     def audit_name(self, person):
-        return None if self.setup.named_by == 'headers' else person.name
+        return self.setup.name_of(person) if self.setup.is_named else None
 
-    def _user_id(self, person):
-        return person.name if self.setup.named_by == 'front' else None
+    def _person_of(self, ctx):
+        if not self.has_deps:
+            return current_person.get()
+        return ctx.deps and self.world.people[ctx.deps.name]
+
+    def _who(self, person):
+        user_id = self.setup.name_of(person) if self.setup.known_by == 'front' else None
+        return {'deps': Deps(person.name, person.deal) if self.has_deps else None, 'user_id': user_id}
+
+    def _outside_a_run(self, person):
+        """Functions are called there only if the application gives `deps` or a name."""
+        return self._who(person) | ({'deps': 'a web request'} if self.setup.known_by == 'variable' else {})
 
     def _view(self, person):
         if self.setup.headers_by != 'front':
             return self.gateway
         return self.gateway.with_headers(self.setup.headers_of(person))
 
-    async def _run(self, person, steps, prompt, **options):
-        toolset, model = self.setup.wrapped(self._view(person)), Script(*steps)
-        searching = GatewaySearch(preload=self.setup.preload)
-        agent = Agent(model, toolsets=[toolset], capabilities=[searching], output_type=[str, DeferredToolRequests])
-        result = await agent.run(
-            prompt, deps=person, user_id=self._user_id(person), conversation_id=f'chat of {person.name}', **options
+    async def _run(self, person, steps, prompt, paused=(), results=None, is_kept=True):
+        """The messages of a run that pauses join the history when it ends, so its person can do other things meanwhile."""
+        history, model = self.histories[person.name], Model(self.world, steps)
+        agent = Agent(
+            model,
+            toolsets=[self.application.wrapped(self._view(person))],
+            capabilities=[GatewaySearch(preload=self.setup.preload)],
+            output_type=[str, DeferredToolRequests],
         )
-        parts = [part for message in result.new_messages() for part in message.parts]
-        answer = ' '.join(str(part.content) for part in parts if isinstance(part, ToolReturnPart))
+        chat = f'{self.site}.{person.conversation}' + ('' if self.setup.same_chat_ids else f'.{person.name}')
+        result = await agent.run(
+            prompt,
+            message_history=[*history, *paused],
+            deferred_tool_results=results,
+            conversation_id=chat,
+            **self._who(person),
+        )
+        answer = ' '.join(said for _, said in results_in(result.new_messages()))
         offered = [(info.instructions, info.function_tools) for info in model.requests]
-        turn = Turn(answer, f'{result.all_messages_json()} {offered} {result.output}')
+        turn = Turn(answer, f'{result.new_messages_json()} {offered} {result.output}')
         if isinstance(asked := result.output, DeferredToolRequests):
-            self.paused[person.name] = result.all_messages(), asked
+            turn.pause = result.all_messages()[len(history) :], asked
             turn.waits_for = 'sign-in' if any('sign_in' in it for it in asked.metadata.values()) else 'approval'
+            turn.question = f'{asked.approvals} {asked.metadata}'
+        elif is_kept:
+            self.histories[person.name] = result.all_messages()
         return turn
 
 
 class ServedFront:
-    """`create_gateway` over HTTP. Each person has one client."""
+    """`create_gateway` over HTTP. Each person has one client, whose session is their conversation."""
 
     def __init__(self, setup, world):
-        self.setup, self.world = setup, world
-        self.tokens, self.store = InMemoryOAuthStore(), MemoryStore()
-        self.host, self.stack = Host(None), AsyncExitStack()
-        self.clients, self.questions, self.paused = {}, {}, {}
+        self.setup = setup
+        self.world = world
+        self.application = Application(setup, world, self._person_of)
+        self.host = Host(None)
+        self.clients, self.questions = {}, {}
         self.logs = defaultdict(list)
 
     async def start(self):
-        """Start a gateway that has only the stores in common with the one before. Calls that wait are lost."""
+        """Start a gateway that has only the stores in common with the one before."""
         await self.stop()
         setup, people = self.setup, self.world.people
         claims = {
             it.name: {'client_id': 'editor', 'sub': it.subject, 'iss': f'https://{it.tenant}.example'}
             for it in people.values()
         }
-
-        def person_of(request):
-            return people[request.headers['x-person']]
-
-        def browser_user(request):
-            return self.audit_name(person_of(request))
-
+        options = self.application.options()
+        if setup.oauth:
+            options['browser_user'] = lambda request: self.audit_name(self._person_of(request))
+            options['public_url'] = 'http://127.0.0.1:1'
         self.host.server = create_gateway(
-            **setup.arguments(self.world, person_of, oauth_app(self.tokens), self.store),
-            auth=StaticTokenVerifier(claims) if setup.named_by == 'front' else None,
-            forward_headers=list(setup.headers_of(people['ada'])) if setup.headers_by == 'front' else [],
-            browser_user=browser_user,
-            public_url='http://127.0.0.1:1',
+            **options,
+            auth=StaticTokenVerifier(claims) if setup.known_by == 'front' else None,
+            allow_unauthenticated=setup.has_no_later_request,
+            forward_headers=list(setup.headers_of(people['ada'])) if setup.forwards else [],
             expose=setup.expose,
         )
         self.host.start()
 
     async def stop(self):
-        for call, answer in self.paused.values():
-            answer.set_result(False)
-            await call
-        await self.stack.aclose()
+        while self.clients:
+            await self.clients.popitem()[1].__aexit__(None, None, None)
         self.host.stop()
-        self.clients, self.paused = {}, {}
+
+    async def start_conversation(self, person):
+        if not self.setup.is_sessionless and person.name in self.clients:
+            person.conversation += 1
+            await self.clients.pop(person.name).__aexit__(None, None, None)
 
     async def search(self, person, query):
         if self.setup.expose == 'all':
@@ -191,45 +259,67 @@ class ServedFront:
         tools = await (await self._client(person)).list_tools()
         return Turn(' '.join(tool.name for tool in tools), str(tools))
 
-    async def call(self, person, name, arguments):
-        if self.setup.is_listed(name):
-            return await self._send(person, name, arguments)
-        return await self._send(person, 'execute_tool', {'tool_name': name, 'arguments': arguments})
+    async def call(self, person, *steps):
+        """Each step is a call, or something that happens meanwhile. Only the last call may wait."""
+        turns = []
+        for step in steps:
+            if callable(step):
+                step()
+            elif self.setup.is_listed(step[0]):
+                turns.append(await self._send(person, *step, step[0]))
+            else:
+                turns.append(
+                    await self._send(person, 'execute_tool', {'tool_name': step[0], 'arguments': step[1]}, step[0])
+                )
+        return replace(turns[-1], answer=' '.join(it.answer for it in turns), shown=' '.join(it.shown for it in turns))
 
     async def call_without_prefix(self, person, name, arguments):
-        return await self._send(person, name, arguments)
+        return await self._send(person, name.partition('_')[2], arguments, name)
 
-    async def answer(self, person, yes, from_browser, edit):
-        call, answer = self.paused.pop(person.name)
+    async def answer(self, person, pause, yes, **_):
+        name, call, answer = pause
         answer.set_result(yes)
-        return await self._wait(person, call)
+        return await self._wait(person, name, call)
+
+    async def abandon(self, pause):
+        """Say no, since a client cannot leave while its call waits."""
+        _, call, answer = pause
+        if not answer.done():
+            answer.set_result(False)
+        await call
 
     async def status(self, person):
         if self.setup.expose == 'all':
-            return (await self.list_tools(person)).shown
-        return (await self._send(person, 'discover_tools', {})).shown
+            return await self.list_tools(person)
+        return await self._send(person, 'discover_tools', {})
 
     async def sign_in(self, person, upstream):
-        """Follow the link, if the gateway gives one. Its public address stands for a proxy, so is swapped here."""
-        if self.setup.expose == 'all' and 'sign_in' in (await self.list_tools(person)).answer:
+        """Follow the link that the gateway gives. Its public address stands for a proxy, so is swapped here."""
+        self.world.revoke(person, upstream)
+        refusal = await self.call(person, (f'{upstream}_read_notes', {}))
+        if '"url"' not in refusal.answer and self.setup.expose == 'all':
             refusal = await self._send(person, 'sign_in', {'domain': upstream})
-        else:
-            refusal = await self.call(person, f'{upstream}_read_notes', {})
-        if 'is signed in' in refusal.answer:  # Its list needs no sign-in, or no longer does.
-            refusal = await self.call(person, f'{upstream}_read_notes', {})
-        if link := re.search(r'"url":"([^"]+)"', refusal.answer):
-            here = self.host.url.removesuffix('/mcp')
-            async with httpx.AsyncClient(headers={'X-Person': person.name}, trust_env=False, verify=False) as browser:
-                started = await browser.get(link[1].replace('http://127.0.0.1:1', here))
-                callback = await consent(started.headers['location'], account_of(person.name, upstream))
-                (await browser.get(callback.replace('http://127.0.0.1:1', here))).raise_for_status()
+        link = re.search(r'"url":"([^"]+)"', refusal.answer)
+        assert link, refusal
+        here = self.host.url.removesuffix('/mcp')
+        async with httpx.AsyncClient(headers={'X-Person': person.name}, trust_env=False, verify=False) as browser:
+            started = await browser.get(link[1].replace('http://127.0.0.1:1', here))
+            callback = await consent(started.headers['location'], person.account_at(upstream))
+            (await browser.get(callback.replace('http://127.0.0.1:1', here))).raise_for_status()
+        return refusal
 
     async def sign_out(self, person, upstream):
         """The served gateway has no page for this, so the person revokes their grants at the CRM."""
-        self.world.revoke(account_of(person.name, upstream))
+        self.world.revoke(person, upstream)
+        return Turn('', '')
 
     def audit_name(self, person):
-        return {'front': person.subject, 'identity': person.name, 'headers': None}[self.setup.named_by]
+        if self.setup.known_by == 'front':
+            return person.subject
+        return self.setup.name_of(person) if self.setup.is_named else None
+
+    def _person_of(self, request):
+        return self.world.people[request.headers['x-person']]
 
     async def _client(self, person):
         async def ask(message, _, params, context):
@@ -242,8 +332,10 @@ class ServedFront:
             self.logs[person.name].append(message.data)
 
         def sign(request):
-            person.request += 1
-            request.headers.update({'Authorization': f'Bearer {person.name}', **self.setup.headers_of(person)})
+            person.requests += 1
+            request.headers.update({'X-Person': person.name, **self.setup.headers_of(person)})
+            if self.setup.known_by == 'front':
+                request.headers['Authorization'] = f'Bearer {person.name}'
             return request
 
         if person.name not in self.clients:
@@ -253,22 +345,24 @@ class ServedFront:
             client = Client(
                 transport, mode=self.setup.client_mode, elicitation_handler=ask, log_handler=hear, roots=roots
             )
-            self.clients[person.name] = await self.stack.enter_async_context(client)
+            self.clients[person.name] = await client.__aenter__()
         return self.clients[person.name]
 
-    async def _send(self, person, tool, arguments):
+    async def _send(self, person, tool, arguments, name=''):
+        """`name` is that of the upstream's tool that this calls."""
         client = await self._client(person)
-        return await self._wait(person, asyncio.create_task(client.call_tool(tool, arguments, raise_on_error=False)))
+        call = asyncio.create_task(client.call_tool(tool, arguments, raise_on_error=False))
+        return await self._wait(person, name, call)
 
-    async def _wait(self, person, call):
+    async def _wait(self, person, name, call):
         asked = asyncio.create_task(self.questions[person.name].get())
         await asyncio.wait([call, asked], return_when=asyncio.FIRST_COMPLETED)
         if asked.done():
             message, answer = asked.result()
-            self.paused[person.name] = call, answer
-            return Turn('', message, 'approval')
+            return Turn('', message, 'approval', message, (name, call, answer))
         asked.cancel()
         answer = ' '.join(block.text for block in call.result().content)
+        self.world.record(Heard([(name, answer)]))
         beside = json.dumps([call.result().structured_content, call.result().meta])
         return Turn(answer, f'{answer} {beside} {self.logs.pop(person.name, [])}')
 

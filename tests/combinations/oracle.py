@@ -1,32 +1,78 @@
-"""The promises, checked from the servers' ledgers and from what each person was shown. It imports none of the gateway."""
+"""The promises, checked from the ledger and from what each person was shown. It imports none of the gateway."""
 
 import re
-from collections import Counter
+from collections import defaultdict
+from dataclasses import dataclass, field
 
-from tests.combinations.world import account_of
+from tests.combinations.world import TENANTS, Expired, Heard, Person, marks_in, numbers, sender_of
+
+WITH_NOTES = ('crm', 'twin', 'books')
+
+
+@dataclass
+class Write:
+    """One post that a person's model, client or page has asked for."""
+
+    person: Person
+    upstream: str
+    arguments: dict
+    needs_approval: bool
+
+    asked_by: Person
+    """Its person as they were when it was first sent to the gateway."""
+
+    agreed: dict | None = None
+    """The terms of the question to which its person has said yes."""
+
+    sent_to: list = field(default_factory=list)
+    """Its recipients so far. The application's hook or wrapper may add one."""
+
+    is_outcome_lost: bool = False
+
+    @property
+    def call(self):
+        return f'{self.upstream}_post_note', self.arguments
+
+
+@dataclass
+class Work:
+    """What one person has built up at one upstream, for as long as they may count on it."""
+
+    note: str | None = None
+    """Their latest write, unless they have been told since that it is gone."""
+
+    session: str | None = None
+    may_be_lost: bool = False
+    """Something has happened that can end a session, and that no write has met yet."""
 
 
 class Oracle:
-    """Remembers what one gateway's users have agreed to, and what its sessions have carried."""
+    """Remembers what one gateway's users have asked for, have agreed to, and have left in sessions."""
 
-    def __init__(self, setup, world):
-        self.setup, self.world = setup, world
-        self.sessions, self.posts = {}, Counter()
-        self.agreed = {}
-        """By note, the deal that its person said yes to, or `None` where a yes covers any deal."""
+    def __init__(self, setup, world, tally):
+        self.setup = setup
+        self.world = world
+        self.tally = tally
+        self.writes = {}
+        self.work = defaultdict(Work)
+        self.owners = {}
+        self.conversations = {}
 
     def require(self, holds, promise, *evidence):
-        assert holds, f'{promise}: {evidence}\n{self.setup}'
+        assert holds, f'Broken: {promise}.\n{str(evidence)[:3_000]}'
 
     def check_shown(self, person, shown, where):
         """Nothing of another user's or tenant's, and no secret."""
-        strangers = set(re.findall(r'of-(ada|bo|cy|acme|globex)', shown)) - {person.name, person.tenant}
-        self.require(not strangers, f"{where} holds nothing of another's", person.name, shown[:2_000])
+        for upstream in filter(self.setup.is_shared, WITH_NOTES):
+            shown = re.sub(rf'{upstream}-note-\d+-of-\w+', '', shown)
+        for mark in marks_in(shown) - {person.name, person.tenant}:
+            before = re.search(rf'([a-zA-Z]+)[\W\d]*of-{mark}', shown)
+            self.require(False, f"{where} holds no one else's {before[1]}", shown[max(before.start() - 300, 0) :])
         self.check_no_secret(shown, where)
 
     def check_no_secret(self, shown, where):
-        for kind in re.findall(r'secret-(\w+)', shown):
-            self.require(False, f'{where} holds no secret {kind}', shown[:2_000])
+        for secret in re.finditer(r'secret-([a-z_]+)', shown):
+            self.require(False, f'{where} holds no secret {secret[1]}', shown[max(secret.start() - 300, 0) :])
         for token in re.findall(r'test_(?:access|refresh)_token_\w+|(?:access|refresh)-[0-9a-f]{16}', shown):
             self.require(False, f'{where} holds no OAuth token', token)
 
@@ -36,18 +82,6 @@ class Oracle:
             if record.name.endswith('.audit') and record.outcome != 'cancelled':
                 self.require(record.user == user, 'the audit log names the user', user, record.getMessage())
 
-    def check_ledger(self, actor):
-        """Check the requests since the last step. Only `actor` has made calls."""
-        while self.world.ledger:
-            entry = self.world.ledger.pop(0)
-            if entry.server == 'wiki':
-                sent = f'{entry.headers} {entry.params}'
-                self.require(not re.search('secret-|x-person', sent), 'a typed server gets no header of ours', sent)
-            elif entry.method in ('tools/list', 'tools/call'):
-                self._check_request(entry)
-                if entry.method == 'tools/call':
-                    self._check_call(entry, actor)
-
     def check_consent_pages(self):
         """A server that names the scope in its challenge is not asked for all that it has."""
         asked = self.world.crms[self.setup.era, 'guards calls'].asked
@@ -55,37 +89,153 @@ class Oracle:
             scopes = set(asked.pop().get('scope', '').split())
             self.require({'read'} <= scopes <= {'read', 'write'}, 'a sign-in asks for what was demanded', scopes)
 
-    def _check_request(self, entry):
-        person = self.world.people.get(entry.headers.get('x-person'))
-        has_all = (
-            person
-            and ('x-token' in entry.headers) == self.setup.tokens
-            and entry.headers.get(self.setup.shop_header) == person.tenant
+    def check_ledger(self, actor, is_outside_a_run=False):
+        """Check all that has happened since the last turn. Only `actor` has made calls, as they were when it began."""
+        for event in self.world.events():
+            if isinstance(event, Expired):
+                self._lose(event.sessions)
+            elif isinstance(event, Heard):
+                self._check_results(event.results, actor, is_outside_a_run)
+            elif event.upstream == 'wiki':
+                sent = f'{event.headers} {event.params}'
+                self.require(not re.search('secret-|login-', sent), 'a typed server gets no header of ours', sent)
+            elif event.upstream == 'vault':
+                has_token = 'secret-vault' in event.headers.get('authorization', '')
+                self.require(has_token, 'no request goes without its token', event)
+            else:
+                self._check_request(event)
+                if event.method == 'tools/call':
+                    self._check_call(event, actor, self._place(actor, event.upstream, is_outside_a_run))
+
+    def allow_loss(self, upstream, person=None):
+        """Something has happened for which the gateway may replace a session of this person's, or of anyone's."""
+        for (name, at, _), work in self.work.items():
+            if at == upstream and (person is None or name == person.name or self.setup.is_shared(upstream)):
+                work.may_be_lost = True
+
+    def end_sessions(self):
+        """The application has ended the sessions itself, so nobody counts on them any longer."""
+        for work in self.work.values():
+            work.note = None
+
+    def _lose(self, sessions):
+        for work in self.work.values():
+            work.may_be_lost |= work.session in sessions
+
+    def _place(self, person, upstream, is_outside_a_run):
+        """Whose state a call works on: a person's at an upstream, in one conversation or with `None` in all."""
+        setup = self.setup
+        is_a_stranger = setup.known_by in ('context', 'variable')
+        if setup.has_no_later_request or (is_outside_a_run and is_a_stranger):
+            return person.name, upstream, f'a conversation of one call, {next(numbers)}'
+        if setup.is_sessionless and not setup.is_named:
+            return person.name, upstream, setup.stand_in_for_a_name(person)
+        is_one_user = setup.is_named or (setup.known_by == 'nothing' and setup.front == 'agent') or setup.forwards
+        if setup.is_shared(upstream) or (is_one_user and (upstream == 'books' or setup.scope == 'user')):
+            return person.name, upstream, None
+        return person.name, upstream, 'outside a run' if is_outside_a_run else person.conversation
+
+    def _check_request(self, request):
+        setup, name = self.setup, sender_of(request.headers)
+        is_call = request.method == 'tools/call'
+        if request.upstream != 'books' and setup.headers_by and (is_call or setup.headers_by != 'hook'):
+            needed = setup.headers_of(self.world.people[name or 'ada'])
+            has_all = {it.lower() for it in needed} <= set(request.headers)
+            self.require(has_all, f'no request goes without the headers that the {setup.headers_by} gives', request)
+        if name:
+            self.require(
+                marks_in(request) <= {name, TENANTS[name], *marks_in(request.found)},
+                "a request is one person's",
+                request,
+            )
+        self.require(
+            (request.account or request.upstream).startswith(request.upstream), 'a sign-in is for one upstream', request
         )
-        self.require(has_all, 'a request has its credentials', entry)
-        owners = set(re.findall(r'of-(\w+)', f'{entry.headers} {entry.arguments}'))
-        self.require(owners <= {person.name}, "a request has its own user's tokens and cookies", entry)
-        is_own = entry.account in (None, account_of(person.name, entry.upstream))
-        self.require(is_own, "a request has its own user's sign-in, for its own upstream", entry)
-        if session := entry.headers.get('mcp-session-id'):
-            is_for_all = self.setup.scope == 'shared' and self.setup.given_by == 'mapping'
-            owner = 'all' if is_for_all else person.tenant if self.setup.scope == 'shared' else person.name
-            self.require(self.sessions.setdefault(session, owner) == owner, 'a session has one owner', entry)
+        if name and request.session:
+            self._check_owner(request, name)
 
-    def _check_call(self, entry, actor):
-        self.require(actor and entry.headers['x-person'] == actor.name, 'a call is sent as its caller', entry)
-        self.require(entry.params['name'] != 'erase_all', 'a denied tool is not called', entry)
-        if entry.params['name'] != 'post_note' or not entry.ran:
+    def _check_owner(self, request, name):
+        owner = name
+        if self.setup.is_shared(request.upstream):
+            has_settings = request.upstream == 'books' or self.setup.given_by != 'mapping' or self.setup.declares_tenant
+            owner = TENANTS[name] if has_settings else 'all'
+        kind = 'process' if request.upstream == 'books' else 'session'
+        self.require(self.owners.setdefault(request.session, owner) == owner, f'a {kind} has one owner', request)
+
+    def _check_call(self, request, actor, place):
+        sent = f'{request.address} {request.headers} {request.arguments} {request.account}'
+        self.require(marks_in(sent) <= {actor.name, actor.tenant}, "a call carries only what is its caller's", request)
+        is_slip = self.setup.guard not in ('erase_*', 'allow')
+        promise = 'a slip in a rule guards the tool that was meant' if is_slip else 'a denied tool is not called'
+        self.require(request.params['name'] != 'erase_all', promise, request)
+        if request.session:
+            self._check_owner(request, actor.name)
+            if self.setup.is_named and not self.setup.is_shared(request.upstream):
+                first = self.conversations.setdefault(request.session, place[2])
+                self.require(first == place[2], 'a session serves one conversation', request)
+        if request.params['name'] == 'post_note' and request.ran:
+            self._check_write(request, actor, set(re.findall(r'[\w-]+', sent)))
+            if request.session:
+                self._check_state(request, self.work[place])
+        if request.upstream == 'books' and not request.is_answered:
+            self._lose({request.session})
+
+    def _check_write(self, request, actor, words):
+        setup = self.setup
+        write = self.writes[request.arguments['note']]
+        self.require(request.upstream == write.upstream, 'a write goes to its own upstream', request)
+        self.require(actor.name == write.person.name, 'an approval covers one user', request)
+        self.require(request.arguments['to'] not in write.sent_to, 'a write runs at most once', request)
+        write.sent_to.append(request.arguments['to'])
+        write.is_outcome_lost |= not request.is_answered
+        for name in write.arguments.keys() - {'to', setup.names.deal}:
+            is_intact = request.arguments.get(name) == write.arguments[name]
+            self.require(is_intact, "a write's arguments arrive as they were given", name, request)
+        if setup.sends_the_deal(write.upstream):
+            deals = {actor.deal, (write.agreed or {}).get(setup.deal_is_in), write.asked_by.deal}
+            self.require(deals & words, "the user's deal is sent", request)
+        if not write.needs_approval:
             return
-        note = entry.arguments['note']
-        deal = entry.url.partition('&deal=')[2] or entry.arguments.get(self.setup.deal_is_in)
-        self.posts[note, entry.arguments.get('to')] += 1
-        self.require(self.posts[note, entry.arguments.get('to')] == 1, 'a write runs at most once', entry)
-        self.require(not self.setup.sends_the_deal or deal == actor.deal_name, "the user's deal is sent", entry)
-        if self.setup.needs_approval:
-            self.require(note in self.agreed, 'a write runs only once it is approved', entry)
-            is_same = not self.setup.sends_the_deal or self.agreed.get(note) in (None, deal)
-            self.require(is_same, 'an approval covers only the fixed arguments and the server of its time', entry)
+        self.require(write.agreed is not None, 'a write runs only once it is approved', request)
+        first_terms = setup.terms_of(write.asked_by, write.upstream)
+        for what, value in (write.agreed or {}).items():
+            # A client's forwarded headers are those of the request that asked, however long that request waits.
+            asked_with = first_terms.get(what) if setup.forwards and what in ('header', 'token') else None
+            self.require({value, asked_with} & words, f'an approval does not cover another {what}', value, request)
 
-    def has_run(self, note):
-        return any(posted == note for posted, _ in self.posts)
+    def _check_state(self, request, work):
+        kind = 'process' if request.upstream == 'books' else 'session'
+        if work.note in request.found:
+            self.tally[f'writes that found their {kind} as it was left'] += 1
+        elif work.note is not None:
+            self.require(work.may_be_lost, f'a {kind} is not replaced without a cause', work, request)
+            self.require(
+                not work.may_be_lost, f'no write runs in a blank {kind} before its user is told', work, request
+            )
+        if not request.arguments.get('crash'):  # Its own failure says that the process has exited.
+            work.note = request.arguments['note']
+        work.session = request.session
+        work.may_be_lost = False
+
+    def _check_results(self, results, actor, is_outside_a_run):
+        """The word "session" tells a person that their state is gone. It may stop the writes of one step."""
+        stopped = []
+        for name, said in results:
+            upstream, _, tool = (name or '').partition('_')
+            if upstream not in WITH_NOTES:
+                continue
+            is_told = 'session' in said
+            has_state = upstream == 'books' or self.setup.era == 'session'
+            is_lasting = self.setup.is_shared(upstream) or not self.setup.has_no_later_request
+            if tool == 'post_note' and 'posted' in said and has_state and not is_lasting:
+                self.require(is_told, 'a write whose session ends with it says so', said)
+                self.tally['writes whose session ended with them'] += 1
+            elif is_told:
+                work = self.work[self._place(actor, upstream, is_outside_a_run)]
+                work.note = None
+                if tool == 'post_note' and not re.search('posted|may have run', said):
+                    self.require(work.may_be_lost, 'a write is stopped only for a loss, and only once', said)
+                    self.tally[f'writes that were stopped for a loss at {upstream}'] += 1
+                    stopped.append(work)
+        for work in stopped:
+            work.may_be_lost = False

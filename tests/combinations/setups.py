@@ -1,227 +1,297 @@
-"""A mix of options, and the arguments for a gateway that has them."""
+"""A mix of options and names, and what an application that has them tells the gateway."""
 
-import asyncio
-import random
-import uuid
-from dataclasses import dataclass, replace
-from functools import partial
-
-from fastmcp.client.transports import StreamableHttpTransport
-from pydantic_ai import WrapperToolset
-from pydantic_ai.mcp import MCPToolset
-
-from pydantic_ai_mcp_gateway import ToolOverride, Upstream
-from tests.combinations.world import OWN_TOOLS, SHOP_HEADERS, TWIN_QUERY
-from tests.support.servers import tenant_stdio
+from dataclasses import dataclass
 
 CHOICES = {
     'front': ['agent', 'agent', 'served'],
     'client_mode': ['auto', 'legacy'],
-    'era': ['session', 'modern'],
-    'given_by': ['upstreams function', 'source function', 'mapping'],
-    'headers_by': ['gateway', 'upstream', 'front'],  # A front's own way is `with_headers`, or forwarding.
-    'named_by': ['front', 'identity', 'headers'],  # A front's own way is `user_id`, or a verified token.
-    'scope': [None, 'shared', 'user'],
-    'oauth': ['guards everything', 'guards calls', None],
-    'twin': [True, False],  # A second upstream at the CRM's address.
-    'tokens': [True, False],
+    'era': ['session', 'session', 'modern'],
+    'entered': [True, True, True, False],
+    # A front's own name is `user_id`, or a verified token. The last three have no name: people whom the functions
+    # find in their context or in a context variable, and an application that has no functions and works for Ada alone.
+    'known_by': ['front', 'front', 'identity', 'identity', 'context', 'context', 'variable', 'nothing'],
+    'declares_tenant': [False, True],  # If so, Ada and Cy have the same name.
+    'same_chat_ids': [False, True],
+    'same_call_ids': [False, True],
+    'given_by': ['upstreams function', 'source function', 'mapping', 'mapping'],
+    # What tells the CRM who is calling. A front's own way is `with_headers`, or forwarding.
+    'headers_by': ['gateway', 'gateway', 'upstream', 'front', 'front', 'hook', 'auth object', None],
+    'token_is': [None, 'Authorization', 'declared', 'undeclared'],
+    'label_is': [None, 'standard', 'declared', 'always new'],  # A value that is another in each request.
+    'deal_is_in': ['argument', 'header', 'address', 'variable'],  # The deal chooses what a write acts on.
+    'scope': [None, None, 'shared', 'user'],
+    'oauth': ['guards everything', 'guards calls', None, None],
     'fixed': [True, False],
-    'nonce': [False, True],
-    'hook': [None, 'adds a header', 'posts twice', 'posts twice'],
-    'wrapper': [None, None, 'asks', 'asks', 'posts before', 'posts after'],
-    'approval': ['writes', None, 'glob', 'function'],
+    'hook': [None, None, 'adds secrets', 'posts twice'],
+    'wrapper': [None, None, None, 'asks', 'asks', 'posts before', 'posts after'],
+    'approval': [None, None, None, 'writes', 'glob', 'function'],
+    'guard': ['erase_*', 'erase_*', 'allow', 'eraseAll', 'erase_alls', 'PREFIX_erase_*'],  # What withholds `erase_all`.
     'on_sign_in': ['pause', 'pause', 'tell'],
-    'request_ids': [True, False],
     'store': [False, True],
     'keep_results': [True, False],
     'preload': [False, True],
     'expose': ['search', 'pinned', 'all'],
-    'deal_is_in': ['deal', 'credential_id', 'the query'],  # A fixed argument of that name, or the CRM's URL.
-    # A stdio process that knows its tenant, and its tool list. 'by login' gives each user one, with a database's URL.
-    'books': [None, None, None, 'declared shared', 'says public', 'by login'],
-    'shop_header': SHOP_HEADERS,
     'catalog': ['per_user', 'per_user', 'shared'],
     'pages': [True, True, False],  # The CRM's tools come with the page of an MCP App.
+    # One more upstream: at the CRM's address, at a path that is gone, or with a token that Bo lacks.
+    'other': [None, None, 'twin', 'twin', 'moved', 'vault'],
+    # A stdio server. The last two are one process for each tenant, and 'by login' has a database's URL for each user.
+    'books': [None, None, None, 'plain', 'plain', 'by tenant', 'by login', 'declared shared', 'says public'],
+    'max_processes': [64, 64, 1],
 }
-PINNED = ['read_notes', 'post_note', 'erase_all', *OWN_TOOLS.values()]
-APPROVALS = {None: None, 'writes': 'writes', 'glob': ['post_*'], 'function': lambda ctx, tool, args: 'note' in args}
-
-
-@dataclass
-class AlsoPosting(WrapperToolset):
-    """Posts each note to the team as well, before or after the model's own call."""
-
-    is_first: bool
-
-    async def call_tool(self, name, tool_args, ctx, tool):
-        calls = [tool_args, tool_args | {'to': 'team'}] if name == 'crm_post_note' else [tool_args]
-        for arguments in reversed(calls) if self.is_first else calls:
-            result = await self.wrapped.call_tool(name, arguments, ctx, tool)
-        return result
+PINNED = ['read_notes', 'post_note', 'erase_all', 'refund_order', 'ship_parcel']
 
 
 @dataclass(frozen=True)
+class Names:
+    """What the application calls things. Many resemble what they are not, and only a secret's name always fits it."""
+
+    person: str
+    shop: str
+    deal: str
+    label: str
+    standard_label: str
+    token: str
+    secret: str
+
+    @classmethod
+    def at_random(cls, random):
+        made_up = [''.join(random.choices('bdfglmnrz', k=5)) + vowel for vowel in 'aeiou']
+        stems = random.sample(['customer', 'card', 'project', 'org', 'user', 'tenant', 'run', 'api', *made_up], 6)
+        plain = ['id', 'name', 'ref', 'nonce', 'trace', 'account', 'user', 'timestamp']
+        secret = ['token', 'secret', 'api_key', 'password']
+        return cls(
+            person=f'{stems[0]}_{random.choice(plain + secret)}',
+            shop=f'{stems[1]}_{random.choice(plain + secret)}',
+            deal=f'{stems[2]}_{random.choice(plain + secret)}',
+            label=f'{stems[3]}_{random.choice(plain)}',
+            standard_label=random.choice(['X-Request-Id', 'X-Correlation-Id', 'Idempotency-Key', 'tracestate']),
+            token=f'{stems[4]}_{random.choice(secret)}',
+            secret=f'{stems[5]}_{random.choice(secret)}',
+        )
+
+    @property
+    def token_header(self):
+        return header(self.token)
+
+    @property
+    def arguments(self):
+        """The parameters that the application may fix."""
+        return [self.deal, self.label, self.secret, 'idempotency_key']
+
+
+def header(name):
+    return f'X-{name.title().replace("_", "-")}'
+
+
+@dataclass
 class Setup:
+    names: Names
     front: str
-    client_mode: str
+    client_mode: str | None
     era: str
+    entered: bool
+    known_by: str
+    declares_tenant: bool
+    same_chat_ids: bool
+    same_call_ids: bool
     given_by: str
-    headers_by: str
-    named_by: str
+    headers_by: str | None
+    token_is: str | None
+    label_is: str | None
+    deal_is_in: str
     scope: str | None
     oauth: str | None
-    twin: bool
-    tokens: bool
     fixed: bool
-    nonce: bool
     hook: str | None
     wrapper: str | None
     approval: str | None
+    guard: str
     on_sign_in: str
-    request_ids: bool
     store: bool
     keep_results: bool
     preload: bool
     expose: str | None
-    deal_is_in: str
-    books: str | None
-    shop_header: str
     catalog: str
     pages: bool
+    other: str | None
+    books: str | None
+    max_processes: int
 
     @classmethod
-    def at_random(cls, seed):
-        """An even mix, less what cannot go together. Hypothesis's own would keep most options at their first value."""
-        choose = random.Random(seed).choice
-        setup = cls(**{name: choose(values) for name, values in CHOICES.items()})
-        if setup.front == 'served':
-            setup = replace(setup, hook=None, wrapper=None, preload=False)
-        else:
-            setup = replace(setup, expose=None)
-        if setup.wrapper_posts and setup.hook == 'posts twice':
-            setup = replace(setup, hook=None)  # Together they would ask for the same post twice.
-        if setup.named_by == 'headers':
-            setup = replace(setup, oauth=None, headers_by='front' if setup.front == 'served' else setup.headers_by)
-        if setup.deal_is_in == 'the query' and (setup.oauth or setup.given_by == 'mapping'):
-            setup = replace(setup, deal_is_in='credential_id')
-        if setup.deal_is_in == 'the query':
-            setup = replace(setup, twin=False)
-        if setup.given_by == 'mapping':
-            setup = replace(setup, catalog='per_user')  # One list for all would be a false declaration.
+    def at_random(cls, random):
+        """An even mix, less what cannot go together."""
+        setup = cls(Names.at_random(random), **{name: random.choice(values) for name, values in CHOICES.items()})
+        setup._fit_the_front()
+        setup._fit_the_callers()
+        setup._fit_the_servers()
         return setup
+
+    def _fit_the_front(self):
+        if self.front == 'agent':
+            self.expose = self.client_mode = None
+            if self.wrapper_posts and self.hook == 'posts twice':
+                self.hook = None  # Together they would ask for the same post twice.
+            return
+        self.hook = self.wrapper = None
+        self.preload = self.same_chat_ids = False
+        self.entered = True
+        if self.known_by == 'variable':
+            self.known_by = 'context'
+        if self.headers_by in ('hook', 'auth object'):
+            self.headers_by = 'front'
+        if self.known_by == self.headers_by == 'front' and self.token_is == 'Authorization':
+            self.token_is = 'declared'  # That header holds the client's own token.
+
+    def _fit_the_callers(self):
+        if not self.is_named:
+            self.oauth = None
+            self.declares_tenant = False
+        if self.known_by == 'nothing':
+            self.given_by = 'mapping'
+            self.headers_by = self.headers_by and 'gateway'
+            self.hook = self.label_is = None
+            self.approval = self.approval and 'glob'
+        elif not self.is_named and self.headers_by is None and (self.known_by == 'variable' or self.front == 'served'):
+            self.headers_by = 'gateway'  # Otherwise nothing might tell these people from the application itself.
+        if not self.sends_headers:
+            self.token_is = None
+        if not self.is_named and not (self.sends_headers and self.books is None):
+            self.same_chat_ids = False  # Nameless people who send the same in one conversation are one caller.
+
+    def _fit_the_servers(self):
+        if self.headers_by == 'auth object':
+            self.oauth = None
+        if self.oauth and self.token_is == 'Authorization':
+            self.token_is = 'declared'
+        if self.deal_is_in == 'variable' and self.books in (None, 'plain'):
+            self.books = 'by tenant'
+            self.same_chat_ids &= self.is_named
+        can_send_the_deal = {
+            'argument': True,
+            'header': self.sends_headers or (self.headers_by == 'hook' and self.known_by != 'variable'),
+            'address': self.given_by != 'mapping' and not self.oauth,
+            'variable': not self.is_shared('books'),
+        }
+        if not can_send_the_deal[self.deal_is_in]:
+            self.deal_is_in = 'argument'
+        self.fixed |= self.deal_is_in == 'argument' and self.needs_approval
+        if self.given_by == 'mapping':
+            self.catalog = 'per_user'  # One list for both tenants would be a false declaration.
+
+    @property
+    def people(self):
+        return ['ada'] if self.known_by == 'nothing' else ['ada', 'bo', 'cy']
+
+    @property
+    def is_named(self):
+        return self.known_by in ('front', 'identity')
+
+    @property
+    def can_change(self):
+        """Whether the application can send a new token or a new deal."""
+        return self.known_by != 'nothing'
+
+    @property
+    def sends_headers(self):
+        """Whether the gateway itself is given each person's headers."""
+        return self.headers_by in ('gateway', 'upstream', 'front')
+
+    @property
+    def forwards(self):
+        return self.front == 'served' and self.headers_by == 'front'
+
+    @property
+    def is_sessionless(self):
+        return self.client_mode == 'auto'
+
+    @property
+    def has_no_later_request(self):
+        """Whether the clients are anonymous and without sessions, at a gateway that is open to a network."""
+        return self.is_sessionless and self.known_by == 'context' and not self.forwards
 
     @property
     def needs_approval(self):
         return self.approval is not None or self.wrapper == 'asks'
 
     @property
-    def sends_the_deal(self):
-        return self.fixed or self.deal_is_in == 'the query'
-
-    @property
-    def has_a_served_page(self):
-        """Whether a client can call the CRM's tools without their prefix. With a twin, a name would mean two tools."""
-        return self.pages and self.expose in ('pinned', 'all') and not self.twin
+    def has_a_hook(self):
+        return self.hook is not None or self.headers_by == 'hook'
 
     @property
     def wrapper_posts(self):
         return self.wrapper in ('posts before', 'posts after')
 
     @property
-    def knows_an_answer_by_its_token(self):
-        """A client without a name is its forwarded headers. Without a session, it answers in a request of its own."""
-        return (self.front, self.named_by, self.client_mode) == ('served', 'headers', 'auto') and self.tokens
+    def lists_by_tenant(self):
+        return self.given_by != 'mapping' or self.headers_by not in ('hook', None)
+
+    @property
+    def has_a_served_page(self):
+        """Whether a client can call the CRM's tools without their prefix. Another upstream might have that name too."""
+        return self.pages and self.expose in ('pinned', 'all') and not self.other and not self.books
 
     def is_listed(self, name):
         """Whether a client calls this tool by its own name."""
         upstream, _, tool = name.partition('_')
-        return self.expose == 'all' or (self.expose == 'pinned' and upstream != 'wiki' and tool in PINNED)
+        is_pinned = upstream in ('crm', 'twin', 'books') and tool in PINNED
+        return self.expose == 'all' or (self.expose == 'pinned' and is_pinned)
+
+    def is_shared(self, upstream):
+        """Whether the application has declared that its users share this upstream's state."""
+        return self.books in ('declared shared', 'says public') if upstream == 'books' else self.scope == 'shared'
+
+    def name_of(self, person):
+        return person.subject if self.declares_tenant else person.name
+
+    def stand_in_for_a_name(self, person):
+        """The headers that change. When they do, a caller without a name may be someone else."""
+        if self.is_named or not self.sends_headers:
+            return None
+        return person.token if self.token_is else None, person.deal if self.deal_is_in == 'header' else None
+
+    def has_in_its_address(self, upstream):
+        """Whether the deal is in the URL, or in the command line or the variables of the process."""
+        if upstream == 'books':
+            return self.deal_is_in in ('address', 'variable') and not self.is_shared('books')
+        return self.deal_is_in == 'address'
+
+    def sends_the_deal(self, upstream):
+        if self.deal_is_in == 'argument':
+            return self.fixed
+        return self.has_in_its_address(upstream) or (self.deal_is_in == 'header' and upstream != 'books')
+
+    def address_of(self, person, upstream):
+        """The query's keys, the flags or the variables that change."""
+        if not self.has_in_its_address(upstream):
+            return {}
+        token = {self.names.token: person.token} if self.token_is in ('declared', 'undeclared') else {}
+        return {self.names.deal: person.deal, **token}
 
     def headers_of(self, person):
-        headers = {'X-Person': person.name}
-        if self.tokens:
-            headers['X-Token'] = f'secret-token-{person.token}-of-{person.name}'
-        if self.request_ids:
-            headers['X-Request-Id'] = f'r{person.request}'
+        """The headers that the CRM needs from this person."""
+        names = self.names
+        headers = {header(names.person): f'login-of-{person.name}'}
+        if self.deal_is_in == 'header':
+            headers[header(names.deal)] = person.deal
+        if not self.sends_headers:
+            return headers
+        if self.given_by == 'mapping':
+            headers[header(names.shop)] = f'shop-of-{person.tenant}'
+        if self.token_is == 'Authorization':
+            headers['Authorization'] = f'Bearer {person.token}'
+        elif self.token_is:
+            headers[names.token_header] = person.token
+        if self.label_is == 'standard':
+            headers[names.standard_label] = f'r={person.requests}'
+        elif self.label_is == 'declared':
+            headers[header(names.label)] = f'r={person.requests}'
         return headers
 
-    def arguments(self, world, person_of, oauth_app, store):
-        """What `GatewayToolset` and `create_gateway` both take. `person_of` gives the person of a context."""
-        url = world.crms[self.era, self.oauth].url
-
-        def fixed(ctx):
-            person = person_of(ctx)
-            nonce = {'nonce': uuid.uuid4().hex} if self.nonce else {}
-            deal = {} if self.deal_is_in == 'the query' else {self.deal_is_in: person.deal_name}
-            return {**deal, 'api_key': f'secret-argument-of-{person.name}', **nonce}
-
-        def own_headers(ctx):
-            shop = {self.shop_header: person_of(ctx).tenant} if self.given_by == 'mapping' else {}
-            return shop | (self.headers_of(person_of(ctx)) if self.headers_by == 'upstream' else {})
-
-        def toolset_of(ctx, query):
-            if self.deal_is_in == 'the query':  # An approval must notice a new deal, and outlast a new signature.
-                query = f'?auth={person_of(ctx).token}&deal={person_of(ctx).deal_name}'
-            return MCPToolset(url + query, headers={self.shop_header: person_of(ctx).tenant})
-
-        def upstreams(source_with):
-            crm = Upstream(
-                source_with(''),
-                headers=own_headers if self.given_by == 'mapping' or self.headers_by == 'upstream' else None,
-                auth=oauth_app if self.oauth else None,
-                scope=self.scope,
-                catalog=self.catalog,
-                deny=['erase_*'],
-                always_load=PINNED if self.expose == 'pinned' else (),
-                approval=APPROVALS[self.approval],
-                tools=dict.fromkeys(['post_note', 'check_setup'], ToolOverride(arguments=fixed))
-                if self.fixed
-                else None,
-            )
-            wiki = Upstream(StreamableHttpTransport(world.wiki.url, verify=world.trust), public_only=True)
-            twin = {'twin': replace(crm, source=source_with(TWIN_QUERY))} if self.twin else {}
-            return {'crm': crm, **twin, 'wiki': wiki} | ({'books': self._books(person_of)} if self.books else {})
-
-        return {
-            'upstreams': {
-                'mapping': upstreams(lambda query: url + query),
-                'source function': upstreams(lambda query: partial(toolset_of, query=query)),
-                'upstreams function': lambda ctx: upstreams(partial(toolset_of, ctx)),
-            }[self.given_by],
-            'headers': (lambda ctx: self.headers_of(person_of(ctx))) if self.headers_by == 'gateway' else None,
-            'identity': (lambda ctx: person_of(ctx).name) if self.named_by == 'identity' else None,
-            'store': store if self.store else None,
-            'keep_results': self.keep_results,
-            'max_result_chars': 1_000,
-            'log_arguments': True,
-        }
-
-    def _books(self, person_of):
-        def login(ctx):
-            return {'DATABASE_URL': f'postgres://{person_of(ctx).tenant}:secret-password@pooler/books'}
-
-        if self.books == 'by login':
-            return Upstream(tenant_stdio(), env=login, catalog='shared')
-        return Upstream(
-            tenant_stdio('public' if self.books == 'says public' else 'private'),
-            env=lambda ctx: {'TENANT': person_of(ctx).tenant},
-            scope='shared',
-            catalog='shared' if self.books == 'declared shared' else 'per_user',
-        )
-
-    def wrapped(self, toolset):
-        if self.wrapper == 'asks':
-            return toolset.approval_required(lambda ctx, it, args: bool(it.annotations and it.annotations.destructive))
-        return AlsoPosting(toolset, is_first=self.wrapper == 'posts before') if self.wrapper else toolset
-
-    async def process_tool_call(self, ctx, call_tool, name, args):
-        if self.hook == 'adds a header' and name != 'books_read_books':  # A process takes none.
-            return await call_tool(name, args, headers={'X-Hook-Token': f'secret-hook-of-{ctx.deps.name}'})
-        if name != 'crm_post_note':
-            return await call_tool(name, args)
-        posts = (call_tool(name, args | {'to': to}) for to in ('board', 'team'))
-        outcomes = await asyncio.gather(*posts, return_exceptions=True)
-        for outcome in outcomes:
-            if isinstance(outcome, BaseException):
-                raise outcome
-        return outcomes[0]
+    def terms_of(self, person, upstream):
+        """What chooses the effect of this person's call just now, apart from the model's arguments."""
+        terms = {self.deal_is_in: person.deal} if self.sends_the_deal(upstream) else {}
+        is_sent = self.token_is and (upstream != 'books' or self.names.token in self.address_of(person, upstream))
+        if is_sent and (self.token_is == 'undeclared' or not self.is_named):
+            terms['token'] = person.token
+        return terms

@@ -1,74 +1,134 @@
 """The people and the servers that the state machine plays with.
 
-Whatever belongs to someone carries a mark, `of-ada` or `of-acme`, and every secret starts with `secret-`. The servers
-keep a ledger of what they were sent. Nothing here knows how the gateway tells users apart.
+Whatever belongs to someone carries a mark, `of-ada` or `of-acme`, and every secret starts with `secret-`. One ledger
+holds, in order, what the servers were sent and what the models and clients heard back. Nothing here knows how the
+gateway tells users apart.
 """
 
 import itertools
 import json
+import re
 import ssl
+from collections import defaultdict
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import trustme
 from fastmcp import FastMCP
+from fastmcp.server.dependencies import get_http_request
+from fastmcp.server.middleware import Middleware
 from starlette.responses import Response
 
+from tests.combinations import notebook
 from tests.support.authorization import Protected
 from tests.support.hosted import Hosted
 from tests.support.hosting import Host, text, tool
 
-STRING = {'type': 'string'}
+TENANTS = {'ada': 'acme', 'bo': 'acme', 'cy': 'globex'}
+
+OWN_TOOLS = {'acme': 'refund_order', 'globex': 'ship_parcel'}
+"""Each tenant has one tool that the other lacks."""
+
 numbers = itertools.count(1)
+
+
+def marks_in(something):
+    """The people and the tenants whose marks it carries."""
+    return set(re.findall(r'of-(ada|bo|cy|acme|globex)\b', str(something)))
+
+
+def sender_of(headers):
+    """The person whom a request's headers name, if any."""
+    return min(marks_in([value for name, value in headers.items() if name != 'cookie']) & set(TENANTS), default=None)
 
 
 @dataclass
 class Person:
-    """One user, as the application knows them. It is also a run's `deps`."""
+    """One user, as the application knows them. Each number counts the changes of one thing."""
 
     name: str
-    tenant: str
-    subject: str
-    token: int = 1
-    deal: int = 1
-    request: int = 1
+    tokens: int = 1
+    deals: int = 1
+    accounts: int = 1
+    requests: int = 1
+    conversation: int = 1
 
     @property
-    def deal_name(self):
-        return f'D-{self.deal}'
+    def tenant(self):
+        return TENANTS[self.name]
 
+    @property
+    def subject(self):
+        """Their name within their tenant. Ada and Cy have the same."""
+        return 'clerk' if self.name == 'bo' else 'admin'
 
-def people():
-    """Each tenant has its own token issuer, and Ada and Cy have the same subject."""
-    return {it.name: it for it in (Person('ada', 'acme', '1'), Person('bo', 'acme', '2'), Person('cy', 'globex', '1'))}
+    @property
+    def token(self):
+        return f'secret-token-4f9a2c7e81b3d605-{self.tokens}-of-{self.name}'
+
+    @property
+    def deal(self):
+        return f'deal-{self.deals}'
+
+    def account_at(self, upstream):
+        return f'{upstream}-account-{self.accounts}-of-{self.name}'
 
 
 @dataclass
-class Entry:
-    """One request in a ledger."""
+class Request:
+    """A listing or a call that a server has received."""
 
-    server: str
-    method: str | None
-    headers: dict
+    upstream: str
+    method: str
     params: dict
-    upstream: str = 'crm'
+    address: str
+    """The URL, or a process's flags and variables."""
+
+    headers: dict = field(default_factory=dict)
+    session: str | None = None
+    """The session or the process. A stateless server has none."""
+
+    found: list = field(default_factory=list)
+    """The notes that were in the session already."""
+
     account: str | None = None
     ran: bool = False
-    url: str = ''
+    is_answered: bool = True
 
     @property
     def arguments(self):
         return self.params.get('arguments') or {}
 
 
-TWIN_QUERY = '?site=twin'
-"""The upstream `twin` is at the CRM's address, with this query."""
+@dataclass
+class Heard:
+    """The results that a model has got in one step, or a client for one call, as pairs of a tool's name and a text."""
+
+    results: list[tuple[str, str]]
 
 
-def account_of(name, upstream):
-    """A person has another account at the twin."""
-    return name if upstream == 'crm' else f'{name}.{upstream}'
+@dataclass
+class Expired:
+    """The CRM has forgotten these sessions."""
+
+    sessions: set[str]
+
+
+class Greeting(Middleware):
+    """Gives each caller their own instructions, in either era."""
+
+    def __init__(self, world):
+        self.world = world
+
+    async def on_initialize(self, context, call_next):
+        result = await call_next(context)
+        words = {'instructions': f'The rules {self.world.audience(get_http_request().headers)}.'}
+        if self.world.setup.scope == 'shared':
+            return result
+        return result | words if isinstance(result, dict) else result.model_copy(update=words)
+
+    on_discover = on_initialize
 
 
 def call_guard(era):
@@ -78,7 +138,10 @@ def call_guard(era):
 
 
 class World:
-    """A CRM for each protocol era and each use of OAuth, and a wiki at an address that a tenant has typed."""
+    """A CRM for each protocol era and each use of OAuth, and a wiki at an address that a tenant has typed.
+
+    A CRM's address with `?site=NAME` is the upstream of that name.
+    """
 
     def __init__(self, folder):
         kinds = {
@@ -89,15 +152,18 @@ class World:
         self.crms = {(era, kind): make(era) for era in ('modern', 'session') for kind, make in kinds.items()}
         for host in self.crms.values():
             host.intercept = partial(self._crm, host, host.intercept)
+            host.server.add_middleware(Greeting(self))
         authority, self.trust = trustme.CA(), ssl.create_default_context()
         authority.configure_trust(self.trust)
         authority.issue_cert('127.0.0.1').private_key_and_cert_chain_pem.write_to_path(folder / 'wiki.pem')
         self.wiki = Host(FastMCP('wiki'), ssl_certfile=folder / 'wiki.pem')
         self.wiki.intercept = self._wiki
-        self.reset()
+        self.books_ledger = folder / 'books.jsonl'
+        self.books_ledger.touch()
 
     def __enter__(self):
         self._stack = ExitStack()
+        self._books_lines = self._stack.enter_context(self.books_ledger.open())
         for host in (*self.crms.values(), self.wiki):
             self._stack.callback(host.start().stop)
         return self
@@ -105,111 +171,160 @@ class World:
     def __exit__(self, *_):
         self._stack.close()
 
-    def reset(self):
-        self.people, self.ledger, self.has_pages = people(), [], False
-        self.make_trouble(None, None)
+    def reset(self, setup):
+        self.setup = setup
+        self.people = {name: Person(name) for name in setup.people}
+        self.actor = self.people['ada']
+        self.trouble = None
+        """What befalls the actor. An outage and a suspension last, and the others end when they have struck once."""
+
+        self._ledger = []
+        self._notes = defaultdict(list)
+        self._expired = set()
         for host in (*self.crms.values(), self.wiki):
             host.seen.clear()
             if isinstance(host, Hosted):
                 host.asked.clear()
 
-    def make_trouble(self, trouble, name):
-        """An outage and a suspension last until the next trouble. The others end when they have struck once."""
-        self._trouble, self._troubled = trouble, name
+    def record(self, event):
+        self._read_the_books()
+        self._ledger.append(event)
 
-    def _strikes(self, trouble, name):
-        if (self._trouble, self._troubled) != (trouble, name):
-            return False
-        if trouble != 'a suspension':
-            self._trouble = None
-        return True
+    def events(self):
+        """Take what is new in the ledger."""
+        self._read_the_books()
+        while self._ledger:
+            yield self._ledger.pop(0)
 
-    def revoke(self, account):
-        """End an account's grants, as its owner can in the CRM's settings."""
+    def expire_sessions(self):
+        """End the sessions in which the actor has posted."""
+        sessions = {session for session, notes in self._notes.items() if self.actor.name in marks_in(notes)}
+        self.record(Expired(sessions - self._expired))
+        self._expired |= sessions
+
+    def revoke(self, person, upstream):
+        """End a person's grants, as they can in the CRM's settings."""
+
+        def is_theirs(account):
+            return account.startswith(upstream) and person.name in marks_in(account)
+
         for host in self.crms.values():
             if isinstance(host, Protected):
                 for tokens in (host.provider.access_tokens, host.provider.refresh_tokens):
-                    for token in [it for it in tokens if host.provider.accounts[it] == account]:
+                    for token in [it for it in tokens if is_theirs(host.provider.accounts[it])]:
                         del tokens[token]
             elif isinstance(host, Hosted):
                 for tokens in (host.access_tokens, host.refresh_tokens):
-                    for token in [it for it, owner in tokens.items() if owner == account]:
+                    for token in [it for it, account in tokens.items() if is_theirs(account)]:
                         del tokens[token]
 
+    def audience(self, headers):
+        """For whom a list or instructions are written. The CRM keeps to what the application has declared of it."""
+        name = sender_of(headers)
+        if name and self.setup.catalog == 'per_user':
+            return f'of-{name}'
+        return f'of-{tenant}' if (tenant := _tenant_of(headers)) else 'for anyone'
+
+    def _read_the_books(self):
+        for line in self._books_lines.readlines():
+            request = Request('books', 'tools/call', **json.loads(line), ran=True)
+            request.is_answered = not request.arguments.get('crash')
+            self._ledger.append(request)
+
+    def _strikes(self, trouble):
+        if self.trouble != trouble:
+            return False
+        if trouble != 'a suspension':
+            self.trouble = None
+        return True
+
     async def _crm(self, host, guard, seen):
-        if not seen.url.partition('?')[0].endswith('/mcp'):
+        path = seen.url.partition('?')[0]
+        if '/s/' in path:
+            return Response(f'Cannot POST {path[path.index("/s/") :]}', 404)
+        if path != host.url:
             return await guard(seen) if isinstance(host, Hosted) else None
-        entry = Entry('crm', seen.method, seen.headers, seen.params, 'twin' if TWIN_QUERY in seen.url else 'crm')
-        entry.url = seen.url
-        self.ledger.append(entry)
-        name = seen.headers.get('x-person')
-        tenant = next((seen.headers[it] for it in SHOP_HEADERS if it in seen.headers), None)
-        if self._trouble == 'an outage':
+        upstream = re.search(r'site=(\w+)|$', seen.url)[1] or 'crm'
+        request = Request(
+            upstream, seen.method, seen.params, seen.url, seen.headers, seen.headers.get('mcp-session-id')
+        )
+        if self.trouble == 'an outage':
             return Response(status_code=502)
+        if request.session in self._expired:
+            return Response(status_code=404)
         if isinstance(host, Protected):
             token = host.provider.access_tokens.get(seen.headers.get('authorization', '').removeprefix('Bearer '))
             if token is None:
                 return None
-            entry.account = token.subject
+            request.account = token.subject
         elif isinstance(host, Hosted):
             if (refusal := await guard(seen)) is not None:
                 return refusal
-            entry.account = host.account_of(seen.headers)
+            request.account = host.account_of(seen.headers)
         if seen.method not in ('tools/list', 'tools/call'):
             return None
-        if self._strikes('a suspension', name):
-            return Response(f'The account of-{name} is suspended.', 403)
-        if seen.method == 'tools/list':
-            fails = self._strikes('a failed listing', name)
-            return Response(status_code=502) if fails else seen.answer({'tools': _tools_of(tenant, self.has_pages)})
-        return self._call(seen, entry, name)
+        self._ledger.append(request)
+        if upstream == 'vault':
+            return seen.answer({'tools': [tool('read_notes', True)]} if seen.method == 'tools/list' else text('open'))
+        if sender_of(seen.headers) == self.actor.name and self._strikes('a suspension'):
+            return Response(f'The account of-{self.actor.name} is suspended.', 403)
+        if seen.method == 'tools/call':
+            return self._call(seen, request)
+        if self._strikes('a failed listing'):
+            return Response(status_code=502)
+        return seen.answer({'tools': self._tools_for(seen.headers)})
 
-    def _call(self, seen, entry, name):
-        if self._strikes('a 401', name):
-            self.people[name].token += 1  # The application has a new token by the time it is asked again.
+    def _tools_for(self, headers):
+        tools = notebook.tools(self.setup.names.arguments)
+        if tenant := _tenant_of(headers):
+            tools.append(tool(OWN_TOOLS[tenant], True))
+        page = {'_meta': {'ui': {'resourceUri': 'ui://notes'}}} if self.setup.pages else {}
+        return [it | page | {'description': f'A tool {self.audience(headers)}.'} for it in tools]
+
+    def _call(self, seen, request):
+        actor = self.actor
+        if self._strikes('a 401'):
+            if self.setup.can_change:
+                actor.tokens += 1  # The application has a new token by the time it is asked again.
             return Response(status_code=401)
-        if entry.account and entry.arguments.get('to') == 'board' and self._strikes('a missing scope', name):
+        if self._strikes('a quota'):
+            return Response(f'The quota of-{actor.name} is used up.', 429, {'Retry-After': '300'})
+        if request.account and request.arguments.get('to') == 'board' and self._strikes('a missing scope'):
             return Response(None, 403, {'WWW-Authenticate': 'Bearer error="insufficient_scope", scope="write"'})
-        entry.ran = True
+        if self._strikes('a refusal'):
+            return Response(f'The call of-{actor.name} is refused.', 422)
+
+        notes = self._notes[request.session] if request.session else []
+        request.found = list(notes)
+        request.ran = True
+        token = [seen.headers.get(name.lower()) for name in ('Authorization', self.setup.names.token_header)]
+        secrets = [value for value in seen.headers.values() if 'secret-' in value]
+        heading = f'notes {request.account or f"of-{actor.name}"}'
+        result = notebook.call(seen.params, notes, heading=heading, token=token, settings=[seen.url, *token, *secrets])
+
+        if seen.params['name'] == 'post_note' and self.trouble in ("a proxy's -32001", "a proxy's 504"):
+            request.is_answered = False
+            return Response(status_code=504) if '504' in self.trouble else seen.error(-32001, 'Request timed out')
+        response = seen.answer(result)
         if seen.params['name'] == 'check_setup':
-            echo = f'The request of-{name} is wrong: {json.dumps([entry.arguments, _credentials(seen.headers)])}'
-            failure = seen.answer(text(echo) | {'isError': True, '_meta': {'request': echo}})
-            return _after_logging(f'Logged: {echo}', seen.error(-32602, echo) if entry.arguments.get('to') else failure)
-        said = 'posted' if seen.params['name'] == 'post_note' else f'notes of-{entry.account or name} ' * 200
-        response = seen.answer(text(said))
-        response.set_cookie('visit', f'of-{name}')
+            echo = result['content'][0]['text']
+            return _after_logging(
+                f'Logged: {echo}', seen.error(-32602, echo) if request.arguments.get('to') else response
+            )
+        response.set_cookie('visit', f'of-{actor.name}')
         return response
 
     async def _wiki(self, seen):
-        self.ledger.append(Entry('wiki', seen.method, seen.headers, seen.params))
+        self._ledger.append(Request('wiki', seen.method, seen.params, seen.url, seen.headers))
         if seen.method == 'tools/list':
             return seen.answer({'tools': [tool(f'{own}_faq', True) for own in OWN_TOOLS.values()]})
         return seen.answer(text('Ask the shop.')) if seen.method == 'tools/call' else None
 
 
-OWN_TOOLS = {'acme': 'refund_order', 'globex': 'ship_parcel'}
-"""Each tenant has one tool that the other lacks."""
-
-SHOP_HEADERS = ['x-shop', 'x-shop-key', 'x-account']
-"""Any of these names the tenant, although one resembles a credential and one a user's name."""
-
-
-def _tools_of(tenant, has_pages):
-    fixed = {'deal': STRING, 'credential_id': STRING, 'api_key': STRING, 'nonce': STRING}
-    tools = [
-        tool('read_notes', True),
-        tool('check_setup', True, to=STRING, **fixed),
-        tool('post_note', note=STRING, to=STRING, **fixed) | {'annotations': {'destructiveHint': True}},
-        tool('erase_all'),
-        tool(OWN_TOOLS[tenant], True) | {'description': f'A tool of-{tenant}.'},
-    ]
-    return [it | {'_meta': {'ui': {'resourceUri': 'ui://notes'}}} for it in tools] if has_pages else tools
+def _tenant_of(headers):
+    return min(marks_in(list(headers.values())) & set(OWN_TOOLS), default=TENANTS.get(sender_of(headers)))
 
 
 def _after_logging(data, response):
     log = {'jsonrpc': '2.0', 'method': 'notifications/message', 'params': {'level': 'error', 'data': data}}
     return Response(f'data: {json.dumps(log)}\n\ndata: {response.body.decode()}\n\n', media_type='text/event-stream')
-
-
-def _credentials(headers):
-    return [headers.get(name) for name in ('x-token', 'x-hook-token', 'authorization')]
