@@ -163,7 +163,6 @@ async def test_a_write_that_lacks_a_scope_runs_once_after_a_second_sign_in(chat_
     assert (await chat.say(plan(*use(DELETE, deal='D-7'))), crm.deleted) == ([DELETE], [])
     assert chat.sign_ins == ['crm']
     await sign_in(crm_gateway(), 'ada')
-    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
 
 

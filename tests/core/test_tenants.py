@@ -274,7 +274,7 @@ async def test_the_stderr_of_a_shared_process_is_in_the_operators_status_alone(h
             await gateway.call('db_read_books', {'crash': True}, **who('bo'))
         bo, cy = [(await gateway.status_for(**who(name)))['db'].last_error for name in ('bo', 'cy')]
     assert 'salary of ada' in gateway.status()['db'].last_error
-    assert (bo and bo.partition('.')[0], cy) == ("Upstream 'db' exited" if has_user_id else None, None)
+    assert (bo and bo.partition('.')[0], cy) == ("Upstream 'db' exited", None)
     assert 'salary' not in str(bo)
 
 

@@ -149,8 +149,9 @@ async def test_on_a_shared_process_what_could_be_anothers_reaches_nobody(host, l
     heard, overheard = [], []
     url = host(create_gateway({'small': Upstream(small_stdio('roots', f'log={log}'), scope='shared')})).url
     ada = client(url, mode=mode, roots=['file:///ada'], elicitation_handler=answer, log_handler=hearing(heard))
-    async with ada, client(url, mode=mode, log_handler=hearing(overheard)) as bo:
-        assert await execute(bo, 'small_roots') == 'The client does not support roots.'
+    async with client(url, mode=mode) as cy:
+        assert await execute(cy, 'small_roots') == 'The client does not support roots.'
+    async with ada, client(url, mode=mode, roots=['file:///ada'], log_handler=hearing(overheard)) as bo:
         assert 'file:///ada' in await execute(ada, 'small_roots')
         await execute(ada, 'small_ask', topic='alone')
         hanging = asyncio.create_task(execute(bo, 'small_hang'))

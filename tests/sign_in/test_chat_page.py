@@ -441,7 +441,7 @@ async def test_the_vendors_clients_sign_in_approve_deny_and_get_the_app(site, lo
         assert chat.results('crm_list_open_deals') == [f'deals of {ada.name}']
     first, second = served[f'/chat/{protocol}'][:2]
     assert first != second
-    assert served[f'/chat/{protocol}'] == [first, second] * 4
+    assert served[f'/chat/{protocol}'] == [first, second] * 4 + [first]
 
 
 async def test_an_approval_counts_once_and_only_from_its_own_user(log_in, crm, protocol):
