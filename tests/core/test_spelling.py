@@ -36,9 +36,9 @@ async def withheld(desk, **options):
 @pytest.mark.parametrize('guard', GUARDS.values(), ids=GUARDS)
 async def test_a_slip_withholds_the_tool_that_was_meant(desk, guard):
     slips = ['close_tickets', 'closeTicket', 'CLOSE-TICKET', 'closeticket', 'clsoe_ticket', 'ticket_close']
-    for slip in [*slips, 'desk_close_ticket', 'desk.closeTickets']:
+    for slip in [*slips, 'desk_close_ticket', 'desk.closeTickets', 'mcp__desk__close_ticket', 'close_ticket,pay']:
         assert await withheld(desk, **guard(slip)) == ['close_ticket'], slip
-    for slip in ['Close*', 'clos_*', 'close-*', 'desk_close_*', 'close_.*']:
+    for slip in ['Close*', 'clos_*', 'close-*', 'desk_close_*', 'close_.*', 'close']:
         assert await withheld(desk, **guard(slip)) == ['close_ticket', 'close_ticket_group'], slip
     assert await withheld(desk, **guard('run_slq')) == ['run_sql']
 

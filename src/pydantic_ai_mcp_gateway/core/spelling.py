@@ -41,7 +41,13 @@ def nearly_matches(glob: str, name: str) -> bool:
         return fnmatchcase(''.join(f'<{word}>' for word in real), pattern)
     if len(corrected) == len(real):
         return sorted(corrected) == sorted(real)
+    if _has_run(corrected, real) or corrected == list(real[:1]):
+        return True  # It has another client's prefix or a second name beside this one, or lacks its `*`.
     return bool(get_close_matches(letters(glob), [letters(name)], cutoff=_ALIKE_NAMES))
+
+
+def _has_run(given: list[str], real: Sequence[str]) -> bool:
+    return len(real) > 1 and any(given[start : start + len(real)] == list(real) for start in range(len(given)))
 
 
 def _corrected(word: str, real: Sequence[str]) -> str:
