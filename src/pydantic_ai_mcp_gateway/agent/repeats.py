@@ -23,8 +23,13 @@ def without_copies(blocks: Sequence[types.ContentBlock], data: Any) -> list[type
         return [block for block in blocks if not isinstance(block, types.TextContent)]
 
     in_python = str(value)
-    copies = {text for text in texts if not text.strip() or text == in_python or _parsed(text) in (data, value)}
+    copies = {text for text in texts if not text.strip() or text == in_python or _is_copy(text, data, value)}
     return [block for block in blocks if not (isinstance(block, types.TextContent) and block.text in copies)]
+
+
+def _is_copy(text: str, data: Any, value: Any) -> bool:
+    parsed = _parsed(text)  # Python holds `1 == True`.
+    return any(parsed == it and isinstance(parsed, bool) == isinstance(it, bool) for it in (data, value))
 
 
 def _are_the_items(texts: list[str], value: object) -> bool:
