@@ -186,6 +186,8 @@ class GuessedCalls(WrapperToolset[Any]):
             audit.record('call', outage.code)
             return f"{name} has not run, because its server's tools could not be listed. {outage.summary}"
         audit.record('refusal', NotFoundError.code)
+        if name in near:  # The cached list did not have it.
+            return f'{name} has not run, because its definition has only just been loaded. Call it again.'
         waiting = [
             id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
         ]
