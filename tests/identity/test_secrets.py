@@ -4,6 +4,7 @@ import json
 import sys
 from uuid import UUID
 
+import httpx2
 import pytest
 from fastmcp import Client, FastMCP
 from fastmcp.client.transports import StdioTransport
@@ -180,8 +181,9 @@ async def test_a_credential_that_a_hook_adds_is_in_no_failure_and_no_audit_recor
 
 async def test_tokens_are_blanked_in_every_result_and_list_and_nothing_else_is(host):
     headers = {'X-Api-Key': KEY, 'X-Project-Key': 'acme-corp-2024-prod', 'X-Org-Id': 'org4f9a2c7e81b3d605'}
+    headers |= {'X-Password': 'S3cr3t!pw', 'X-Team-Key': str(UUID(int=0xFEED5EED1234))}
     said = f'token-of-ada {" ".join(headers.values())} {KEY[:6]}...'
-    expected = said.replace('token-of-ada', '***').replace(KEY, '***')
+    expected = said.replace('token-of-ada', '***').replace(KEY, '***').replace('S3cr3t!pw', '***')
     upstream = answering(
         host(FastMCP(instructions=said)),
         list={'tools': [tool('echo') | {'description': said}]},
@@ -194,3 +196,15 @@ async def test_tokens_are_blanked_in_every_result_and_list_and_nothing_else_is(h
     assert (outcome.answers, outcome.definition('s_echo').description) == ([{'said': expected}], expected)
     assert outcome.requests[-1].instructions.endswith(expected)
     assert (await gateway.read_resource('s', 'memo://mine')).contents[0].text == expected
+
+
+async def test_a_key_that_an_auth_object_adds_is_blanked_and_a_documents_key_is_not(host):
+    def sign(request):
+        request.headers['X-Vault'] = KEY
+        return request
+
+    sheet = '1BxiMVs0XRA5nFMdKvBdBZjgmUUqptlbs74OgvE2upms'
+    upstream = answering(host(), list={'tools': [tool('open', sheet_key={})]}, call=text(f'{KEY} /d/{sheet}'))
+    fixed = {'open': ToolOverride(arguments={'sheet_key': sheet})}
+    gateway = GatewayToolset({'s': Upstream(upstream.url, auth=httpx2.FunctionAuth(sign), tools=fixed)})
+    assert (await gateway.call('s_open')).content[0].text == f'*** /d/{sheet}'

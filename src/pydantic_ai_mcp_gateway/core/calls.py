@@ -27,7 +27,7 @@ from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, NotApprovedError, UpstreamError
 from ..identity import Endpoint, Layer, Route
-from ..identity.redaction import Redactor, is_secret_name, redacted, secrets_in_arguments
+from ..identity.redaction import Redactor, is_sure_name, redacted, secrets_in_arguments
 from ..transports import Exchange, ProtocolError, says_unknown_tool
 from .approvals import (
     Approval,
@@ -221,7 +221,7 @@ def _loggable(found: PermittedTool, arguments: dict[str, Any], call: Call) -> di
 def _without_secrets(arguments: dict[str, Any], call: Call) -> dict[str, Any]:
     """The arguments for a person, a log or a span, with the credentials that a hook has added blanked."""
     secrets = secrets_in_arguments(call.hook_arguments, are_hidden=False)
-    named = {name: '***' for name in call.hook_arguments if name in arguments and is_secret_name(name)}
+    named = {name: '***' for name in call.hook_arguments if name in arguments and is_sure_name(name)}
     return (
         redacted(arguments, Redactor(secrets.tokens, also_shortened=False)) | named if secrets.suspects else arguments
     )

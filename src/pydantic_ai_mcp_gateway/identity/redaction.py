@@ -21,14 +21,15 @@ from .._utils import leaves
 
 # The one place that judges by a name. A wrong guess here only blanks a word, or asks a person once more.
 _NAME = re.compile(
-    r'(?P<secret>auth(?!or(?!i[sz]ation))|token(?!s)|(?<!idempotency[-_])(?<!sort_)key(?![bw])|secret|credential|jwt'
+    r'(?P<sure>(token|secret|passw(or)?d|passphrase|pwd|authorization|(api|access|private|secret).?key)$)'
+    r'|(?P<secret>auth(?!or(?!i[sz]ation))|token(?!s)|(?<!idempotency[-_])(?<!sort_)key(?![bw])|secret|credential|jwt'
     r'|pass(w|phrase|code|\b|_)|signature|session|bearer|cookie|(\b|_)(pat|pin|pwd|sid|sig|dsn)(?![a-z]))'
     r'|(?P<label>(id|user|tenant|org|organization|account|workspace|project|team|trace|parent|version|agent|name|key)$)',
     re.I,
 )
 _RANDOM = re.compile(r'(?=.*\d)(?=.*[A-Za-z])[\w+=~.-][\w+/=~.-]{15,}')
-_GENERATED = re.compile(r'(?=.{16})[\w+/=~.-]*?(?:(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{12}|[a-z\d]{24})[\w+/=~.-]*', re.I)
-"""Narrower than `_RANDOM`: it has a long stretch that nobody would type, which `acme-corp-2024-prod` has not."""
+_UNTYPED = re.compile(r'(?<![a-z\d])(?:(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{12}|[a-z\d]{24})', re.I)
+"""A stretch that nobody would type. `acme-corp-2024-prod` is `_RANDOM`, but has none."""
 _IN_TEXT = re.compile(r'://[^/\s:@]*:([^/\s@]+)@|\bBearer ([\w+/=~.-]+)')
 _PAIR_IN_TEXT = re.compile(r'(?<![\w.-])([\w.-]+)=([^&#;\s]+)')
 _LONGEST_TOKEN = 20_000
@@ -93,7 +94,12 @@ class Secrets(NamedTuple):
 
 def is_secret_name(name: str) -> bool:
     """Whether the name of a header, a variable, a flag or an argument marks it as a credential."""
-    return 'secret' in _kinds(name)
+    return bool(_kinds(name) - {'label'})
+
+
+def is_sure_name(name: str) -> bool:
+    """Whether the name is that of a credential beyond doubt, as `api_key` is and `project_key` is not."""
+    return 'sure' in _kinds(name)
 
 
 def secrets_in(pairs: Iterable[tuple[str, str | None]]) -> Secrets:
@@ -130,15 +136,16 @@ def secrets_in_arguments(arguments: Mapping[str, object], *, are_hidden: bool) -
             pairs.append((name, str(value)))
             if are_hidden and isinstance(value, str) and len(value) >= 8 and not _PLAIN_WORDS.fullmatch(value):
                 odd.update(() if _kinds(name) == {'label'} else [value])
-    return secrets_in(pairs) | Secrets(suspects=frozenset(odd))
+    # Many a `key` among arguments is that of a document, which a result then links to.
+    return Secrets(secrets_in(it for it in pairs if is_sure_name(it[0])).tokens, secrets_in(pairs).suspects | odd)
 
 
 def _kinds(name: str) -> set[str]:
-    return {'secret' if match['secret'] else 'label' for match in _NAME.finditer(name)}
+    return {next(kind for kind in ('sure', 'secret', 'label') if match[kind]) for match in _NAME.finditer(name)}
 
 
 def _is_generated(text: str) -> bool:
-    return len(text) <= _LONGEST_TOKEN and _GENERATED.fullmatch(text) is not None
+    return len(text) >= 16 and ' ' not in text and _UNTYPED.search(text) is not None
 
 
 def _spellings(secret: str) -> set[str]:
@@ -158,23 +165,31 @@ def _secrets(name: str, value: str) -> Iterator[tuple[str, bool]]:
     is_cookie, kinds = name.lower() == 'cookie', _kinds(name)
     for key, inner in _PAIR_IN_TEXT.findall(value):  # Cookies, a query or a connection string.
         if is_secret_name(key) or (is_cookie and (key.lower() == 'id' or _RANDOM.fullmatch(inner))):
-            yield inner, _is_generated(inner)
+            yield inner, _is_token(key, inner)
     if is_cookie:
         return
-    if 'secret' in kinds:
+    if is_secret_name(name):
         scheme, _, token = value.partition(' ')
         if not (token and ' ' not in token and scheme.isalpha()):
             token = value
         elif scheme.lower() not in ('bearer', 'basic'):  # It may be a passphrase of two words.
             yield value, False
-        is_sure = _cannot_be_a_word(token) if name.lower() == 'authorization' else _is_generated(token)
-        yield token, is_sure and 'label' not in kinds
+        yield token, _is_token(name, token)
         if scheme.lower() == 'basic':
             with suppress(ValueError):
                 user, _, password = base64.b64decode(token).decode().partition(':')
                 yield password or user, _cannot_be_a_word(password)
     elif _RANDOM.fullmatch(value) and not kinds:
         yield value, False
+
+
+def _is_token(name: str, value: str) -> bool:
+    """A name such as `project_key` or `session` may be an ID's, and IDs come as UUIDs and as hexadecimal numbers."""
+    kinds = _kinds(name)
+    if 'sure' in kinds:
+        return _cannot_be_a_word(value)
+    is_an_id = value.startswith('0x') or (len(value), value.count('-')) == (36, 4)
+    return kinds == {'secret'} and _is_generated(value) and not is_an_id
 
 
 def _cannot_be_a_word(token: str) -> bool:

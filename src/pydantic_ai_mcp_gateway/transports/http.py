@@ -19,6 +19,7 @@ from mcp.client.streamable_http import streamable_http_client
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
 from ..identity.public import NotPublicError
+from ..identity.redaction import Secrets, secrets_in
 from .authorization import failed_authorization, passed_authorization
 from .bodies import BodyCallbacks, as_events, buffered
 from .deadline import move_on_after
@@ -147,7 +148,7 @@ class _ExchangeClient(httpx2.AsyncClient):
         # An SSE server puts the session id in the URL that it gives for POSTs.
         in_session = request.method == 'POST' if endpoint.kind == 'sse' else 'mcp-session-id' in request.headers
         exchange.in_session |= in_session
-        flow = None
+        flow, before_auth = None, set(request.headers.values()) if auth else set[str]()
         try:
             flow = None if auth is None else SigningFlow(auth, endpoint)
             response = await wire.send(request, stream=True, follow_redirects=False, auth=flow or httpx2.Auth())
@@ -168,6 +169,10 @@ class _ExchangeClient(httpx2.AsyncClient):
             return httpx2.RequestError('The request could not be signed.'), CutOff(error)
         if auth is not None or 'cookie' in request.headers:
             credentials.added.update(response.request.headers)
+        if auth is not None:  # What it has added may be a key, whatever the header's name.
+            by_auth = set(response.request.headers.values()) - before_auth
+            tokens = secrets_in(('key', value) for value in by_auth).tokens
+            credentials.other_secrets |= Secrets(tokens, tokens)
         self.sockets.keep_cookies(exchange, response, self.wire.cookies)
         if response.status_code < 300:
             if flow is not None:
