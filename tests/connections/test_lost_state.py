@@ -1,9 +1,11 @@
 """No write goes into a blank session in silence, once an earlier write may have left state in another."""
 
+import asyncio
 import os
 import signal
 import uuid
 
+import httpx2
 import pytest
 from fastmcp import Client
 from pydantic_ai.mcp import MCPToolset
@@ -137,3 +139,37 @@ async def test_two_strangers_with_one_conversation_id_hear_nothing_of_each_other
         greeted = await run(gateway, user=User(token='bo'), conversation_id='chat')
         await run(gateway, *FIRST, user=User(token='ada'), conversation_id='chat')
         assert (await run(gateway, *FIRST, user=User(token='bo'), message_history=greeted.history)).answers == [1]
+
+
+async def test_a_client_with_a_session_is_told_when_its_forwarded_token_has_changed(host):
+    def sign(request):
+        request.headers['Authorization'] = tokens[-1]
+        return request
+
+    tokens, served = ['one'], create_gateway({'office': host(era='session').url}, forward_headers=['Authorization'])
+    async with Client(host(served).url, auth=httpx2.FunctionAuth(sign), mode='legacy') as connected:
+        assert await execute(connected, 'office_count') == '1'
+        tokens.append('two')
+        assert REFUSAL in await execute(connected, 'office_count')
+
+
+async def test_each_conversation_that_has_written_to_a_users_process_is_told(log, kill):
+    async def count(chat):
+        return (await run(gateway, *FIRST, user_id='ada', conversation_id=chat)).answers[0]
+
+    async with GatewayToolset({'office': small_stdio(f'log={log}')}) as gateway:
+        assert await count('one') == 1
+        await kill()
+        assert [await count(chat) for chat in ('two', 'two', 'one', 'one', 'three')] == [REFUSAL, 1, REFUSAL, 2, 3]
+
+
+async def test_a_run_in_another_thread_of_an_open_gateway_is_told():
+    async with GatewayToolset({'office': small_stdio()}) as gateway:
+        await run(gateway, *FIRST, user_id='ada')
+        assert (await asyncio.to_thread(asyncio.run, run(gateway, *FIRST, user_id='ada'))).answers == [REFUSAL]
+
+
+async def test_a_strangers_write_outside_a_run_says_that_its_session_has_ended():
+    async with GatewayToolset({'office': small_stdio('text')}) as gateway:
+        first, note = (await gateway.call('office_count', deps=User())).content
+    assert (first.text, 'session has ended with this call' in note.text) == ('1', True)

@@ -14,6 +14,7 @@ from pydantic_ai import ToolReturn
 from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
 from ..catalog import CatalogTool
+from ..connections.lost_state import StateLostError
 from ..core import resources
 from ..core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ..core.audit import Audit
@@ -206,7 +207,8 @@ class ToolCall(HookRunner):
             try:
                 result = await call_tool(self.gateway, self.caller, call)
             except UpstreamError as failure:
-                if sending and not (failure.may_have_run or isinstance(failure, ProtocolError)):
+                # A refusal that the model must hear first uses the approval up, or a second resume would get past it.
+                if sending and not (failure.may_have_run or isinstance(failure, ProtocolError | StateLostError)):
                     progress.may_have_written -= 1
                     if name in progress.writes:
                         progress.writes.remove(name)

@@ -80,8 +80,10 @@ class Attempt(Generic[T]):
     After a failure, `retry_cause` says whether another attempt is safe. Each attempt needs a new instance.
     """
 
-    def __init__(self, pool: Pool, health: Health, writes: LastWrites, route: Route, request: Request[T]) -> None:
-        self._writes = writes
+    def __init__(
+        self, pool: Pool, health: Health, writes: LastWrites, lifetime: str, route: Route, request: Request[T]
+    ) -> None:
+        self._writes, self._lifetime = writes, lifetime
         self._pool, self._health, self._route, self._request = pool, health, route, request
         self._timeout = route.connect_timeout if request.is_listing else route.timeout
         self._exchange = self._new_exchange(request.repeatable)
@@ -100,7 +102,7 @@ class Attempt(Generic[T]):
             exchange.connection, exchange.context = connection, contextvars.copy_context()
             if not has_session:
                 exchange.protocol_headers = request.protocol_headers
-            place = object_token(connection), object_token(self._pool)
+            place = object_token(connection), self._lifetime
             note = request.effect and self._writes.check(route, *place, is_write=request.effect == 'write')
             if request.wants_changes:
                 connection.callbacks.listen(route.caller)
@@ -173,7 +175,10 @@ class Attempt(Generic[T]):
 
     def _noted(self, result: T, connection: Connection, note: str | None) -> T:
         """The result, with what its caller must know of the session."""
-        if self._record_write(connection) and connection.is_for_one_request:
+        caller = self._route.caller
+        # A stranger's call outside a run is a conversation of its own, although an open gateway suggests otherwise.
+        is_alone = self._route.keys.conversation == caller.run.token and self._pool.is_lasting
+        if self._record_write(connection) and (connection.is_for_one_request or is_alone):
             note = ENDED
         if note and isinstance(result, types.CallToolResult):
             result.content.append(types.TextContent(text=note))
@@ -185,7 +190,7 @@ class Attempt(Generic[T]):
         keeps_state = self._exchange.in_session if self._route.endpoint.is_http else has_handshake
         is_in_state = self._request.effect == 'write' and (keeps_state or connection.kind == 'stdio')
         if is_in_state and not connection.is_for_one_request:
-            self._writes.record(self._route, object_token(connection), object_token(self._pool))
+            self._writes.record(self._route, object_token(connection), self._lifetime)
         return is_in_state
 
     def _new_exchange(self, repeatable: bool) -> Exchange:

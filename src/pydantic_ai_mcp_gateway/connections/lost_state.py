@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cachetools import LRUCache
 
@@ -32,7 +32,7 @@ class _Trace:
     """Where a user's latest write went, and what they have been told since that session was replaced."""
 
     session: str
-    pool: str
+    lifetime: str
     run: str
     has_noted: bool = False
     held_at: float | None = None
@@ -46,14 +46,16 @@ class LastWrites:
         self._lock = threading.Lock()
         self._writes: LRUCache[Key, _Trace] = LRUCache(size)
 
-    def record(self, route: Route, session: str, pool: str) -> None:
-        """Note that this session, of this pool, has carried a write."""
-        write = _Trace(session, pool, _run(route))
+    def record(self, route: Route, session: str, lifetime: str) -> None:
+        """Note that this session has carried a write."""
+        write = _Trace(session, lifetime, _run(route))
         with self._lock:
             for key in (_at_this_address(route), _at_any_address(route), _at_any_address(route, write.run)):
                 self._writes[key] = write
+            # A user's session may serve several conversations, and each that has written there must be told.
+            self._writes[_in_this_conversation(route)] = replace(write)
 
-    def check(self, route: Route, session: str, pool: str, *, is_write: bool) -> str | None:
+    def check(self, route: Route, session: str, lifetime: str, *, is_write: bool) -> str | None:
         """Check a call that is about to go into this session, and return a note for its result if one is due.
 
         Raises:
@@ -62,7 +64,7 @@ class LastWrites:
         caller = route.caller
         step = None if caller.step is None or caller.run_id is None else (caller.run_id, caller.step)
         with self._lock:
-            lost, is_relied_on = self._lost(route, session, pool)
+            lost, is_relied_on = self._lost(route, session, lifetime)
             if not (is_write and is_relied_on):
                 unnoted = [write for write in lost if not write.has_noted and write.held_at is None]
                 for write in unnoted:
@@ -82,17 +84,21 @@ class LastWrites:
             raise StateLostError(route.name, reason)
         return None
 
-    def _lost(self, route: Route, session: str, pool: str) -> tuple[list[_Trace], bool]:
+    def _lost(self, route: Route, session: str, lifetime: str) -> tuple[list[_Trace], bool]:
         """The caller's latest write if it went to another session, and whether this call may count on that."""
         run = _run(route)
 
         def elsewhere(write: _Trace | None) -> list[_Trace]:
             # Outside `async with gateway`, the pool ends with the run, and nobody expects a session to outlast that.
-            return [write] if write and write.session != session and (write.pool == pool or write.run == run) else []
+            return (
+                [write]
+                if write and write.session != session and (write.lifetime == lifetime or write.run == run)
+                else []
+            )
 
         if (own := self._writes.get(_at_this_address(route))) is not None:
-            return elsewhere(own), True
-        if route.principal.is_named or route.principal.forwarded:
+            return [*elsewhere(own), *elsewhere(self._writes.get(_in_this_conversation(route)))], True
+        if _is_known_without_a_conversation(route):
             lost = elsewhere(self._writes.get(_at_any_address(route)))
             return lost, bool(route.caller.earlier_runs) or any(write.run == run for write in lost)
         # Someone else may have chosen a stranger's conversation ID, so only the runs of their own history count.
@@ -105,11 +111,20 @@ def _at_this_address(route: Route) -> Key:
     return *route.keys.pin, route.keys.owner
 
 
+def _in_this_conversation(route: Route) -> Key:
+    return *_at_this_address(route), str(route.caller.conversation_id)
+
+
 def _at_any_address(route: Route, run: str | None = None) -> Key:
     """Finds a session that was left because an address, a sign-in or a stranger's headers have changed."""
-    if route.principal.is_named or route.principal.forwarded:
+    if _is_known_without_a_conversation(route):
         return route.name, route.keys.person, str(route.keys.conversation)
     return route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route), str(run)
+
+
+def _is_known_without_a_conversation(route: Route) -> bool:
+    """Where a client has a session, that says more than its forwarded headers, which may hold a token that rotates."""
+    return route.principal.is_named or (bool(route.principal.forwarded) and route.caller.conversation_id is None)
 
 
 def _run(route: Route) -> str:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import anyio
 from mcp import types
 
+from .._utils import object_token
 from ..errors import UpstreamError
 from ..identity import Route
 from ..limits import Limits
@@ -101,7 +102,7 @@ class ConnectionManager:
         causes: set[Cause] = set()
         while True:
             self._check_credentials(route)
-            attempt = Attempt(self.pool, self.health, self._writes, route, request)
+            attempt = Attempt(self.pool, self.health, self._writes, self._lifetime(), route, request)
             try:
                 return await attempt.run()
             except UpstreamError as error:
@@ -130,6 +131,10 @@ class ConnectionManager:
         """Whether the route's client has the tasks extension, and the server is known to speak protocol 2026-07-28."""
         has_extension = tasks.EXTENSION in (route.endpoint.options.get('extensions') or ())
         return has_extension and isinstance(self.health.era(route.endpoint.key), types.DiscoverResult)
+
+    def _lifetime(self) -> str:
+        """Names the span for which sessions are expected to last: an `async with gateway` in any thread, or the run."""
+        return object_token(next((pool for pool in list(self._pools.values()) if pool.is_lasting), self.pool))
 
     def _check_credentials(self, route: Route) -> None:
         if route.endpoint.failure is not None:
