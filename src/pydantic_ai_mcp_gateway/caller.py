@@ -97,6 +97,10 @@ class Caller:
     With `None`, that holds unless an upstream has a function or an auth object that could tell users apart.
     """
 
+    has_hook: bool = False
+    plain_deps: str | int | None = field(default=None, repr=False)
+    """The run's `deps`, if they are no more than a text or a number."""
+
     one_request: bool = False
     """A served client is a stranger and has no session, so no later request can reuse its upstream sessions."""
 

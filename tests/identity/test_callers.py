@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 import httpx2
 import pytest
-from pydantic_ai import RunContext
+from pydantic_ai import Agent, RunContext
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
@@ -24,7 +24,7 @@ from pydantic_ai_mcp_gateway import (
 from tests.support.authorization import consent, oauth_app
 from tests.support.clients import client, execute
 from tests.support.hosting import answering, text, tool
-from tests.support.model import User, call, events, run, search, use, user_header
+from tests.support.model import Outcome, Script, User, call, events, run, search, use, user_header
 from tests.support.servers import office, small_stdio
 
 WHO = ContextVar('who')
@@ -266,3 +266,22 @@ async def test_an_upstreams_own_function_that_raises_costs_that_upstream_unless_
         await gateway().list_prompts('crm', deps=User())
     with pytest.raises(CredentialsError):
         await run(gateway(required=True))
+
+
+async def test_a_strangers_kept_result_stays_in_its_conversation_although_another_sends_the_same():
+    options = {'headers': lambda ctx: {'Accept-Language': 'en'}, 'keep_results': True, 'max_result_chars': 5}
+    fixed = {'repeat': ToolOverride(arguments=lambda ctx: {'text': f'plans of {ctx.deps.name}'})}
+    gateway = GatewayToolset({'office': Upstream(office(), tools=fixed)}, **options)
+    cut = await run(gateway, *use('office_repeat'))
+    read = call('read_result', handle=cut.answers[0].split()[-1].rstrip('.]'))
+    assert (await run(gateway, read, message_history=cut.history)).answers[0].startswith('plans')
+    assert (await run(gateway, read, user='bo')).answers[0].startswith('No result is kept')
+
+
+async def test_strangers_with_one_conversation_id_and_nothing_sent_are_told_apart_by_plain_deps():
+    async with GatewayToolset({'small': lambda ctx: MCPToolset(small_stdio())}) as gateway:
+        agent = Agent(toolsets=[gateway])
+        runs = [
+            await agent.run('Go.', model=Script(*use('small_count')), deps=it, conversation_id='chat') for it in 'aba'
+        ]
+    assert [Outcome(it).answers for it in runs] == [[1], [1], [2]]

@@ -19,7 +19,7 @@ from ..core import resources
 from ..core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ..core.audit import Audit
 from ..core.calls import Call, call_tool
-from ..core.kept import READ_RESULT, KeptResults
+from ..core.kept import READ_RESULT
 from ..core.results import cut_value
 from ..core.sign_in import must_sign_in
 from ..core.views import PermittedTool
@@ -117,12 +117,10 @@ class ToolCall(HookRunner):
                 raise outage
         return f'The user is signed in to {upstream}. Search for the tools that you need.'
 
-    async def read_result(self, kept: KeptResults, args: dict[str, Any]) -> str:
+    async def read_result(self, args: dict[str, Any]) -> str:
         """Read on in a result that was cut."""
         try:
-            return await kept.read(
-                await self.gateway.owner_of_results(self.caller), args, self.settings.max_result_chars or 0
-            )
+            return await self.gateway.read_kept(self.caller, args, self.settings.max_result_chars or 0)
         except (InvalidRequestError, NotFoundError) as error:
             raise ToolFailed(str(error)) from error
 

@@ -236,7 +236,7 @@ class GatewayRun(AbstractToolset[Any]):
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.kept is not None and name == READ_RESULT:
-                return await call.read_result(self.gateway.kept, tool_args)
+                return await call.read_result(tool_args)
             about = (tool and tool.tool_def.metadata) or {}
             if self._settings.on_sign_in == 'pause' and about.get('sign_in'):
                 return await call.ask_for_sign_in(about['upstream'])

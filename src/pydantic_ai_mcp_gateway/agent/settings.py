@@ -66,6 +66,7 @@ class Settings:
         caller = Caller(
             context=ctx,
             is_application=False if has_functions or (ctx is not None and ctx.deps is not None) else None,
+            has_hook=self.process_tool_call is not None,
             headers=self.headers,
             identity=self.identity,
             tenant=self.tenant,
@@ -77,6 +78,7 @@ class Settings:
             caller.user_id = ctx.user_id
             caller.conversation_id = ctx.conversation_id or ctx.run_id
             caller.run_id, caller.step = ctx.run_id, ctx.run_step
+            caller.plain_deps = ctx.deps if isinstance(ctx.deps, str | int) else None
             caller.earlier_runs = _earlier_runs(ctx)
             caller.tracer, caller.trace_content = ctx.tracer, ctx.trace_include_content
         return caller

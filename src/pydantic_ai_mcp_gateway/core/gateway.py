@@ -5,17 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from typing import cast
+from typing import Any, cast
 
 from mcp import types
 
-from .._utils import gather
+from .._utils import digest, gather
 from ..caller import Caller
 from ..catalog import Audience, Catalog, Listing, ListResult, Lock
 from ..connections import ConnectionManager
 from ..connections.health import HealthReport
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route, general_headers, keys, principal_of, volatile
+from ..identity.principal import is_application
 from ..limits import Limits, check_number
 from .kept import KeptResults
 from .ledger import Ledger
@@ -150,20 +151,44 @@ class Gateway:
         return text if len(text) <= limit else f'{text[:limit]}… [cut at `Limits.max_description_chars`]'
 
     async def owner_of_results(self, caller: Caller) -> str:
-        """The key under which this caller's cut results are kept.
+        """The key under which this caller's cut results and links are kept."""
+        return (await self._owners_of_results(caller))[0]
 
-        If nothing names the user, each conversation has its own.
+    async def read_kept(self, caller: Caller, arguments: dict[str, Any], limit: int) -> str:
+        """Answer a call of `read_result`."""
+        assert self.kept is not None
+        owner, *as_in_version_0_2 = await self._owners_of_results(caller)
+        for old in as_in_version_0_2:
+            with suppress(NotFoundError):
+                return await self.kept.read(old, arguments, limit)
+        return await self.kept.read(owner, arguments, limit)
+
+    async def _owners_of_results(self, caller: Caller) -> list[str]:
+        """The caller's key, followed by the one that version 0.2.0 used if that differs.
+
+        Without a name, it is made of what the caller's functions send. If those may not be all that tells a stranger
+        from the next, it holds for one conversation.
         """
         if (principal := await principal_of(caller)).is_named:
-            return keys.results_key(principal)
-        personal = [name for name, router in (await self.source.of(caller)).routers.items() if router.is_personal]
-        routes = await self.routes(caller, personal)
+            return [keys.results_key(principal)]
+        routers = (await self.source.of(caller)).routers
+        routes = await self.routes(caller, [name for name, router in routers.items() if router.is_personal])
         senders = [keys.sender_key(caller, principal, route.resolved, route.credentials) for route in routes]
         headers = dict(volatile.lasting((await general_headers(caller, None)).items(), volatile.LABELS))
         has_headers = bool(principal.forwarded) if caller.remote else any(map(callable, caller.headers))
         # A client with no conversation gets a new ID for each request, so for it the handle alone must be enough.
-        by_conversation = not (personal or has_headers or caller.one_request)
-        return keys.results_key(principal, [headers, *senders], by_conversation)
+        is_personal = any(router.is_personal for router in routers.values())
+        by_conversation = not (is_personal or has_headers or caller.one_request)
+        key = keys.results_key(principal, [headers, *senders], by_conversation)
+
+        sent = [route.credentials for route in routes]
+        is_told_apart = has_headers or any(it.headers or it.env or it.auth for it in sent)
+        has_unseen_users = any(it.may_look_user_up for it in sent) or any(it.hides_its_user for it in routers.values())
+        if principal.forwarded or is_application(caller) or by_conversation or caller.one_request:
+            return [key]
+        if is_told_apart and not (has_unseen_users or caller.has_hook):
+            return [key]
+        return [digest(key, caller.conversation_id), key]
 
     async def note_links(self, route: Route, result: types.CallToolResult) -> None:
         """Record the links in a result, which its caller may read even where `allow` does not name them."""

@@ -70,8 +70,6 @@ class ResolvedUpstream:
 
     has_source_function: bool
     has_header_function: bool
-    """Needed only for the stored key of a kept result."""
-
     features: Features | None
     """What a client of the served gateway can do and this upstream may use. It is `None` for any other caller."""
 

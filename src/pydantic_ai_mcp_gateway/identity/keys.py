@@ -111,7 +111,9 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
         owner = digest(who, sent.lasting, _lasting(request.withheld, changing))
     if upstream.is_stranger:
         conversation = caller.conversation_id or caller.run.token
-        owner = digest(owner, conversation, this_run)
+        # Where no function gives what is sent, it is the same for all, and only the deps can show two callers apart.
+        is_sent_by_a_function = upstream.has_header_function or callable(upstream.options.auth)
+        owner = digest(owner, conversation, this_run, None if is_sent_by_a_function else caller.plain_deps)
 
     if endpoint.is_http:
         user = _narrowed(_user(principal, upstream, request, sent), *declared_tenant, *this_run)

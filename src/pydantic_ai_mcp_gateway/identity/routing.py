@@ -104,12 +104,18 @@ class Router:
     @property
     def may_tell_users_apart(self) -> bool:
         """Whether one of its functions or auth objects may make another request for one caller than for the next."""
-        if self.endpoint is None or self._endpoints is not None or self._has_credential_functions(self.endpoint):
+        has_functions = self.endpoint is None or self._has_credential_functions(self.endpoint)
+        return has_functions or self._endpoints is not None or self.hides_its_user
+
+    @property
+    def hides_its_user(self) -> bool:
+        """Whether a fixed argument, a hook or a fixed auth object may name the user, where no header shows it."""
+        if any(callable(it.arguments) for it in (self.upstream.tools or {}).values()):
             return True
-        auths = [it for it in (self._auth, self.endpoint.auth) if not isinstance(it, str | OAuthApp | None)]
-        has_arguments = any(callable(it.arguments) for it in (self.upstream.tools or {}).values())
-        has_hook = self.endpoint.toolset.process_tool_call is not None
-        return self.endpoint.may_look_user_up or not all(map(is_single_user, auths)) or has_arguments or has_hook
+        auths = [it for it in (self._auth, self.endpoint and self.endpoint.auth) if not callable(it)]
+        if not all(is_single_user(it) for it in auths if not isinstance(it, str | OAuthApp | None)):
+            return True
+        return bool(self.endpoint and (self.endpoint.may_look_user_up or self.endpoint.toolset.process_tool_call))
 
     @property
     def has_oauth_app(self) -> bool:

@@ -133,9 +133,7 @@ class CallHandler:
 
     async def read_kept(self, caller: Caller, arguments: dict[str, Any]) -> ToolResult:
         """Read on in a result that was cut."""
-        assert self.gateway.kept is not None
-        owner = await self.gateway.owner_of_results(caller)
-        text = await self.gateway.kept.read(owner, arguments, self.max_result_chars or 0)
+        text = await self.gateway.read_kept(caller, arguments, self.max_result_chars or 0)
         return ToolResult(content=[types.TextContent(text=text)])
 
     async def _cut(
