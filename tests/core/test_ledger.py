@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from key_value.aio.stores.memory import MemoryStore
-from pydantic_ai import DeferredToolRequests, DeferredToolResults
+from pydantic_ai import DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
 from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
 from starlette.responses import Response
@@ -32,14 +32,14 @@ def calling(name):
     )
 
 
-async def run(gateway, *, after=None, history=None, deps='acme', name='bank_pay', **options):
+async def run(gateway, *, after=None, history=None, deps='acme', name='bank_pay', answer=True, **options):
     """Start a run, or approve the call of the one that has paused."""
     if after is not None:
         history = after.history
     if history is not None:
         options |= {
             'message_history': history,
-            'deferred_tool_results': DeferredToolResults(approvals={'call_0': True}),
+            'deferred_tool_results': DeferredToolResults(approvals={'call_0': answer}),
         }
     agent, options = agent_with(gateway, output_type=[str, DeferredToolRequests]), {'user_id': 'ada'} | options
     return Outcome(await agent.run(None if history else 'Go.', model=calling(name), deps=User(deps), **options))
@@ -178,16 +178,40 @@ async def test_an_approval_is_for_the_account_that_was_signed_in(modern_crm):
 
 
 @pytest.mark.parametrize('added', ['headers', 'metadata', 'arguments'])
-async def test_what_a_hook_adds_is_asked_about_if_the_deps_have_changed(bank, added):
+@pytest.mark.parametrize('asker', ['policy', 'wrapper'])
+async def test_what_a_hook_adds_is_asked_about_if_the_deps_have_changed(bank, added, asker):
     async def hook(ctx, call_tool, name, args):
         value = {'account': ctx.deps.name}
         return await (call_tool(name, value) if added == 'arguments' else call_tool(name, args, **{added: value}))
 
-    toolset = GatewayToolset({'bank': Upstream(bank.url, approval='writes')}, process_tool_call=hook)
+    upstream = Upstream(bank.url, approval='writes' if asker == 'policy' else None)
+    toolset = GatewayToolset({'bank': upstream}, process_tool_call=hook)
+    toolset = toolset if asker == 'policy' else toolset.approval_required()
     assert (await run(toolset, after=await run(toolset))).answers == ['paid']
     again = await run(toolset, after=await run(toolset), deps='globex')
-    assert (changed(again), len(bank.requests('tools/call'))) == (['what a hook adds'], 1)
+    assert (changed(again), len(bank.requests('tools/call'))) == (['what a hook or a wrapper adds'], 1)
     assert (await run(toolset, after=again, deps='globex')).answers == ['paid']
+
+
+@pytest.mark.parametrize('asker', ['policy', 'wrapper'])
+async def test_what_a_wrapper_adds_is_asked_about_if_the_deps_have_changed(bank, asker):
+    class ForTheAccount(WrapperToolset):
+        async def call_tool(self, name, tool_args, ctx, tool):
+            return await super().call_tool(name, {'account': ctx.deps.name}, ctx, tool)
+
+    toolset = ForTheAccount(
+        GatewayToolset({'bank': Upstream(bank.url, approval='writes' if asker == 'policy' else None)})
+    )
+    toolset = toolset if asker == 'policy' else toolset.approval_required()
+    again = await run(toolset, after=await run(toolset), deps='globex')
+    assert (changed(again), bank.requests('tools/call')) == (['what a hook or a wrapper adds'], [])
+    assert (await run(toolset, after=again, deps='globex')).answers == ['paid']
+
+
+async def test_an_edit_is_not_taken_for_a_wrappers_work_when_the_deps_have_changed(bank):
+    toolset = GatewayToolset({'bank': Upstream(bank.url, approval='writes')})
+    edited = ToolApproved(override_args={'account': 'savings'})
+    assert (await run(toolset, after=await run(toolset), deps='globex', answer=edited)).answers == ['paid']
 
 
 async def test_a_record_of_version_3_and_a_ledger_of_version_1_are_read():

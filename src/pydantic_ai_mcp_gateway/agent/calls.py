@@ -52,6 +52,7 @@ class ToolCall(HookRunner):
     _is_judged: bool = False
     """Whether the tool's real definition has been read, and was not found to differ from what the guards saw."""
 
+    _is_hooked: bool = False
     _own_result: types.CallToolResult | None = None
     """What the server has answered to that call."""
 
@@ -84,7 +85,7 @@ class ToolCall(HookRunner):
             raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
         self._is_judged = True
         if has_hooks(self.settings, found):
-            self.pauser.is_hooked = True
+            self._is_hooked = True
             args = found.tool.arguments(args)
             self._own_call = name, copy.deepcopy(args)
             await self._ask_beforehand(found, args)
@@ -99,8 +100,8 @@ class ToolCall(HookRunner):
         """
         assert self._own_call is not None
         if tool.page is None:
-            return after_hook(value, result) if self.pauser.is_hooked else value
-        if self.pauser.is_hooked:
+            return after_hook(value, result) if self._is_hooked else value
+        if self._is_hooked:
             given = value_of(result, for_hook=True)
             if value != given and value != without_text(given, result):
                 return after_hook(value, result)
@@ -190,7 +191,8 @@ class ToolCall(HookRunner):
 
         own_name, own_arguments = self._own_call or (name, args)
         hook_arguments = set_by_hooks(args, own_arguments)
-        added = await self._added(name != own_name, hook_arguments, hooks)
+        by_wrappers = set_by_hooks(self.pauser.arguments, self.pauser.before_wrappers)
+        added = await self._added(name != own_name, by_wrappers | hook_arguments, hooks)
         call = Call(
             name=name,
             arguments=args,
@@ -215,12 +217,12 @@ class ToolCall(HookRunner):
             error = {'retry': ModelRetry, 'failed': ToolFailed, 'error': ToolError}[behavior]
             raise error(message_of(name, result))
         if self._own_call is not None and name == self._own_call[0]:
-            self._own_result = result.model_copy(deep=self.pauser.is_hooked)  # A hook may edit its value in place.
-        return value_of(result, for_hook=self.pauser.is_hooked)
+            self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
+        return value_of(result, for_hook=self._is_hooked)
 
     async def _added(self, is_other_tool: bool, arguments: dict[str, Any], hooks: Sequence[Layer]) -> str | None:
-        """A digest of what hooks have added to the model's call, less the volatile values, or `None` for nothing."""
-        if not hooks:
+        """A digest of what hooks and wrappers have added to the call, less the volatile values. `None` for nothing."""
+        if not (hooks or arguments):
             return None
         is_named = (await principal_of(self.caller)).is_named
         changing = volatile.names(self.caller.volatile, with_credentials=is_named)

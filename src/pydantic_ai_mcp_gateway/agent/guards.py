@@ -6,7 +6,8 @@ arguments as they will be sent, and a call must not go on if that definition tur
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic_ai import RunContext
@@ -54,13 +55,18 @@ class OfferedTool:
     shown_schema: dict[str, Any] | None = None
     """The parameters as the model was shown them. A wrapper may have changed them, and expects its own kind."""
 
+    validated: list[dict[str, Any]] = field(default_factory=list[dict[str, Any]])
+    """The arguments of the step's calls before any wrapper had them: the model's, or a person's edit of those."""
+
     def validate_json(self, text: str | bytes | bytearray, **options: Any) -> dict[str, Any]:
         """Parse and repair a model's arguments."""
-        return self._repaired(ANY_ARGUMENTS.validate_json(text, **options))
+        return self.validate_python(ANY_ARGUMENTS.validate_json(text, **options))
 
     def validate_python(self, given: Any, **options: Any) -> dict[str, Any]:
         """Repair a model's arguments."""
-        return self._repaired(ANY_ARGUMENTS.validate_python(given, **options))
+        arguments = self.repaired(ANY_ARGUMENTS.validate_python(given, **options))
+        self.validated.append(deepcopy(arguments))
+        return arguments
 
     def is_outdated_by(self, current: CatalogTool) -> bool:
         """Whether a guard might have come to another verdict on the current definition."""
@@ -77,7 +83,8 @@ class OfferedTool:
         assert question is not None
         return question.approval
 
-    def _repaired(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def repaired(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The arguments as a guard gets them."""
         if self.found is None:
             return arguments
         tool = self.found.tool

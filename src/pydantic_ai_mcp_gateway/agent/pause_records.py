@@ -11,8 +11,9 @@ from __future__ import annotations
 import uuid
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, is_dataclass, replace
+from enum import Enum
+from typing import Any, cast
 
 from pydantic import BaseModel, ValidationError
 from pydantic_ai import ModelMessage, ModelResponse, RunContext, ToolCallPart
@@ -20,7 +21,7 @@ from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
 from .. import _compat
-from .._utils import digest
+from .._utils import digest, object_token
 from ..caller import Caller
 from ..core.approvals import Approval, digest_json
 from ..core.ledger import Ledger
@@ -141,6 +142,8 @@ async def recording(
             _write(ctx, pause, _Record(id=inner.id, call=_digest_of_call(ctx), approval=inner.approval), is_outermost)
         elif _written(ctx) is written and (asked_about or record):
             approval = await asked_about() if asked_about else Approval()
+            if keeper is not None and approval is not None and approval.deps is None:
+                approval = approval.model_copy(update={'deps': digest_of_deps(ctx)})
             made = _Record(id=(record and record.id) or _new_id(ctx), call=_digest_of_call(ctx), approval=approval)
             _write(ctx, pause, made, is_outermost)
             if keeper is not None:
@@ -247,3 +250,20 @@ def _messages(ctx: RunContext[Any]) -> list[ModelMessage]:
     with suppress(UserError):  # A Temporal activity has none.
         return ctx.messages
     return []
+
+
+def digest_of_deps(ctx: RunContext[Any]) -> str:
+    """Equal for two runs only if their deps are."""
+    return digest(_plain(getattr(ctx.deps, '__dict__', None) or ctx.deps))
+
+
+def _plain(value: object, depth: int = 8) -> object:
+    """Data that is equal for equal deps. An object that is not plain data is equal only to itself."""
+    if isinstance(value, str | bytes | int | float | Enum | uuid.UUID | None):
+        return value
+    if depth and is_dataclass(value):
+        return [_plain(getattr(value, it.name, None), depth - 1) for it in fields(value)]
+    if depth and isinstance(value, BaseModel | dict | list | tuple):
+        items = cast(Any, value).items() if isinstance(value, dict) else cast(Any, value)
+        return [_plain(item, depth - 1) for item in items]
+    return object_token(value)

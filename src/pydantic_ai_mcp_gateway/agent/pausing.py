@@ -10,16 +10,12 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, fields, is_dataclass
-from enum import Enum
-from typing import Any, NoReturn, cast
-from uuid import UUID
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
-from pydantic import BaseModel
 from pydantic_ai import RunContext
 from pydantic_ai.exceptions import ApprovalRequired
 
-from .._utils import digest, object_token
 from ..caller import Caller
 from ..core.approvals import Approval, Question
 from ..core.ledger import Ledger
@@ -27,6 +23,7 @@ from ..core.upstreams import UpstreamSet
 from ..errors import NotApprovedError
 from . import pause_records
 from .guards import OfferedTool
+from .hooks import set_by_hooks
 
 
 @dataclass
@@ -68,12 +65,19 @@ class CallPauser:
     may_be_guarded: Callable[[], bool]
     """Whether a wrapper or a capability may refuse the call, or ask about it."""
 
-    is_hooked: bool = False
     approval: Approval | None = field(init=False)
     """What the person has agreed to, if the call is being resumed."""
 
     def __post_init__(self) -> None:
         self.approval = pause_records.approval_of(self.ctx)
+
+    @property
+    def before_wrappers(self) -> dict[str, Any]:
+        """The arguments as the model gave them, or as a person edited them."""
+        of_the_step = self.offered.validated if self.offered else []
+        if not of_the_step or self.arguments in of_the_step:
+            return self.arguments
+        return min(of_the_step, key=lambda given: len(set_by_hooks(self.arguments, given)))
 
     @asynccontextmanager
     async def recording(self) -> AsyncGenerator[RunContext[Any]]:
@@ -82,13 +86,8 @@ class CallPauser:
 
         async def asked_about() -> Approval | None:
             if progress.pause is not None:
-                approval = progress.asked_about
-            else:  # A hook has asked.
-                approval = await self.offered.approval(self.arguments) if self.offered else Approval()
-            is_new = approval is not None and approval is not self.approval
-            return (
-                approval.model_copy(update={'deps': self._deps}) if approval and is_new and self.is_hooked else approval
-            )
+                return progress.asked_about
+            return await self.offered.approval(self.arguments) if self.offered else Approval()  # A hook has asked.
 
         if not progress.in_flight:  # A handler may resume the call within the same step.
             progress.pause = None
@@ -135,15 +134,15 @@ class CallPauser:
         if (approval := self.approval) is None:
             return None
         is_as_asked = name == approval.tool and added in (None, approval.added)
-        if added is not None and not is_as_asked and approval.deps not in (None, self._deps):
+        if (
+            added is not None
+            and not is_as_asked
+            and approval.deps not in (None, pause_records.digest_of_deps(self.ctx))
+        ):
             return approval.model_copy(update={'added': approval.added or 'unknown'})
         if is_as_asked and added is not None:  # The person has seen what the hook does, so it may go on.
             self.approval = approval.model_copy(update={'deps': None})
         return approval.model_copy(update={'added': None})
-
-    @property
-    def _deps(self) -> str:
-        return digest(_plain(self.ctx.deps))
 
     async def ask(self, question: Question) -> NoReturn:
         """Pause for an approval, or say why that cannot be done."""
@@ -153,7 +152,8 @@ class CallPauser:
                 f'{question.tool} needs approval, so it has not run. {writes[-1]} has, and would run again after '
                 f'an approval. For the two to run together, {writes[-1]} must need approval too.'
             )
-        if self.approval is not None and self._is_edited() is not False:
+        # A wrapper makes its changes again when the run resumes, but a person's edit would be lost.
+        if self.approval is not None and self._is_edited(self.before_wrappers) is not False:
             raise NotApprovedError(
                 f'{question.tool} has not run, because {" and ".join(changes)} changed after it was approved with the '
                 f'arguments {question.arguments}. Call it again to ask for a new approval.'
@@ -188,7 +188,7 @@ class CallPauser:
             is_passed_on: Whether the refused request was the call as it reached the gateway.
         """
         if self.approval is not None:
-            return self._is_edited() is False
+            return self._is_edited(self.arguments) is False
         endpoint = await upstreams.routers[upstream].locate(caller)
         has_hook = has_hook or bool(endpoint and endpoint.toolset.process_tool_call)
         rule = upstreams.upstreams[upstream].approval
@@ -196,20 +196,8 @@ class CallPauser:
             # A function may come to another verdict once the user has signed in.
             return not rule or (is_judged and not callable(rule))
         # Code that makes other calls may go on to ask for an approval, or to make a call that needs one.
-        is_the_models = is_passed_on and self.name == self.ctx.tool_name and not self._is_edited()
+        is_the_models = is_passed_on and self.name == self.ctx.tool_name and not self._is_edited(self.arguments)
         return is_judged and is_the_models and not any(it.approval for it in upstreams.upstreams.values())
 
-    def _is_edited(self) -> bool | None:
-        return pause_records.is_edited(self.ctx, self.arguments, self.offered and self.offered.validate_python)
-
-
-def _plain(value: object, depth: int = 8) -> object:
-    """Data that is equal for equal deps. An object that is not plain data is equal only to itself."""
-    if isinstance(value, str | bytes | int | float | Enum | UUID | None):
-        return value
-    if depth and is_dataclass(value):
-        return [_plain(getattr(value, it.name, None), depth - 1) for it in fields(value)]
-    if depth and isinstance(value, BaseModel | dict | list | tuple):
-        items = cast(Any, value).items() if isinstance(value, dict) else cast(Any, value)
-        return [_plain(item, depth - 1) for item in items]
-    return object_token(value)
+    def _is_edited(self, arguments: dict[str, Any]) -> bool | None:
+        return pause_records.is_edited(self.ctx, arguments, self.offered and self.offered.repaired)

@@ -57,7 +57,7 @@ class Approval(BaseModel):
     """
 
     deps: str | None = None
-    """Where there is a hook, a digest of the run's `deps`. While they are equal, it is trusted to add the same."""
+    """A digest of the run's `deps`. While they are equal, a hook is trusted to add the same."""
 
     added: str | None = None
     """A digest of what a hook had added to the call, if the person was asked after it had."""
@@ -124,7 +124,7 @@ async def open_question(
             raise NotApprovedError(
                 f'{name} has not run, because {changed_twice[0]} changed each time while the call waited for approval. '
                 'Do not call it again. The application must keep that the same until the call has run, or declare it '
-                'in `volatile`. A credential may change only if the user has a `user_id`.'
+                f'in `volatile`{"" if route.principal.is_named else ", and for a credential pass a `user_id`"}.'
             )
 
     # Everything is resolved a second time. A value that differs, such as a timestamp, could otherwise never match.
@@ -237,7 +237,7 @@ def _changed_call(agreed: Approval, now: Approval, fixed: Mapping[str, Part]) ->
         ('the tool', agreed.tool, now.tool),
         ("the tool's definition", agreed.definition, now.definition),
         ('the arguments', agreed.arguments, now.arguments),
-        ('what a hook adds', agreed.added, now.added),
+        ('what a hook or a wrapper adds', agreed.added, now.added),
     )
     changes = [what for what, before, after in parts if before not in (None, after)]
     if agreed.fixed is not None:
