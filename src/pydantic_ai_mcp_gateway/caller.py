@@ -89,7 +89,13 @@ class Caller:
     """The step of the run. The model learns the outcomes of one step's calls together."""
 
     earlier_runs: Sequence[str | None] = ()
-    """The runs whose calls the caller remembers, oldest first. `None` stands for any that have no ID."""
+    """The runs whose calls the caller remembers, oldest first. `None` stands for any that have no ID.
+
+    A browser drops the IDs of runs, so each call of such a run is here too, as its `call_mark`.
+    """
+
+    call_mark: str | None = None
+    """A digest of the model's current call, with its ID."""
 
     is_application: bool | None = False
     """Whether a caller without a name is the application itself, and so always one user. If not, they are a stranger.

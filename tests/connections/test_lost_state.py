@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import uuid
+from dataclasses import replace
 
 import httpx2
 import pytest
@@ -139,6 +140,17 @@ async def test_two_strangers_with_one_conversation_id_hear_nothing_of_each_other
         greeted = await run(gateway, user=User(token='bo'), conversation_id='chat')
         await run(gateway, *FIRST, user=User(token='ada'), conversation_id='chat')
         assert (await run(gateway, *FIRST, user=User(token='bo'), message_history=greeted.history)).answers == [1]
+
+
+async def test_a_stranger_is_told_although_a_browser_keeps_the_history_and_another_has_the_conversation_id(host):
+    async def count(token, history=()):
+        returned = [replace(message, run_id=None) for message in history]
+        return await run(gateway, COUNT, user=User(token=token), conversation_id='chat', message_history=returned)
+
+    async with GatewayToolset({'office': host(era='session').url}, headers=bearer) as gateway:
+        ada, bo = [await run(gateway, *FIRST, user=User(token=it), conversation_id='chat') for it in ('ada', 'bo')]
+        answers = [(await count('bo-2', bo.history)).answers, (await count('ada-2', ada.history)).answers]
+    assert answers == [[REFUSAL], [REFUSAL]]
 
 
 async def test_a_client_with_a_session_is_told_when_its_forwarded_token_has_changed(host):

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import uuid
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pydantic_ai import RunContext, RunUsage
+from pydantic_ai import ModelResponse, RunContext, RunUsage, ToolCallPart
 from pydantic_ai.exceptions import UserError
 
-from .._utils import WarnOnce, described
+from .._utils import WarnOnce, described, digest
 from ..caller import Caller, FromContext, Headers
 from ..errors import ConfigurationError
 from ..identity import check_caller_options, principal_of
@@ -79,7 +80,8 @@ class Settings:
             caller.conversation_id = ctx.conversation_id or ctx.run_id
             caller.run_id, caller.step = ctx.run_id, ctx.run_step
             caller.plain_deps = ctx.deps if isinstance(ctx.deps, str | int) else None
-            caller.earlier_runs = _earlier_runs(ctx)
+            if ctx.tool_call_id is not None:
+                caller.earlier_runs, caller.call_mark = _remembered(ctx)
             caller.tracer, caller.trace_content = ctx.tracer, ctx.trace_include_content
         return caller
 
@@ -110,8 +112,22 @@ def context_without_a_run(deps: Any = None, user_id: str | None = None) -> RunCo
     return RunContext(deps=deps, model=no_model, usage=RunUsage(), user_id=user_id, run_id=uuid.uuid4().hex)
 
 
-def _earlier_runs(ctx: RunContext[Any]) -> list[str | None]:
+def _remembered(ctx: RunContext[Any]) -> tuple[list[str | None], str | None]:
+    """The `earlier_runs` and the `call_mark` of a tool call's caller."""
     try:
-        return [it for it in dict.fromkeys(message.run_id for message in ctx.messages) if it != ctx.run_id]
+        messages = ctx.messages
     except UserError:  # A Temporal activity has no history.
-        return [None]
+        return [None], None
+    earlier: list[str | None] = []
+    current = None
+    for message in messages:
+        earlier.append(message.run_id)
+        for call in message.tool_calls if isinstance(message, ModelResponse) else ():
+            current = call if call.tool_call_id == ctx.tool_call_id else current
+            if message.run_id is None:
+                earlier.append(_mark(call))
+    return [it for it in dict.fromkeys(earlier) if it != ctx.run_id], current and _mark(current)
+
+
+def _mark(call: ToolCallPart) -> str:
+    return digest(call.tool_call_id, call.tool_name, json.dumps(call.args_as_dict(), sort_keys=True, default=str))

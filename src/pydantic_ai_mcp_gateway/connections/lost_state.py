@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from cachetools import LRUCache
 
@@ -45,15 +45,17 @@ class LastWrites:
     def __init__(self, size: int) -> None:
         self._lock = threading.Lock()
         self._writes: LRUCache[Key, _Trace] = LRUCache(size)
+        self._anywhere: LRUCache[Key, _Trace] = LRUCache(size)  # Apart, since each write of a stranger adds to it.
 
     def record(self, route: Route, session: str, lifetime: str) -> None:
         """Note that this session has carried a write."""
-        write = _Trace(session, lifetime, _run(route))
+        run = _run(route)
         with self._lock:
-            for key in (_at_this_address(route), _at_any_address(route), _at_any_address(route, write.run)):
-                self._writes[key] = write
-            # A user's session may serve several conversations, and each that has written there must be told.
-            self._writes[_in_this_conversation(route)] = replace(write)
+            # Each key has a trace of its own, so that to tell one conversation is not to have told another.
+            for key in (_at_this_address(route), _in_this_conversation(route)):
+                self._writes[key] = _Trace(session, lifetime, run)
+            for mark in (None, run, route.caller.call_mark):
+                self._anywhere[_at_any_address(route, mark)] = _Trace(session, lifetime, run)
 
     def check(self, route: Route, session: str, lifetime: str, *, is_write: bool) -> str | None:
         """Check a call that is about to go into this session, and return a note for its result if one is due.
@@ -90,19 +92,16 @@ class LastWrites:
 
         def elsewhere(write: _Trace | None) -> list[_Trace]:
             # Outside `async with gateway`, the pool ends with the run, and nobody expects a session to outlast that.
-            return (
-                [write]
-                if write and write.session != session and (write.lifetime == lifetime or write.run == run)
-                else []
-            )
+            is_expected = write and (write.lifetime == lifetime or write.run == run)
+            return [write] if write and is_expected and write.session != session else []
 
         if (own := self._writes.get(_at_this_address(route))) is not None:
             return [*elsewhere(own), *elsewhere(self._writes.get(_in_this_conversation(route)))], True
         if _is_known_without_a_conversation(route):
-            lost = elsewhere(self._writes.get(_at_any_address(route)))
+            lost = elsewhere(self._anywhere.get(_at_any_address(route)))
             return lost, bool(route.caller.earlier_runs) or any(write.run == run for write in lost)
         # Someone else may have chosen a stranger's conversation ID, so only the runs of their own history count.
-        writes = (self._writes.get(_at_any_address(route, it)) for it in (run, *reversed(route.caller.earlier_runs)))
+        writes = (self._anywhere.get(_at_any_address(route, it)) for it in (run, *reversed(route.caller.earlier_runs)))
         return elsewhere(next(filter(None, writes), None)), True
 
 
