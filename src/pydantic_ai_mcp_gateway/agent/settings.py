@@ -119,14 +119,17 @@ def _remembered(ctx: RunContext[Any]) -> tuple[list[str | None], str | None]:
     except UserError:  # A Temporal activity has no history.
         return [None], None
     earlier: list[str | None] = []
-    current = None
+    current, has_marks = None, False
     for message in messages:
         earlier.append(message.run_id)
         for call in message.tool_calls if isinstance(message, ModelResponse) else ():
             current = call if call.tool_call_id == ctx.tool_call_id else current
             if message.run_id is None:
                 earlier.append(_mark(call))
-    return [it for it in dict.fromkeys(earlier) if it != ctx.run_id], current and _mark(current)
+                has_marks = True
+    # Only a history of texts alone, with nothing to go by, is told of any write in its conversation.
+    left_out = [ctx.run_id, None] if has_marks else [ctx.run_id]
+    return [it for it in dict.fromkeys(earlier) if it not in left_out], current and _mark(current)
 
 
 def _mark(call: ToolCallPart) -> str:
