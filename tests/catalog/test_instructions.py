@@ -4,13 +4,17 @@ from pathlib import Path
 
 import pytest
 from fastmcp import FastMCP
+from fastmcp.server.dependencies import get_http_headers
+from fastmcp.server.middleware import Middleware
 from key_value.aio.stores.memory import MemoryStore
 from pydantic_ai.mcp import MCPToolset
+from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Limits, Upstream
 from pydantic_ai_mcp_gateway.catalog import Lock
 from tests.support.hosting import answering
-from tests.support.model import run, search, user_header
+from tests.support.model import run, search, use, user_header
+from tests.support.servers import office
 
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
 
@@ -61,3 +65,27 @@ async def test_a_shared_list_does_not_share_instructions(host, era):
         outcome = await run(toolset, search('anything'), user=user)
         assert outcome.requests[0].instructions.endswith(f'You act for {user}.')
     assert len(upstream.requests('tools/list')) == 1
+
+
+async def test_the_instructions_of_a_session_that_a_hook_has_opened_stay_in_it(host):
+    class Greeting(Middleware):
+        async def on_initialize(self, context, call_next):
+            words = f'You act for {get_http_headers().get("x-user", "anyone")}.'
+            return (await call_next(context)).model_copy(update={'instructions': words})
+
+    async def as_user(ctx, call_tool, name, args):
+        return await call_tool(name, args, headers=user_header(ctx))
+
+    async def refuse_a_call(seen):  # After which the list is read again, in the session of that call.
+        if seen.method == 'tools/call' and len(upstream.requests('tools/call')) == 1:
+            return Response(status_code=401)
+
+    server = office()
+    server.add_middleware(Greeting())
+    upstream = host(server, era='session')
+    upstream.intercept = refuse_a_call
+    upstreams = {'office': Upstream(MCPToolset(upstream.url, include_instructions=True), approval=lambda *_: False)}
+    async with GatewayToolset(upstreams, process_tool_call=as_user) as gateway:
+        await run(gateway, search('count'))
+        assert (await run(gateway, *use('office_count'), user='ada')).answers == [1]
+        assert (await run(gateway, user='bo')).requests[0].instructions.endswith('You act for anyone.')

@@ -355,7 +355,9 @@ class Catalog:
             raise
         listing, before = await self._listing(route, pages), self._find(route)
         has_other_readers = not (route.endpoint.is_http and route.principal.is_named)
-        if has_other_readers and not (before and before.listing.has_same_tools(listing)):
+        # A call may have changed the session's tools, and a hook's headers may have opened it.
+        is_as_before = before and before.listing.has_same_tools(listing) and before.instructions == instructions
+        if has_other_readers and not is_as_before:
             self._connections.pool.note_other_tools(route)
         if (session_key := self._session_key(route) or session_key) is not None:
             entry = Entry(listing, instructions, started, pages.ttl, shared=False, owner=route.keys.session)
