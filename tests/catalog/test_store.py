@@ -17,7 +17,7 @@ from redis.asyncio import Redis
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
 from tests.support.clients import ask
 from tests.support.hosting import unused_url
-from tests.support.model import call, context, eventually, run, search, use, user_header
+from tests.support.model import call, context, events, eventually, run, search, use, user_header
 from tests.support.servers import canned, office, small_stdio
 from tests.upgrades.stored import dump_store
 
@@ -42,7 +42,7 @@ from tests.support.model import call, events, run, search
 from tests.support.servers import small_stdio
 log = pathlib.Path({str(log)!r})
 upstreams = {{f's{{n}}': small_stdio(f'log={{log}}') for n in range(10)}}
-gateway = GatewayToolset(upstreams, store=FileTreeStore(data_directory={str(tmp_path / 'store')!r}), catalog_ttl=0.001)
+gateway = GatewayToolset(upstreams, store=FileTreeStore(data_directory={str(tmp_path / 'store')!r}))
 count = lambda: print(len(events(log, 'start')))
 outcome = asyncio.run(run(gateway, search('count'), count, call('s7_count'), count))
 print(len(outcome.found[0]), outcome.answers)
@@ -193,3 +193,15 @@ async def test_what_an_upgraded_process_has_added_is_found_once_its_stored_lists
         assert await start('invoice') == ['p_send_invoice']
     assert await start() == ['gateway://upstreams/p/memo://new']
     assert await start('invoice') == ['p_send_invoice']
+
+
+@pytest.mark.parametrize(('catalog_ttl', 'starts'), [(None, 1), (30, 2)])
+async def test_an_old_stored_list_spares_a_first_search_a_start_unless_an_age_is_set(tmp_path, catalog_ttl, starts):
+    store, log = MemoryStore(), tmp_path / 'log'
+    for _ in range(2):
+        gateway = GatewayToolset({'p': small_stdio(f'log={log}')}, store=store, catalog_ttl=catalog_ttl)
+        assert (await run(gateway, search('count'))).found == [['p_count']]
+        for entry in await dump_store(store):
+            entry['value']['listed_at'] -= 120
+            await store.put(**entry)
+    assert len(events(log, 'start')) == starts

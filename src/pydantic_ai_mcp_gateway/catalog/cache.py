@@ -164,13 +164,10 @@ class Catalog:
         if (result := self._peek(route)) is not None or self._has_chosen_ttl(route):
             return result
         entry = self._find(route)
-        if entry is None or entry.is_for_other_features or not self._spares_a_start(route, entry):
+        if entry is None or entry.is_for_other_features or not entry.stored:
             return None
-        aged = self._in_memory(route, hints=False)
+        aged = self._in_memory(route, hints=False) if self._connections.pool.would_start_process(route) else None
         return aged and aged._replace(basis='current')
-
-    def _spares_a_start(self, route: Route, entry: Entry) -> bool:
-        return entry.stored and bool(self._ttl_of(route)) and self._connections.pool.would_start_process(route)
 
     def _in_memory(self, route: Route, *, hints: bool) -> ListResult | None:
         """The caller's list or a hint, if one is in memory and may be used without asking the upstream."""
@@ -179,8 +176,7 @@ class Catalog:
         if (entry := self._find(route)) is None:
             return self._hint(route) if hints and not self._entries.is_stored(route) else None
         is_too_old = time.monotonic() - entry.listed_at > _MAX_AGE
-        must_be_current = self._has_chosen_ttl(route) and not self._spares_a_start(route, entry)
-        if must_be_current or is_too_old or self._entries.has_changed(route, entry):
+        if self._has_chosen_ttl(route) or is_too_old or self._entries.has_changed(route, entry):
             return None
         return ListResult(entry.listing, entry.instructions, basis='aged')
 
