@@ -9,6 +9,7 @@ from dataclasses import replace
 import httpx2
 import pytest
 from fastmcp import Client
+from fastmcp.client.transports import StreamableHttpTransport
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
@@ -163,6 +164,16 @@ async def test_a_client_with_a_session_is_told_when_its_forwarded_token_has_chan
         assert await execute(connected, 'office_count') == '1'
         tokens.append('two')
         assert REFUSAL in await execute(connected, 'office_count')
+
+
+async def test_a_client_known_by_its_headers_is_told_in_a_new_session_that_its_environment_has_changed(host):
+    projects = ['east']
+    office = Upstream(small_stdio('text'), env=lambda ctx: {'PROJECT': projects[-1]})
+    url = host(create_gateway({'office': office}, forward_headers=['X-User'])).url
+    for expected in ('1', REFUSAL):
+        async with Client(StreamableHttpTransport(url, headers={'X-User': 'ada'}), mode='legacy') as connected:
+            assert expected in await execute(connected, 'office_count')
+        projects.append('west')
 
 
 async def test_each_conversation_that_has_written_to_a_users_process_is_told(log, kill):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cachetools import LRUCache
@@ -54,8 +55,8 @@ class LastWrites:
             # Each key has a trace of its own, so that to tell one conversation is not to have told another.
             for key in (_at_this_address(route), _in_this_conversation(route)):
                 self._writes[key] = _Trace(session, lifetime, run)
-            for mark in (None, run, route.caller.call_mark):
-                self._anywhere[_at_any_address(route, mark)] = _Trace(session, lifetime, run)
+            for key in _at_any_address(route, [None, run, route.caller.call_mark]):
+                self._anywhere[key] = _Trace(session, lifetime, run)
 
     def check(self, route: Route, session: str, lifetime: str, *, is_write: bool) -> str | None:
         """Check a call that is about to go into this session, and return a note for its result if one is due.
@@ -97,12 +98,9 @@ class LastWrites:
 
         if (own := self._writes.get(_at_this_address(route))) is not None:
             return [*elsewhere(own), *elsewhere(self._writes.get(_in_this_conversation(route)))], True
-        if _is_known_without_a_conversation(route):
-            lost = elsewhere(self._anywhere.get(_at_any_address(route)))
-            return lost, bool(route.caller.earlier_runs) or any(write.run == run for write in lost)
-        # Someone else may have chosen a stranger's conversation ID, so only the runs of their own history count.
-        writes = (self._anywhere.get(_at_any_address(route, it)) for it in (run, *reversed(route.caller.earlier_runs)))
-        return elsewhere(next(filter(None, writes), None)), True
+        keys = _at_any_address(route, [run, *reversed(route.caller.earlier_runs)])
+        lost = elsewhere(next(filter(None, map(self._anywhere.get, keys)), None))
+        return lost, bool(route.caller.earlier_runs) or any(write.run == run for write in lost)
 
 
 def _at_this_address(route: Route) -> Key:
@@ -114,16 +112,14 @@ def _in_this_conversation(route: Route) -> Key:
     return *_at_this_address(route), str(route.caller.conversation_id)
 
 
-def _at_any_address(route: Route, run: str | None = None) -> Key:
+def _at_any_address(route: Route, marks: Sequence[str | None]) -> list[Key]:
     """Finds a session that was left because an address, a sign-in or a stranger's headers have changed."""
-    if _is_known_without_a_conversation(route):
-        return route.name, route.keys.person, str(route.keys.conversation)
-    return route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route), str(run)
-
-
-def _is_known_without_a_conversation(route: Route) -> bool:
-    """Where a client has a session, that says more than its forwarded headers, which may hold a token that rotates."""
-    return route.principal.is_named or (bool(route.principal.forwarded) and route.caller.conversation_id is None)
+    of_person = route.name, route.keys.person, str(route.keys.conversation)
+    if route.principal.is_named:
+        return [of_person]
+    # Someone else may have chosen a stranger's conversation ID, so only the runs and calls of their own history count.
+    conversation = route.name, str(route.principal.tenant), route.caller.conversation_id or _run(route)
+    return [*((*conversation, str(mark)) for mark in marks), *([of_person] if route.principal.forwarded else [])]
 
 
 def _run(route: Route) -> str:
