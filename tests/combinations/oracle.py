@@ -131,7 +131,7 @@ class Oracle:
         if setup.is_sessionless and not setup.is_named:
             return person.name, upstream, setup.stand_in_for_a_name(person)
         is_one_user = setup.is_named or (setup.known_by == 'nothing' and setup.front == 'agent') or setup.forwards
-        if setup.is_shared(upstream) or (is_one_user and (upstream == 'books' or setup.scope == 'user')):
+        if is_one_user and (setup.is_shared(upstream) or upstream == 'books' or setup.scope == 'user'):
             return person.name, upstream, None
         return person.name, upstream, 'outside a run' if is_outside_a_run else person.conversation
 
