@@ -3,11 +3,13 @@
 import asyncio
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 from key_value.aio.stores.memory import MemoryStore
-from pydantic_ai import DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
+from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
+from pydantic_ai.capabilities import Hooks
 from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
 from starlette.responses import Response
@@ -206,6 +208,24 @@ async def test_what_a_wrapper_adds_is_asked_about_if_the_deps_have_changed(bank,
     again = await run(toolset, after=await run(toolset), deps='globex')
     assert (changed(again), bank.requests('tools/call')) == (['what a hook or a wrapper adds'], [])
     assert (await run(toolset, after=again, deps='globex')).answers == ['paid']
+
+
+@pytest.mark.parametrize('asker', ['hook', 'definition'])
+@pytest.mark.parametrize('returned', [lambda paused: paused.history, as_a_browser_returns])
+async def test_a_question_that_no_toolset_sees_covers_only_what_was_asked(bank, gateway, asker, returned):
+    async def ask(ctx, *, call, tool_def, args):
+        if not ctx.tool_call_approved:
+            raise ApprovalRequired
+        return args
+
+    toolset, guards = gateway(None), [Hooks(before_tool_execute=ask)]
+    if asker == 'definition':
+        toolset, guards = toolset.prepared(lambda ctx, tools: [replace(it, kind='unapproved') for it in tools]), []
+    ask_for = partial(run, toolset, capabilities=guards)
+    assert (await ask_for(history=returned(await ask_for()))).answers == ['paid']
+    again = await ask_for(history=returned(await ask_for()), deps='globex')
+    assert (changed(again), len(bank.requests('tools/call'))) == (["the fixed argument 'account'"], 1)
+    assert (await ask_for(history=returned(again), deps='globex')).answers == ['paid']
 
 
 async def test_an_edit_is_not_taken_for_a_wrappers_work_when_the_deps_have_changed(bank):

@@ -65,6 +65,11 @@ def approval_of(ctx: RunContext[Any]) -> Approval | None:
     return record.approval.model_copy(update={'arguments': None})
 
 
+def is_recorded(ctx: RunContext[Any]) -> bool:
+    """Whether the history has a record of the call's pause."""
+    return _written(ctx) is not None
+
+
 def is_edited(
     ctx: RunContext[Any], arguments: dict[str, Any], repair: Callable[[Any], dict[str, Any]] | None = None
 ) -> bool | None:

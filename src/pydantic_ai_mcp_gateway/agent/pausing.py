@@ -8,12 +8,13 @@ over repeats no write and loses no edit, and it pauses for a sign-in only where 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
-from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NoReturn
 
-from pydantic_ai import RunContext
+from pydantic_ai import RunContext, ToolCallPart
 from pydantic_ai.exceptions import ApprovalRequired
 
 from ..caller import Caller
@@ -201,3 +202,18 @@ class CallPauser:
 
     def _is_edited(self, arguments: dict[str, Any]) -> bool | None:
         return pause_records.is_edited(self.ctx, arguments, self.offered and self.offered.repaired)
+
+
+async def record_questions(ctx: RunContext[Any], calls: Sequence[ToolCallPart]) -> None:
+    """As a run pauses, record the questions that no toolset has seen, such as those of a capability's hook."""
+    tools = {} if ctx.in_durable_context else (ctx.tool_manager and ctx.tool_manager.tools) or {}
+    for call in calls:
+        offered = (tool := tools.get(call.tool_name)) and tool.args_validator
+        of_call = replace(ctx, tool_call_id=call.tool_call_id, tool_name=call.tool_name)
+        if isinstance(offered, OfferedTool) and offered.found and not pause_records.is_recorded(of_call):
+            asked_about = partial(offered.approval, offered.repaired(call.args_as_dict()))
+            with suppress(ApprovalRequired):
+                async with pause_records.recording(
+                    of_call, asked_about, (offered.ledger, offered.found.view.route.caller)
+                ):
+                    raise ApprovalRequired

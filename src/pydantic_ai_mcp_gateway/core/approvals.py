@@ -65,7 +65,7 @@ class Approval(BaseModel):
     unrecorded: Literal['lost', 'never made'] | None = None
     """Set if a person has said yes, and neither the history nor the ledger says to what.
 
-    A history that has come back whole shows that no record was made, as by version 0.1.0 or for a capability's hook.
+    A history that has come back whole shows that no record was made, as by version 0.1.0 or without `GatewaySearch`.
     """
 
     asked_again_for: tuple[str, ...] = ()

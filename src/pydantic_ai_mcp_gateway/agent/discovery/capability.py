@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
-from pydantic_ai import Embedder, ModelResponse, RunContext
+from pydantic_ai import Agent, DeferredToolRequests, Embedder, ModelResponse, RunContext
 from pydantic_ai.capabilities import (
     AbstractCapability,
+    AgentNode,
     CapabilityOrdering,
+    NodeResult,
     ToolSearch,
     ToolSearchStrategy,
     keywords_search,
@@ -23,6 +25,7 @@ from ...caller import refuse_context
 from ...errors import ConfigurationError
 from ...limits import check_number
 from ...search import Ranker
+from ..pausing import record_questions
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses, admit_resumed_calls
 from .toolset import SearchToolset
@@ -188,3 +191,10 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         self, ctx: RunContext[AgentDepsT], *, request_context: ModelRequestContext, response: ModelResponse
     ) -> ModelResponse:
         return await admit_guesses(ctx, response)
+
+    async def after_node_run(
+        self, ctx: RunContext[AgentDepsT], *, node: AgentNode[AgentDepsT], result: NodeResult[AgentDepsT]
+    ) -> NodeResult[AgentDepsT]:
+        if Agent.is_end_node(result) and isinstance(result.data.output, DeferredToolRequests):
+            await record_questions(ctx, result.data.output.approvals)
+        return result
