@@ -206,14 +206,14 @@ class CallPauser:
 
 async def record_questions(ctx: RunContext[Any], calls: Sequence[ToolCallPart]) -> None:
     """As a run pauses, record the questions that no toolset has seen, such as those of a capability's hook."""
-    tools = {} if ctx.in_durable_context else (ctx.tool_manager and ctx.tool_manager.tools) or {}
     for call in calls:
-        offered = (tool := tools.get(call.tool_name)) and tool.args_validator
         of_call = replace(ctx, tool_call_id=call.tool_call_id, tool_name=call.tool_name)
-        if isinstance(offered, OfferedTool) and offered.found and not pause_records.is_recorded(of_call):
+        if ctx.in_durable_context or ctx.tool_manager is None or pause_records.is_recorded(of_call):
+            continue
+        tool = (ctx.tool_manager.tools or {}).get(call.tool_name)
+        if isinstance(offered := tool and tool.args_validator, OfferedTool) and offered.found is not None:
             asked_about = partial(offered.approval, offered.repaired(call.args_as_dict()))
+            keeper = offered.ledger, offered.found.view.route.caller
             with suppress(ApprovalRequired):
-                async with pause_records.recording(
-                    of_call, asked_about, (offered.ledger, offered.found.view.route.caller)
-                ):
+                async with pause_records.recording(of_call, asked_about, keeper):
                     raise ApprovalRequired
