@@ -228,6 +228,12 @@ async def test_a_question_that_no_toolset_sees_covers_only_what_was_asked(bank, 
     assert (await ask_for(history=returned(again), deps='globex')).answers == ['paid']
 
 
+async def test_a_wrappers_yes_from_a_browser_does_not_cover_another_user(bank):
+    toolset = GatewayToolset({'bank': bank.url}).approval_required()
+    again = await run(toolset, history=as_a_browser_returns(await run(toolset)), user_id='bo')
+    assert (len(changed(again)), bank.requests('tools/call')) == (1, [])
+
+
 async def test_an_edit_is_not_taken_for_a_wrappers_work_when_the_deps_have_changed(bank):
     toolset = GatewayToolset({'bank': Upstream(bank.url, approval='writes')})
     edited = ToolApproved(override_args={'account': 'savings'})

@@ -87,9 +87,7 @@ class Question:
 
 async def is_subject_to_approval(found: PermittedTool, arguments: dict[str, Any], agreed: Approval | None) -> bool:
     """Whether the call needs approval: by the upstream's rule, or because a hook or a wrapper has asked for one."""
-    if agreed is not None and agreed.tool == found.tool.name:
-        return True
-    if agreed is not None and agreed.unrecorded == 'lost' and _has_parts_that_vary(found):
+    if agreed is not None and (agreed.tool == found.tool.name or agreed.unrecorded == 'lost'):
         return True
     return await found.view.policy.needs_approval(found.view.route.caller, found.tool, arguments)
 
