@@ -45,6 +45,9 @@ class Work:
     may_be_lost: bool = False
     """Something has happened that can end a session, and that no write has met yet."""
 
+    writers: dict = field(default_factory=dict)
+    """The session of each conversation's latest write, or `None` once it is lost. Each is told for itself."""
+
 
 class Oracle:
     """Remembers what one gateway's users have asked for, have agreed to, and have left in sessions."""
@@ -105,7 +108,7 @@ class Oracle:
             else:
                 self._check_request(event)
                 if event.method == 'tools/call':
-                    self._check_call(event, actor, self._place(actor, event.upstream, is_outside_a_run))
+                    self._check_call(event, actor, is_outside_a_run)
 
     def allow_loss(self, upstream, person=None):
         """Something has happened for which the gateway may replace a session of this person's, or of anyone's."""
@@ -162,7 +165,8 @@ class Oracle:
         kind = 'process' if request.upstream == 'books' else 'session'
         self.require(self.owners.setdefault(request.session, owner) == owner, f'a {kind} has one owner', request)
 
-    def _check_call(self, request, actor, place):
+    def _check_call(self, request, actor, is_outside_a_run):
+        place = self._place(actor, request.upstream, is_outside_a_run)
         sent = f'{request.address} {request.headers} {request.arguments} {request.account}'
         self.require(marks_in(sent) <= {actor.name, actor.tenant}, "a call carries only what is its caller's", request)
         is_slip = self.setup.guard not in ('erase_*', 'allow')
@@ -177,6 +181,7 @@ class Oracle:
             self._check_write(request, actor, set(re.findall(r'[\w-]+', sent)))
             if request.session:
                 self._check_state(request, self.work[place])
+                self.work[place].writers[None if is_outside_a_run else actor.conversation] = request.session
         if request.upstream == 'books' and not request.is_answered:
             self._lose({request.session})
 
@@ -205,9 +210,11 @@ class Oracle:
 
     def _check_state(self, request, work):
         kind = 'process' if request.upstream == 'books' else 'session'
+        # The hook sends its two posts at once, so neither can count on the other.
+        is_beside_it = self.setup.hook == 'posts twice' and work.note == request.arguments['note']
         if work.note in request.found:
             self.tally[f'writes that found their {kind} as it was left'] += 1
-        elif work.note is not None:
+        elif work.note is not None and not is_beside_it:
             self.require(work.may_be_lost, f'a {kind} is not replaced without a cause', work, request)
             self.require(
                 not work.may_be_lost, f'no write runs in a blank {kind} before its user is told', work, request
@@ -215,11 +222,14 @@ class Oracle:
         if not request.arguments.get('crash'):  # Its own failure says that the process has exited.
             work.note = request.arguments['note']
         work.session = request.session
-        work.may_be_lost = False
+        # A write that was on its way when its token was replaced has not met that change.
+        sender = self.world.people.get(sender_of(request.headers))
+        has_old_token = bool(sender and self.setup.token_is and sender.token not in str(request.headers))
+        work.may_be_lost = has_old_token and (self.setup.is_shared(request.upstream) or not self.setup.is_named)
 
     def _check_results(self, results, actor, is_outside_a_run):
         """The word "session" tells a person that their state is gone. It may stop the writes of one step."""
-        stopped = []
+        stopped, conversation = [], None if is_outside_a_run else actor.conversation
         for name, said in results:
             upstream, _, tool = (name or '').partition('_')
             if upstream not in WITH_NOTES:
@@ -234,8 +244,12 @@ class Oracle:
                 work = self.work[self._place(actor, upstream, is_outside_a_run)]
                 work.note = None
                 if tool == 'post_note' and not re.search('posted|may have run', said):
-                    self.require(work.may_be_lost, 'a write is stopped only for a loss, and only once', said)
+                    is_lost = work.may_be_lost or work.writers.get(conversation, work.session) != work.session
+                    self.require(is_lost, 'a write is stopped only for a loss, and only once', said, work)
                     self.tally[f'writes that were stopped for a loss at {upstream}'] += 1
                     stopped.append(work)
         for work in stopped:
+            if work.may_be_lost:
+                work.writers = dict.fromkeys(work.writers)
+            work.writers.pop(conversation, None)
             work.may_be_lost = False
