@@ -234,6 +234,17 @@ async def test_a_wrappers_yes_from_a_browser_does_not_cover_another_user(bank):
     assert (len(changed(again)), bank.requests('tools/call')) == (1, [])
 
 
+async def test_a_wrappers_yes_while_the_server_was_down_covers_nothing_that_may_have_changed(bank, gateway):
+    async def down(seen):
+        return Response(status_code=502)
+
+    working, bank.intercept = bank.intercept, down
+    paused = await run(gateway(None).approval_required())
+    bank.intercept = working
+    again = await run(gateway(None).approval_required(), after=paused, deps='globex')
+    assert (len(changed(again)), bank.requests('tools/call')) == (1, [])
+
+
 async def test_an_edit_is_not_taken_for_a_wrappers_work_when_the_deps_have_changed(bank):
     toolset = GatewayToolset({'bank': Upstream(bank.url, approval='writes')})
     edited = ToolApproved(override_args={'account': 'savings'})

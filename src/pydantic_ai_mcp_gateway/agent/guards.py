@@ -23,6 +23,7 @@ from pydantic_ai.toolsets import (
 from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
+from ..caller import Caller
 from ..catalog import CatalogTool, repair_arguments
 from ..core.approvals import Approval, final_arguments, open_question
 from ..core.ledger import Ledger
@@ -58,6 +59,11 @@ class OfferedTool:
     validated: list[dict[str, Any]] = field(default_factory=list[dict[str, Any]])
     """The arguments of the step's calls before any wrapper had them: the model's, or a person's edit of those."""
 
+    @property
+    def keeper(self) -> tuple[Ledger, Caller] | None:
+        """Where a question about a call is noted, and for whom."""
+        return self.found and (self.ledger, self.found.view.route.caller)
+
     def validate_json(self, text: str | bytes | bytearray, **options: Any) -> dict[str, Any]:
         """Parse and repair a model's arguments."""
         return self.validate_python(ANY_ARGUMENTS.validate_json(text, **options))
@@ -78,7 +84,7 @@ class OfferedTool:
     async def approval(self, arguments: dict[str, Any]) -> Approval:
         """What a person agrees to, when a guard or a hook asks them about this call."""
         if self.found is None:
-            return Approval()
+            return Approval(unrecorded='lost')  # Nothing says what the call would have carried.
         question = await open_question(self.found, await final_arguments(self.found, arguments), None)
         assert question is not None
         return question.approval

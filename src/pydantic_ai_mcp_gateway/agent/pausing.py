@@ -211,9 +211,8 @@ async def record_questions(ctx: RunContext[Any], calls: Sequence[ToolCallPart]) 
         if ctx.in_durable_context or ctx.tool_manager is None or pause_records.is_recorded(of_call):
             continue
         tool = (ctx.tool_manager.tools or {}).get(call.tool_name)
-        if isinstance(offered := tool and tool.args_validator, OfferedTool) and offered.found is not None:
+        if isinstance(offered := tool and tool.args_validator, OfferedTool):
             asked_about = partial(offered.approval, offered.repaired(call.args_as_dict()))
-            keeper = offered.ledger, offered.found.view.route.caller
             with suppress(ApprovalRequired):
-                async with pause_records.recording(of_call, asked_about, keeper):
+                async with pause_records.recording(of_call, asked_about, offered.keeper):
                     raise ApprovalRequired

@@ -156,9 +156,7 @@ class GuessedCalls(WrapperToolset[Any]):
         loads = is_unseen and not definitions.is_stand_in(tool.tool_def)
         offered = tool.args_validator
         asked_about = partial(offered.approval, tool_args) if isinstance(offered, OfferedTool) else None
-        keeper = None
-        if isinstance(offered, OfferedTool) and offered.found is not None:
-            keeper = offered.ledger, offered.found.view.route.caller
+        keeper = offered.keeper if isinstance(offered, OfferedTool) else None
         try:
             async with pause_records.recording(ctx, asked_about, keeper, is_outermost=True) as ctx:
                 ctx = pause_records.carried_into_step(ctx, tool_args) if ctx.in_durable_context else ctx
