@@ -64,9 +64,10 @@ async def distant_runs(origin: str, era: str, dataset: Dataset) -> dict:
         async def measure(name: str, run: runs.Run, user: str, query: str) -> None:
             samples[name].append(await runs.sample(http, partial(run, prompt=query), user, _QUIET))
 
-        gateway = await runs.gateway(stack, servers, model=model)
+        gateways = await stack.enter_async_context(AsyncExitStack())
+        gateway = await runs.gateway(gateways, servers, model=model)
         rotating = await runs.gateway(
-            stack, servers, model=model, headers=with_new_token({}), identity=lambda ctx: ctx.deps
+            gateways, servers, model=model, headers=with_new_token({}), identity=lambda ctx: ctx.deps
         )
         await measure('gateway, first run of the process', gateway, 'returning', queries[0])
         await rotating('returning', queries[0])
@@ -80,6 +81,18 @@ async def distant_runs(origin: str, era: str, dataset: Dataset) -> dict:
         for query in unmatched:
             skipped += _AWAY_SECONDS
             await measure('gateway, back with no match', partial(gateway, expected='nothing'), 'returning', query)
+        await gateways.aclose()  # Or the requests that end their idle sessions would count in the next rows.
+        by_name = await runs.gateway(gateways, servers, model=model)
+
+        async def named(user: str, prompt: str) -> None:
+            await by_name(user, prompt, user_id=user)
+
+        await named('returning', queries[0])
+        await counts(http, _QUIET)
+        for query in queries:
+            skipped += _AWAY_SECONDS
+            await measure('gateway, named user back after 65 s', named, 'returning', query)
+            await measure('gateway, new named user', named, next(runs.new_users), query)
         # These list every server whatever the query, so one run of each will do.
         await measure('MCPToolset(headers=func)', runs.per_user_toolsets(servers, model=model), 'returning', queries[0])
         await measure('FastMCP proxy', runs.through_proxy(stack, servers, model), 'returning', queries[0])

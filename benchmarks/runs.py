@@ -39,8 +39,8 @@ def headers(ctx: RunContext[str]) -> dict[str, str]:
 
 
 def checked(agent: Agent, *, per_user: bool = True) -> Run:
-    async def run(user: str, prompt: str = 'Refund it.', expected: str | None = None) -> None:
-        answer = (await agent.run(prompt, deps=user)).output
+    async def run(user: str, prompt: str = 'Refund it.', expected: str | None = None, **options) -> None:
+        answer = (await agent.run(prompt, deps=user, **options)).output
         if answer != (expected or (user if per_user else 'nobody')):
             raise SystemExit(f'A run for {user} answered {answer!r}.')
 
