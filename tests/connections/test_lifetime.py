@@ -154,3 +154,17 @@ async def test_eviction_spares_the_sessions_that_hold_state(host):
         for user in ('bo', 'cy', 'di'):
             await run(gateway, search('count'), user=user)
         assert (await run(gateway, call('office_count'), message_history=first.history)).answers == [2]
+
+
+async def test_a_tls_handshake_that_is_given_up_leaves_no_socket():
+    closed = asyncio.Event()
+
+    async def stay_silent(reader, writer):
+        await reader.read()
+        writer.close()
+        closed.set()
+
+    async with await asyncio.start_server(stay_silent, '127.0.0.1', 0) as server:
+        url = f'https://127.0.0.1:{server.sockets[0].getsockname()[1]}/mcp'
+        assert await GatewayToolset({'mute': Upstream(url, connect_timeout=0.3)}).search('anything') == []
+        await asyncio.wait_for(closed.wait(), 10)

@@ -6,6 +6,7 @@ import asyncio
 import logging
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 from urllib.parse import unquote_plus, urljoin, urlsplit
 
@@ -142,6 +143,8 @@ class _ExchangeClient(httpx2.AsyncClient):
         """What the SDK is to get, and unless the status is one of success, the outcome."""
         credentials, endpoint = exchange.credentials, exchange.endpoint
         self._stamp(exchange, request)
+        if request.url.scheme == 'https':
+            request.extensions['trace'] = partial(_close_if_cut_short, [])
         auth = HttpxAuth(credentials.auth) if isinstance(credentials.auth, httpx.Auth) else credentials.auth
         if auth is None and endpoint.has_factory and not credentials.has_own_authorization:
             auth = self.wire.auth
@@ -280,3 +283,11 @@ def _redact_record(record: logging.LogRecord) -> bool:
 
 for _name in ('httpx2', 'httpcore2.http11', 'httpcore2.http2', 'mcp.client.streamable_http', 'mcp.client.sse'):
     logging.getLogger(_name).addFilter(_redact_record)
+
+
+async def _close_if_cut_short(opened: list[Any], event: str, info: dict[str, Any]) -> None:
+    """Close a socket whose TLS handshake is cancelled, which httpcore leaves to the garbage collector."""
+    if event.endswith('connect_tcp.complete'):
+        opened.append(info['return_value'])
+    elif event.endswith('start_tls.failed') and opened:
+        await opened.pop().aclose()
