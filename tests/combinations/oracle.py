@@ -177,6 +177,8 @@ class Oracle:
             if self.setup.is_named and not self.setup.is_shared(request.upstream):
                 first = self.conversations.setdefault(request.session, place[2])
                 self.require(first == place[2], 'a session serves one conversation', request)
+        if request.params['name'] == 'post_note' and request.session:
+            self.work.setdefault(place, Work())  # For all that its sender knows, even a failed write has run.
         if request.params['name'] == 'post_note' and request.ran:
             self._check_write(request, actor, set(re.findall(r'[\w-]+', sent)))
             if request.session:

@@ -249,6 +249,8 @@ class World:
             upstream, seen.method, seen.params, seen.url, seen.headers, seen.headers.get('mcp-session-id')
         )
         if self.trouble == 'an outage':
+            if seen.method == 'tools/call':
+                self._ledger.append(request)
             return Response(status_code=502)
         if request.session in self._expired:
             return Response(status_code=404)
