@@ -138,7 +138,8 @@ class Soak:
                 ]
             )
         for part in messages[-1].parts if len(messages) > 3 else ():
-            number, text = int(part.tool_call_id), str(part.content)
+            # A note on a lost session may follow the answer.
+            number, text = int(part.tool_call_id), part.content[0] if isinstance(part.content, list) else part.content
             self.counts['answers_to_another_call'] += text.startswith('wrote') and text != f'wrote {number} for {user}'
             self.told[number] = (
                 ANSWERED if text.startswith('wrote') else UNKNOWN if 'outcome is unknown' in text else REFUSED
