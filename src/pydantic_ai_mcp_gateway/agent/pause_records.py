@@ -147,14 +147,27 @@ async def recording(
             _write(ctx, pause, _Record(id=inner.id, call=_digest_of_call(ctx), approval=inner.approval), is_outermost)
         elif _written(ctx) is written and (asked_about or record):
             approval = await asked_about() if asked_about else Approval()
-            if keeper is not None and approval is not None and approval.deps is None:
-                approval = approval.model_copy(update={'deps': digest_of_deps(ctx)})
-            made = _Record(id=(record and record.id) or _new_id(ctx), call=_digest_of_call(ctx), approval=approval)
-            _write(ctx, pause, made, is_outermost)
-            if keeper is not None:
-                ledger, caller = keeper
-                await ledger.note_question(await _ledger_keys(ctx, caller), made.model_dump(mode='json'))
+            await note(ctx, pause, approval, keeper, earlier_id=record and record.id, is_outermost=is_outermost)
         raise
+
+
+async def note(
+    ctx: RunContext[Any],
+    pause: ApprovalRequired,
+    approval: Approval | None,
+    keeper: tuple[Ledger, Caller] | None,
+    *,
+    earlier_id: str | None = None,
+    is_outermost: bool = False,
+) -> None:
+    """Write a new record of the call's pause. `earlier_id` is that of its last record, if it has paused before."""
+    if keeper is not None and approval is not None and approval.deps is None:
+        approval = approval.model_copy(update={'deps': digest_of_deps(ctx)})
+    made = _Record(id=earlier_id or _new_id(ctx), call=_digest_of_call(ctx), approval=approval)
+    _write(ctx, pause, made, is_outermost)
+    if keeper is not None:
+        ledger, caller = keeper
+        await ledger.note_question(await _ledger_keys(ctx, caller), made.model_dump(mode='json'))
 
 
 def _new_id(ctx: RunContext[Any]) -> str:

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NoReturn
 
 from pydantic_ai import RunContext, ToolCallPart
@@ -212,7 +211,5 @@ async def record_questions(ctx: RunContext[Any], calls: Sequence[ToolCallPart]) 
             continue
         tool = (ctx.tool_manager.tools or {}).get(call.tool_name)
         if isinstance(offered := tool and tool.args_validator, OfferedTool):
-            asked_about = partial(offered.approval, offered.repaired(call.args_as_dict()))
-            with suppress(ApprovalRequired):
-                async with pause_records.recording(of_call, asked_about, offered.keeper):
-                    raise ApprovalRequired
+            approval = await offered.approval(offered.repaired(call.args_as_dict()))
+            await pause_records.note(of_call, ApprovalRequired(), approval, offered.keeper)
