@@ -74,7 +74,7 @@ def is_edited(
     ctx: RunContext[Any], arguments: dict[str, Any], repair: Callable[[Any], dict[str, Any]] | None = None
 ) -> bool | None:
     """Whether these arguments are not the model's, as after `override_args`. `None` where that cannot be told."""
-    if (call := _call(ctx)) is not None:
+    if (call := call_of_the_model(ctx)) is not None:
         return digest_json(arguments) != digest_json(repair(call.args_as_dict()) if repair else call.args_as_dict())
     record = _record_of(ctx)
     return record and record.is_edited
@@ -244,10 +244,10 @@ def _written(ctx: RunContext[Any]) -> object:
 
 
 def _digest_of_call(ctx: RunContext[Any]) -> str | None:
-    return None if (call := _call(ctx)) is None else digest_json([call.tool_name, call.args_as_dict()])
+    return None if (call := call_of_the_model(ctx)) is None else digest_json([call.tool_name, call.args_as_dict()])
 
 
-def _call(ctx: RunContext[Any]) -> ToolCallPart | None:
+def call_of_the_model(ctx: RunContext[Any]) -> ToolCallPart | None:
     """The model's call, as the history has it."""
     if (position := _position(ctx)) is None or not isinstance(response := ctx.messages[position], ModelResponse):
         return None

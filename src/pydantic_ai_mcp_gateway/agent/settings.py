@@ -18,6 +18,7 @@ from ..errors import ConfigurationError
 from ..identity import check_caller_options, principal_of
 from ..limits import check_number
 from ..state import RunState
+from .pause_records import call_of_the_model
 from .sampling import AgentSampling
 
 _STANDS_FOR_IDENTITY = (
@@ -118,18 +119,16 @@ def _remembered(ctx: RunContext[Any]) -> tuple[list[str | None], str | None]:
         messages = ctx.messages
     except UserError:  # A Temporal activity has no history.
         return [None], None
-    earlier: list[str | None] = []
-    current, has_marks = None, False
+    earlier: dict[str | None, None] = {}
     for message in messages:
-        earlier.append(message.run_id)
-        for call in message.tool_calls if isinstance(message, ModelResponse) else ():
-            current = call if call.tool_call_id == ctx.tool_call_id else current
-            if message.run_id is None:
-                earlier.append(_mark(call))
-                has_marks = True
+        earlier[message.run_id] = None
+        if message.run_id is None and isinstance(message, ModelResponse):
+            earlier |= dict.fromkeys(map(_mark, message.tool_calls))
     # Only a history of texts alone, with nothing to go by, is told of any write in its conversation.
+    has_marks = not earlier.keys() <= {message.run_id for message in messages}
     left_out = [ctx.run_id, None] if has_marks else [ctx.run_id]
-    return [it for it in dict.fromkeys(earlier) if it not in left_out], current and _mark(current)
+    current = call_of_the_model(ctx)
+    return [it for it in earlier if it not in left_out], current and _mark(current)
 
 
 def _mark(call: ToolCallPart) -> str:
