@@ -66,11 +66,14 @@ class OfferedTool:
 
     def validate_json(self, text: str | bytes | bytearray, **options: Any) -> dict[str, Any]:
         """Parse and repair a model's arguments."""
-        return self.validate_python(ANY_ARGUMENTS.validate_json(text, **options))
+        return self._noted(ANY_ARGUMENTS.validate_json(text, **options))
 
     def validate_python(self, given: Any, **options: Any) -> dict[str, Any]:
         """Repair a model's arguments."""
-        arguments = self.repaired(ANY_ARGUMENTS.validate_python(given, **options))
+        return self._noted(ANY_ARGUMENTS.validate_python(given, **options))
+
+    def _noted(self, given: dict[str, Any]) -> dict[str, Any]:
+        arguments = self.repaired(given)
         self.validated.append(deepcopy(arguments))
         return arguments
 
