@@ -30,6 +30,7 @@ from . import apps, definitions
 from .content import for_model
 from .conversion import after_hook, as_tool_return, message_of, value_of, without_text
 from .file_limits import files_of_step
+from .guards import ONLY_JUST_LOADED
 from .hooks import HookRunner, has_hooks, set_by_hooks
 from .pause_records import is_in_durable_step
 from .pausing import CallPauser
@@ -82,7 +83,7 @@ class ToolCall(HookRunner):
         found = await self._describe(name)
         offered = self.pauser.offered
         if offered is not None and offered.is_outdated_by(found.tool) and self.pauser.may_be_guarded():
-            raise ToolFailed(f'{name} has not run, because its definition has only just been loaded. Call it again.')
+            raise ToolFailed(f'{name} {ONLY_JUST_LOADED}')
         self._is_judged = True
         if has_hooks(self.settings, found):
             self._is_hooked = True

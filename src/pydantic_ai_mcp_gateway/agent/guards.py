@@ -33,6 +33,7 @@ from .traversal import toolsets_behind
 
 ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
+ONLY_JUST_LOADED = 'has not run, because its definition has only just been loaded. Call it again.'
 
 _TOOL_HOOKS = (
     'prepare_tools',

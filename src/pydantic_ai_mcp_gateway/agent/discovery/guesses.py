@@ -28,7 +28,7 @@ from ...core.searching import closest
 from ...errors import NotFoundError
 from .. import definitions, pause_records
 from ..conversion import as_tool_return
-from ..guards import OfferedTool
+from ..guards import ONLY_JUST_LOADED, OfferedTool
 from .finder import Finder
 from .toolset import SearchTool, is_gated
 
@@ -185,7 +185,7 @@ class GuessedCalls(WrapperToolset[Any]):
             return f"{name} has not run, because its server's tools could not be listed. {outage.summary}"
         audit.record('refusal', NotFoundError.code)
         if name in near:  # The cached list did not have it.
-            return f'{name} has not run, because its definition has only just been loaded. Call it again.'
+            return f'{name} {ONLY_JUST_LOADED}'
         waiting = [
             id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
         ]
