@@ -172,20 +172,20 @@ class Gateway:
         if (principal := await principal_of(caller)).is_named:
             return [keys.results_key(principal)]
         routers = (await self.source.of(caller)).routers
-        routes = await self.routes(caller, [name for name, router in routers.items() if router.is_personal])
+        personal = [name for name, router in routers.items() if router.is_personal]
+        routes = await self.routes(caller, personal)
         senders = [keys.sender_key(caller, principal, route.resolved, route.credentials) for route in routes]
         headers = dict(volatile.lasting((await general_headers(caller, None)).items(), volatile.LABELS))
         has_headers = bool(principal.forwarded) if caller.remote else any(map(callable, caller.headers))
         # A client with no conversation gets a new ID for each request, so for it the handle alone must be enough.
-        is_personal = any(router.is_personal for router in routers.values())
-        by_conversation = not (is_personal or has_headers or caller.one_request)
+        by_conversation = not (personal or has_headers or caller.one_request)
         key = keys.results_key(principal, [headers, *senders], by_conversation)
+        if principal.forwarded or is_application(caller) or by_conversation or caller.one_request:
+            return [key]
 
         sent = [route.credentials for route in routes]
         is_told_apart = has_headers or any(it.headers or it.env or it.auth for it in sent)
         has_unseen_users = any(it.may_look_user_up for it in sent) or any(it.hides_its_user for it in routers.values())
-        if principal.forwarded or is_application(caller) or by_conversation or caller.one_request:
-            return [key]
         if is_told_apart and not (has_unseen_users or caller.has_hook):
             return [key]
         return [digest(key, caller.conversation_id), key]
