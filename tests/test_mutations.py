@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.catalog import repair_arguments
-from pydantic_ai_mcp_gateway.catalog.parameters import apply_aliases, choose_aliases, remove_parameters
-from pydantic_ai_mcp_gateway.catalog.schemas import UnusableSchemaError, repair_input, subschemas
+from pydantic_ai_mcp_gateway.schemas.arguments import repair_arguments
+from pydantic_ai_mcp_gateway.schemas.parameters import apply_aliases, choose_aliases, remove_parameters
+from pydantic_ai_mcp_gateway.schemas.repairs import UnusableSchemaError, repair_input, subschemas
 from tests.support.media import PDF, PNG, blob
 from tests.support.model import call
 from tests.support.model_providers import PROVIDERS, converse_with

@@ -24,10 +24,11 @@ from pydantic_core import SchemaValidator, core_schema
 
 from .. import _compat
 from ..caller import Caller
-from ..catalog import CatalogTool, repair_arguments
+from ..catalog import CatalogTool
 from ..core.approvals import Approval, final_arguments, open_question
 from ..core.ledger import Ledger
 from ..core.views import PermittedTool
+from ..schemas.arguments import repair_arguments
 from .selection import capabilities_of
 from .traversal import toolsets_behind
 

@@ -1,9 +1,8 @@
-"""What each upstream offers each caller: lists, names, schemas, the cache, the store and the lock file.
+"""What each upstream offers each caller: lists, names, the cache, the store and the lock file.
 
 A `Listing` never changes, so users whose lists are equal share one. It holds every tool: policy is for `core`.
 """
 
-from .arguments import repair_arguments
 from .cache import Basis, Catalog, ListResult
 from .listing import Audience, CatalogTool, Listing
 from .lock import Lock
@@ -20,5 +19,4 @@ __all__ = (
     'Lock',
     'Names',
     'read_pages',
-    'repair_arguments',
 )

@@ -14,14 +14,14 @@ from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
 from ..limits import Limits
+from ..schemas.arguments import repair_arguments
+from ..schemas.conditions import describe_conditions, may_have_conditions, root_rules
+from ..schemas.keywords import as_dict
+from ..schemas.parameters import apply_aliases, choose_aliases, may_be_strict, remove_parameters
+from ..schemas.repairs import UnusableSchemaError, repair, repair_input, subschemas
 from ..search import Document, Index
 from ..upstream import ToolOverride
-from .arguments import repair_arguments
-from .conditions import describe_conditions, may_have_conditions, root_rules
-from .keywords import as_dict
 from .names import Names
-from .parameters import apply_aliases, choose_aliases, may_be_strict, remove_parameters
-from .schemas import UnusableSchemaError, repair, repair_input, subschemas
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 from pydantic_core import from_json
 
-from ..catalog.keywords import Schema, is_finite
 from ..errors import ConfigurationError
+from ..schemas.keywords import Schema, is_finite
 from .parameters import ToolParameter, kind_of, parameter
 
 _REMEDY = 'Give KEY=VALUE pairs, such as city=Paris, or one JSON object in quotes, such as \'{"city": "Paris"}\'.'

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..catalog.keywords import KINDS, Schema, as_dict, as_list
+from ..schemas.keywords import KINDS, Schema, as_dict, as_list
 
 _MAX_DEPTH = 6
 _MAX_BRANCHES = 32

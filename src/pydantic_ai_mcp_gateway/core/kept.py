@@ -13,8 +13,8 @@ from key_value.aio.protocols import AsyncKeyValue
 from pydantic import BaseModel, Field, ValidationError
 
 from .._utils import StoreGuard, digest
-from ..catalog import repair_arguments
 from ..errors import InvalidRequestError, NotFoundError
+from ..schemas.arguments import repair_arguments
 
 READ_RESULT = 'read_result'
 DESCRIPTION = 'Read more of a result that was cut, or look for a text in it.'

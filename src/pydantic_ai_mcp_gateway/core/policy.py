@@ -15,8 +15,8 @@ from urllib.parse import unquote
 
 from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Lock
-from ..catalog.arguments import letters
 from ..errors import ConfigurationError
+from ..schemas.arguments import letters
 from ..upstream import Upstream
 from .spelling import nearly_matches, words
 

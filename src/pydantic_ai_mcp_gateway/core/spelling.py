@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
-from ..catalog.arguments import letters
+from ..schemas.arguments import letters
 
 _ALIKE_WORDS = 0.75
 _ALIKE_NAMES = 0.85

@@ -10,8 +10,8 @@ from mcp import types
 from pydantic import Field
 
 from ..catalog import CatalogTool
-from ..catalog.keywords import as_dict, as_list
-from ..catalog.schemas import subschemas
+from ..schemas.keywords import as_dict, as_list
+from ..schemas.repairs import subschemas
 from .addresses import served_meta
 from .results import Handler, RelayedResult, ServedTool
 

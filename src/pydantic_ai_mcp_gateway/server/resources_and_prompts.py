@@ -22,12 +22,12 @@ from pydantic import BaseModel, ValidationError
 from .._utils import gather
 from ..caller import Caller
 from ..catalog import Names
-from ..catalog.keywords import as_dict
 from ..core import resources
 from ..core.gateway import Gateway
 from ..core.links import Links
 from ..errors import GatewayError, InvalidRequestError, NotFoundError, UpstreamError
 from ..identity import Route
+from ..schemas.keywords import as_dict
 from ..transports import ProtocolError
 from .addresses import is_web_address, served_block, served_meta, served_uri, split_uri
 from .apps import owner_of_resource

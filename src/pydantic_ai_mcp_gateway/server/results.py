@@ -14,13 +14,13 @@ from fastmcp.tools.base import Tool, ToolResult
 from mcp import MCPError, types
 from pydantic import Field
 
-from ..catalog.keywords import as_dict
 from ..errors import (
     ConfigurationError,
     GatewayError,
     NotFoundError,
     UpstreamError,
 )
+from ..schemas.keywords import as_dict
 from ..transports import ProtocolError
 from .addresses import served_meta
 

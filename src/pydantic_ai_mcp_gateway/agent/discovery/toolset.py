@@ -14,9 +14,9 @@ from pydantic_ai.messages import ToolAvailabilityDeltaPart, ToolCallPart, ToolSe
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
 
-from ...catalog import repair_arguments
 from ...core.search_page import ResultPage
 from ...errors import ConfigurationError
+from ...schemas.arguments import repair_arguments
 from .. import holds
 from ..selection import ToolSelection
 from .finder import Finder, Freshness, SearchScope

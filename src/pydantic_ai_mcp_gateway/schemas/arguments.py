@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 from .keywords import KINDS, Schema, as_dict, as_list, is_finite
 from .parameters import names_in
-from .schemas import UnusableSchemaError, repair
+from .repairs import UnusableSchemaError, repair
 
 _Form = tuple[Schema, ...]
 """One way to satisfy a schema, with its unions and references resolved: all of these hold at once."""

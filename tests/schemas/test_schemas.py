@@ -11,7 +11,7 @@ from pydantic_ai.profiles import InlineDefsJsonSchemaTransformer
 
 from pydantic_ai_mcp_gateway import Limits
 from pydantic_ai_mcp_gateway.catalog import Listing, Names, listing
-from pydantic_ai_mcp_gateway.catalog.schemas import repair_input
+from pydantic_ai_mcp_gateway.schemas.repairs import repair_input
 from pydantic_ai_mcp_gateway.upstream import ToolOverride
 from tests.support.schemas import INTEGER, NULL, REPAIRS, STRING, array, obj
 

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pydantic_core import from_json, to_json
 
 from .keywords import Schema
-from .schemas import repair, subschemas
+from .repairs import repair, subschemas
 
 _VALID_NAME = re.compile(r'[A-Za-z0-9_.-]{1,64}')
 """Anthropic refuses a whole request over one property with any other name, also on Bedrock and Vertex AI."""

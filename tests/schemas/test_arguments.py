@@ -7,7 +7,7 @@ import pytest
 from fastmcp import Client
 
 from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.catalog import repair_arguments
+from pydantic_ai_mcp_gateway.schemas.arguments import repair_arguments
 from tests.support import hosting
 from tests.support.clients import execute
 from tests.support.model import call, run, search, use
