@@ -15,7 +15,7 @@ from pydantic_ai.mcp import MCPToolset
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.server import inbound, questions
+from pydantic_ai_mcp_gateway.server.clients import inbound, questions
 from tests.support.clients import client, execute, failure_code
 from tests.support.hosting import answering, text, tool
 from tests.support.model import agent_with, call, events, run, search, use

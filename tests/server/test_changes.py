@@ -12,7 +12,8 @@ from mcp.client.subscriptions import listen
 
 from pydantic_ai_mcp_gateway import Upstream, create_gateway
 from pydantic_ai_mcp_gateway.catalog import cache
-from pydantic_ai_mcp_gateway.server import changes, inbound
+from pydantic_ai_mcp_gateway.server.clients import inbound
+from pydantic_ai_mcp_gateway.server.tools import changes
 from tests.support.clients import client, hearing_of_changes, list_after_change
 from tests.support.hosting import answering, text, tool
 from tests.support.model import eventually

@@ -15,7 +15,7 @@ from ..caller import HEADER_NAME
 from ..config import Config
 from ..errors import ConfigurationError
 from ..server import SharedToken
-from ..server.sign_in import check_public_url
+from ..server.hosting.sign_in import check_public_url
 from . import terminal
 
 

@@ -76,7 +76,7 @@ async def serve(
     """
     from ..errors import ConfigurationError
     from ..server import create_gateway
-    from ..server.hosting import GatewayServer
+    from ..server.hosting.process import GatewayServer
     from .accounts import for_each_user, note_unused_callbacks, with_sign_in
     from .auth import auth_provider, check_key_set, check_sign_in_options, refuse_one_account
     from .cache import open_user_cache

@@ -46,7 +46,7 @@ def discard_output() -> None:
 
 def prompt(question: str, *, secret: bool = False) -> str:
     """Ask on stderr, so that the question is no part of the output."""
-    from ..server.signals import handling
+    from ..server.hosting.signals import handling
 
     # The event loop's own handler would only cancel the task, which is blocked here.
     with handling(signal.SIGINT, signal.default_int_handler), suppress(EOFError):

@@ -30,18 +30,18 @@ from ..errors import ConfigurationError, UpstreamStatusError
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams, bullet_list
-from .calling import CallHandler
-from .changes import ListChangeNotifier
-from .exposure import Expose
-from .hosting import GatewayServer
-from .inbound import CallerFactory
-from .meta_tools import MetaTools
-from .named_tools import NamedTools, UnknownTools, read_result_tool
-from .paging import list_page
-from .questions import WaitingCalls
+from .clients.inbound import CallerFactory
+from .clients.questions import WaitingCalls
+from .clients.sessions import ClientSettings
+from .hosting.process import GatewayServer
+from .hosting.sign_in import START_PATH, SignInPages, check_public_url
 from .resources_and_prompts import ResourcesAndPrompts
-from .sessions import ClientSettings
-from .sign_in import START_PATH, SignInPages, check_public_url
+from .tools.calling import CallHandler
+from .tools.changes import ListChangeNotifier
+from .tools.exposure import Expose
+from .tools.meta_tools import MetaTools
+from .tools.named_tools import NamedTools, UnknownTools, read_result_tool
+from .tools.paging import list_page
 
 GATEWAY_INSTRUCTIONS = """\
 This server is a gateway to the tools of other servers, which it calls domains. To use one:

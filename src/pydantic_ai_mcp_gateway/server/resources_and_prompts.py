@@ -30,11 +30,11 @@ from ..identity import Route
 from ..schemas.keywords import as_dict
 from ..transports import ProtocolError
 from .addresses import is_web_address, served_block, served_meta, served_uri, split_uri
-from .apps import owner_of_resource
-from .exposure import Expose
-from .inbound import CallerFactory, client_key, is_modern
-from .questions import Channel, WaitingCalls
-from .results import as_mcp_errors
+from .clients.inbound import CallerFactory, client_key, is_modern
+from .clients.questions import Channel, WaitingCalls
+from .tools.apps import owner_of_resource
+from .tools.exposure import Expose
+from .tools.results import as_mcp_errors
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

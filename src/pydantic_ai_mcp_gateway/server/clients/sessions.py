@@ -13,9 +13,9 @@ from mcp import MCPError, types
 from mcp.server.session import ServerSession
 from mcp.shared.message import ServerMessageMetadata
 
-from .. import _compat
-from ..client import Answer, is_as_severe
-from ..connections import ConnectionManager
+from ... import _compat
+from ...client import Answer, is_as_severe
+from ...connections import ConnectionManager
 
 ANSWER_TIMEOUT = 600.0
 

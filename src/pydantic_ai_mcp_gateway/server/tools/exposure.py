@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Literal, TypeAlias
 
-from ..caller import Caller
-from ..core.gateway import Gateway
-from ..core.views import PermittedTool
+from ...caller import Caller
+from ...core.gateway import Gateway
+from ...core.views import PermittedTool
 
 Expose: TypeAlias = Literal['search', 'pinned', 'all']
 

@@ -13,15 +13,15 @@ from contextlib import suppress
 from mcp import types
 from mcp.shared.uri_template import InvalidUriTemplate, UriTemplate
 
-from .._utils import gather
-from ..caller import Caller
-from ..catalog import CatalogTool, Listing, Names
-from ..core.gateway import Gateway
-from ..core.resources import PAGE_SCHEME, list_items_unless_none
-from ..core.views import PermittedTool, ToolView
-from ..errors import InvalidRequestError
-from ..identity import Route
-from .addresses import is_web_address
+from ..._utils import gather
+from ...caller import Caller
+from ...catalog import CatalogTool, Listing, Names
+from ...core.gateway import Gateway
+from ...core.resources import PAGE_SCHEME, list_items_unless_none
+from ...core.views import PermittedTool, ToolView
+from ...errors import InvalidRequestError
+from ...identity import Route
+from ..addresses import is_web_address
 from .exposure import Expose, can_be_called_by_name, upstreams_in_list
 
 

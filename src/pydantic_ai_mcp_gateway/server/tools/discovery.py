@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from ..caller import Caller
-from ..catalog import CatalogTool
-from ..core import searching
-from ..core.gateway import Gateway
-from ..core.search_lists import SearchLists
-from ..core.search_page import ResultPage
-from ..errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
-from ..search import Ranker
-from .addresses import served_meta
+from ...caller import Caller
+from ...catalog import CatalogTool
+from ...core import searching
+from ...core.gateway import Gateway
+from ...core.search_lists import SearchLists
+from ...core.search_page import ResultPage
+from ...errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
+from ...search import Ranker
+from ..addresses import served_meta
 from .signatures import group_of, summary
 
 _BROWSE_PAGE = 50

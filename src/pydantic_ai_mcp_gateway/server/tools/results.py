@@ -14,15 +14,10 @@ from fastmcp.tools.base import Tool, ToolResult
 from mcp import MCPError, types
 from pydantic import Field
 
-from ..errors import (
-    ConfigurationError,
-    GatewayError,
-    NotFoundError,
-    UpstreamError,
-)
-from ..schemas.keywords import as_dict
-from ..transports import ProtocolError
-from .addresses import served_meta
+from ...errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
+from ...schemas.keywords import as_dict
+from ...transports import ProtocolError
+from ..addresses import served_meta
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

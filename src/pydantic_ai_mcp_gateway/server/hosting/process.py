@@ -14,10 +14,10 @@ from fastmcp.server.http import StarletteWithLifespan
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .._utils import is_loopback
-from ..connections import ConnectionManager
-from ..errors import ConfigurationError
-from ..upstream import Upstreams
+from ..._utils import is_loopback
+from ...connections import ConnectionManager
+from ...errors import ConfigurationError
+from ...upstream import Upstreams
 from .origins import origin_middleware
 from .sign_in import SignInPages
 from .signals import handling

@@ -23,14 +23,14 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .._utils import digest, printable
-from ..caller import Caller, FromContext, InboundRequest
-from ..core import sign_in
-from ..core.gateway import Gateway
-from ..errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
-from ..identity import keys, principal_of
-from ..identity.oauth.links import note_link
-from ..identity.sign_in import UnknownLinkError
+from ..._utils import digest, printable
+from ...caller import Caller, FromContext, InboundRequest
+from ...core import sign_in
+from ...core.gateway import Gateway
+from ...errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
+from ...identity import keys, principal_of
+from ...identity.oauth.links import note_link
+from ...identity.sign_in import UnknownLinkError
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

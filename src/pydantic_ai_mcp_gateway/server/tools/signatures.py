@@ -6,7 +6,7 @@ import json
 import re
 from typing import Any, cast
 
-from ..catalog import CatalogTool
+from ...catalog import CatalogTool
 
 _MAX_SUMMARY = 200
 _MAX_SIGNATURE = 600

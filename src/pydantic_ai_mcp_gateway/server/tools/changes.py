@@ -21,15 +21,15 @@ from mcp import MCPError, types
 from mcp.server.context import ServerRequestContext
 from mcp.server.subscriptions import InMemorySubscriptionBus, ListenHandler, ToolsListChanged
 
-from ..caller import Caller
-from ..core.gateway import Gateway
-from ..errors import GatewayError
-from ..state import RunState
+from ...caller import Caller
+from ...core.gateway import Gateway
+from ...errors import GatewayError
+from ...state import RunState
+from ..clients.inbound import CallerFactory, client_key, has_expired
+from ..clients.sessions import SessionChannel
 from .exposure import Expose
-from .inbound import CallerFactory, client_key, has_expired
 from .offers import Offer, offer_for
 from .results import as_mcp_errors
-from .sessions import SessionChannel
 
 _MAX_WATCHES = 10_000
 _LISTEN_WITHIN = 60.0

@@ -11,16 +11,13 @@ from fastmcp import Context
 from fastmcp.tools.base import Tool, ToolResult
 from mcp import types
 
-from ..caller import Caller
-from ..core import kept
-from ..errors import (
-    NotFoundError,
-    SignInRequiredError,
-)
+from ...caller import Caller
+from ...core import kept
+from ...errors import NotFoundError, SignInRequiredError
+from ..clients.inbound import client_key
 from . import discovery
 from .arguments import DescribeArguments, DiscoverArguments, ExecuteArguments, parse
 from .calling import CallHandler, ClientCall
-from .inbound import client_key
 from .results import ServedTool, answer_with, object_schema
 
 _MAX_SEARCHING_CLIENTS = 10_000

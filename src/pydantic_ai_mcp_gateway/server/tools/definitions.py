@@ -9,10 +9,10 @@ from fastmcp.tools.base import ToolResult
 from mcp import types
 from pydantic import Field
 
-from ..catalog import CatalogTool
-from ..schemas.keywords import as_dict, as_list
-from ..schemas.repairs import subschemas
-from .addresses import served_meta
+from ...catalog import CatalogTool
+from ...schemas.keywords import as_dict, as_list
+from ...schemas.repairs import subschemas
+from ..addresses import served_meta
 from .results import Handler, RelayedResult, ServedTool
 
 

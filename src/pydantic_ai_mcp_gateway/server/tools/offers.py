@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from .._utils import digest
-from ..caller import Caller
-from ..catalog import CatalogTool
-from ..core.gateway import Gateway
-from ..core.views import ToolView
-from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
-from ..identity import Route
+from ..._utils import digest
+from ...caller import Caller
+from ...catalog import CatalogTool
+from ...core.gateway import Gateway
+from ...core.views import ToolView
+from ...errors import SignInRequiredError, UpstreamError, UpstreamStatusError
+from ...identity import Route
 from .apps import by_unprefixed_name, callable_among, has_pages
 from .exposure import Expose, upstreams_in_list
 

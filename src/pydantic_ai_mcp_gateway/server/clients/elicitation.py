@@ -9,12 +9,12 @@ from typing import Any, cast
 
 from mcp import types
 
-from .._utils import printable
-from ..caller import Caller
-from ..core.approvals import Question
-from ..core.gateway import Gateway
-from ..errors import NotApprovedError
-from ..state import RunState
+from ..._utils import printable
+from ...caller import Caller
+from ...core.approvals import Question
+from ...core.gateway import Gateway
+from ...errors import NotApprovedError
+from ...state import RunState
 from .inbound import has_expired
 from .questions import Channel
 

@@ -16,11 +16,12 @@ from fastmcp.utilities.components import FastMCPComponent
 from fastmcp.utilities.versions import VersionSpec
 from mcp import types
 
-from ..caller import Caller
-from ..core import kept
-from ..core.calls import refuse_hooks
-from ..core.views import PermittedTool
-from ..errors import GatewayError, InvalidRequestError, NotFoundError
+from ...caller import Caller
+from ...core import kept
+from ...core.calls import refuse_hooks
+from ...core.views import PermittedTool
+from ...errors import GatewayError, InvalidRequestError, NotFoundError
+from ..clients.questions import Channel
 from .apps import tool_meant_by_a_page
 from .arguments import SignInArguments, parse
 from .calling import CallHandler, ClientCall
@@ -28,7 +29,6 @@ from .changes import ListChangeNotifier
 from .definitions import UpstreamTool
 from .exposure import Expose, can_be_called_by_name
 from .offers import offer_for
-from .questions import Channel
 from .results import ServedTool, answer_with, as_mcp_errors, failure, object_schema
 
 SIGN_IN = 'sign_in'

@@ -19,13 +19,13 @@ from opentelemetry import trace
 from starlette.datastructures import Headers as RequestHeaders
 from starlette.requests import Request
 
-from .. import _compat
-from .._utils import digest, is_loopback, object_token
-from ..caller import Caller, FromContext, Headers, InboundRequest
-from ..client import USUAL_FEATURES, Features, ServedClient, declared_features
-from ..connections import ConnectionManager
-from ..errors import ConfigurationError
-from ..identity import Principal, check_caller_options, keys, principal_of, volatile
+from ... import _compat
+from ..._utils import digest, is_loopback, object_token
+from ...caller import Caller, FromContext, Headers, InboundRequest
+from ...client import USUAL_FEATURES, Features, ServedClient, declared_features
+from ...connections import ConnectionManager
+from ...errors import ConfigurationError
+from ...identity import Principal, check_caller_options, keys, principal_of, volatile
 from .sessions import SessionChannel
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'

@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 from fastmcp import Context
 from mcp import types
 
-from ..caller import Caller
-from ..client import Answer, Features, is_as_severe, refusal_to_ask
-from ..errors import InvalidRequestError
+from ...caller import Caller
+from ...client import Answer, Features, is_as_severe, refusal_to_ask
+from ...errors import InvalidRequestError
 from .inbound import client_key, continued, is_modern
 from .sessions import ANSWER_TIMEOUT, MAX_UNSENT_LOGS, LogQueue, ask_in_session, no_answer
 

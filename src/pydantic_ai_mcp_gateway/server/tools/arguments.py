@@ -8,10 +8,10 @@ from typing import Any, TypeVar, cast
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
-from ..core.calls import refuse_hooks
-from ..core.views import PermittedTool
-from ..errors import InvalidRequestError
-from ..schemas.arguments import letters
+from ...core.calls import refuse_hooks
+from ...core.views import PermittedTool
+from ...errors import InvalidRequestError
+from ...schemas.arguments import letters
 
 # What n8n adds to every call. A tool may well have a parameter of such a name.
 _OF_CLIENTS = ('sessionId', 'toolCallId', 'chatInput', 'action', 'tool')

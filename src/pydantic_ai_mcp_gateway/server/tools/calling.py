@@ -12,26 +12,21 @@ from fastmcp import Context
 from fastmcp.tools.base import InputRequiredToolResult, ToolResult
 from mcp import types
 
-from .._utils import warn_once
-from ..caller import Caller
-from ..catalog import Audience, CatalogTool
-from ..core import kept
-from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway
-from ..core.results import cut_result
-from ..core.searching import near_names
-from ..core.views import PermittedTool
-from ..errors import (
-    GatewayError,
-    InvalidRequestError,
-    NotFoundError,
-    SignInRequiredError,
-)
-from ..search import Ranker
-from ..transports import ProtocolError
-from . import elicitation
-from .inbound import CallerFactory
-from .questions import Channel, WaitingCalls
+from ..._utils import warn_once
+from ...caller import Caller
+from ...catalog import Audience, CatalogTool
+from ...core import kept
+from ...core.calls import Call, call_tool
+from ...core.gateway import Gateway
+from ...core.results import cut_result
+from ...core.searching import near_names
+from ...core.views import PermittedTool
+from ...errors import GatewayError, InvalidRequestError, NotFoundError, SignInRequiredError
+from ...search import Ranker
+from ...transports import ProtocolError
+from ..clients import elicitation
+from ..clients.inbound import CallerFactory
+from ..clients.questions import Channel, WaitingCalls
 from .results import failure, relayed
 from .signatures import signature
 

@@ -1,0 +1,1 @@
+"""Who is behind a request, and how that client is asked or told something."""

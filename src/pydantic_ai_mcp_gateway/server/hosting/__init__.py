@@ -1,0 +1,1 @@
+"""The served gateway as a process and as a web application."""
