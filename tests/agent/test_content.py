@@ -13,8 +13,8 @@ from pydantic_ai.models.test import TestModel as Scripted
 from pydantic_ai.models.wrapper import WrapperModel
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
-from pydantic_ai_mcp_gateway.agent.content import for_model
-from pydantic_ai_mcp_gateway.agent.media import as_text
+from pydantic_ai_mcp_gateway.agent.results.content import for_model
+from pydantic_ai_mcp_gateway.agent.results.media import as_text
 from pydantic_ai_mcp_gateway.transports.messages import decode
 from tests.support.media import PDF, PNG, WAV, blob, image
 from tests.support.model import Outcome, Script, User, agent_with, call, run, use

@@ -1,7 +1,7 @@
 """The front for PydanticAI: it turns a run context into a `Caller`, and outcomes into tool results."""
 
+from .calls.hooks import CallTool
 from .discovery import GatewaySearch
-from .hooks import CallTool
 from .spec import MCPGateway
 from .toolset import GatewayToolset
 

@@ -25,11 +25,12 @@ from ..core.views import PermittedTool, ToolView, ViewsAndOutages
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from ..search import Index, Ranker
 from ..state import RunState
-from . import definitions, holds, pause_records
-from .calls import ToolCall
-from .guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
-from .pausing import CallPauser, CallProgress
-from .retries import RetryAwareCall
+from . import definitions, holds
+from .calls.retries import RetryAwareCall
+from .calls.tool_call import ToolCall
+from .pauses import pause_records
+from .pauses.guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
+from .pauses.pausing import CallPauser, CallProgress
 from .selection import (
     Outage,
     StepReport,

@@ -18,7 +18,7 @@ from ..errors import ConfigurationError
 from ..identity import check_caller_options, principal_of
 from ..limits import check_number
 from ..state import RunState
-from .pause_records import call_of_the_model
+from .pauses.pause_records import call_of_the_model
 from .sampling import AgentSampling
 
 _STANDS_FOR_IDENTITY = (

@@ -30,8 +30,8 @@ from ..identity.volatile import declared_names
 from ..limits import Limits, check_number
 from ..search import Ranker
 from ..upstream import Upstreams
-from . import apps, direct
-from .hooks import ProcessToolCall
+from .calls import apps, direct
+from .calls.hooks import ProcessToolCall
 from .run import GatewayRun
 from .sampling import AgentSampling
 from .settings import Settings

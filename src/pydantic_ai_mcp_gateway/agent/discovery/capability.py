@@ -25,7 +25,7 @@ from ...caller import refuse_context
 from ...errors import ConfigurationError
 from ...limits import check_number
 from ...search import Ranker
-from ..pausing import record_questions
+from ..pauses.pausing import record_questions
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses, admit_resumed_calls
 from .toolset import SearchToolset

@@ -26,9 +26,10 @@ from ...caller import Caller
 from ...core.audit import Audit
 from ...core.searching import closest
 from ...errors import NotFoundError
-from .. import definitions, pause_records
-from ..conversion import as_tool_return
-from ..guards import ONLY_JUST_LOADED, OfferedTool
+from .. import definitions
+from ..pauses import pause_records
+from ..pauses.guards import ONLY_JUST_LOADED, OfferedTool
+from ..results.conversion import as_tool_return
 from .finder import Finder
 from .toolset import SearchTool, is_gated
 

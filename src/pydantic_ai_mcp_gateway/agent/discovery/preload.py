@@ -22,7 +22,7 @@ from pydantic_ai.messages import (
 from ... import _compat
 from ...core.search_page import ResultPage
 from ...errors import CredentialsError
-from ..content import candidate_models
+from ..results.content import candidate_models
 from .finder import Finder, Freshness, SearchScope
 from .results import named_tools
 

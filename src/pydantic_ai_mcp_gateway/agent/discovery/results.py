@@ -12,7 +12,7 @@ from pydantic_core import from_json
 
 from ...core.search_page import Match, SearchResult
 from ...errors import SignInRequiredError
-from ..content import candidate_models
+from ..results.content import candidate_models
 from .short_description import short_description
 
 _NAMES_IN_A_PAGE = 50

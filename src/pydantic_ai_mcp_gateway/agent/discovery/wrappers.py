@@ -16,7 +16,7 @@ from pydantic_ai.toolsets import (
 )
 
 from ... import _compat
-from ..guards import BUILT_IN_SEARCH
+from ..pauses.guards import BUILT_IN_SEARCH
 from ..run import GatewayRun
 from ..traversal import beneath_scaffolding, toolsets_behind
 

@@ -8,7 +8,7 @@ from typing import Any, cast
 from mcp import types
 from pydantic_core import from_json
 
-from ..schemas.keywords import as_dict
+from ...schemas.keywords import as_dict
 
 _GIVEN_BESIDE = '(given beside this)'
 

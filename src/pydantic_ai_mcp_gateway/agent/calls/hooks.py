@@ -9,11 +9,11 @@ from typing import Any, Protocol, TypeAlias
 
 from pydantic_ai import RunContext
 
-from ..caller import Caller, Headers
-from ..core.gateway import Gateway
-from ..core.views import PermittedTool
-from ..identity import Layer
-from .settings import Settings
+from ...caller import Caller, Headers
+from ...core.gateway import Gateway
+from ...core.views import PermittedTool
+from ...identity import Layer
+from ..settings import Settings
 
 
 class CallTool(Protocol):

@@ -11,7 +11,7 @@ from pydantic_ai import RunContext
 from pydantic_ai.messages import BinaryContent, ImageUrl, ModelMessage, ToolReturnPart, UserPromptPart
 from pydantic_ai.models import Model
 
-from .._utils import Memo
+from ..._utils import Memo
 from .media import image_size
 
 _ANY = 2**62

@@ -11,19 +11,19 @@ from mcp import types
 from pydantic_ai import RunContext
 from pydantic_ai.mcp import MCPAppToolResult, MCPError
 
-from .. import _compat
-from ..caller import Caller
-from ..catalog import CatalogTool
-from ..core import resources
-from ..core.calls import Call
-from ..core.gateway import Gateway
-from ..core.views import PermittedTool
-from ..errors import ConfigurationError, NotFoundError, UpstreamError
-from ..identity import Route
-from ..identity.endpoint import has_own_method
-from ..transports import ProtocolError
+from ... import _compat
+from ...caller import Caller
+from ...catalog import CatalogTool
+from ...core import resources
+from ...core.calls import Call
+from ...core.gateway import Gateway
+from ...core.views import PermittedTool
+from ...errors import ConfigurationError, NotFoundError, UpstreamError
+from ...identity import Route
+from ...identity.endpoint import has_own_method
+from ...transports import ProtocolError
+from ..settings import Settings
 from .direct import approval_of, call_through_hooks, refuse_to_ask
-from .settings import Settings
 
 METADATA_KEY = 'mcp_app'
 

@@ -13,27 +13,28 @@ from mcp import types
 from pydantic_ai import ToolReturn
 from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
-from ..catalog import CatalogTool
-from ..connections.lost_state import StateLostError
-from ..core import resources
-from ..core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
-from ..core.audit import Audit
-from ..core.calls import Call, call_tool
-from ..core.kept import READ_RESULT
-from ..core.results import cut_value
-from ..core.sign_in import must_sign_in
-from ..core.views import PermittedTool
-from ..errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
-from ..identity import Layer, principal_of, volatile
-from ..transports import ProtocolError
-from . import apps, definitions
-from .content import for_model
-from .conversion import after_hook, as_tool_return, message_of, value_of, without_text
-from .file_limits import files_of_step
-from .guards import ONLY_JUST_LOADED
+from ...catalog import CatalogTool
+from ...connections.lost_state import StateLostError
+from ...core import resources
+from ...core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
+from ...core.audit import Audit
+from ...core.calls import Call, call_tool
+from ...core.kept import READ_RESULT
+from ...core.results import cut_value
+from ...core.sign_in import must_sign_in
+from ...core.views import PermittedTool
+from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
+from ...identity import Layer, principal_of, volatile
+from ...transports import ProtocolError
+from .. import definitions
+from ..pauses.guards import ONLY_JUST_LOADED
+from ..pauses.pause_records import is_in_durable_step
+from ..pauses.pausing import CallPauser
+from ..results.content import for_model
+from ..results.conversion import after_hook, as_tool_return, message_of, value_of, without_text
+from ..results.file_limits import files_of_step
+from . import apps
 from .hooks import HookRunner, has_hooks, set_by_hooks
-from .pause_records import is_in_durable_step
-from .pausing import CallPauser
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 

@@ -6,7 +6,7 @@ import codecs
 import re
 import struct
 
-from .._utils import is_charset
+from ..._utils import is_charset
 
 _OFFICE = 'application/vnd.openxmlformats-officedocument'
 _SIGNATURES = [

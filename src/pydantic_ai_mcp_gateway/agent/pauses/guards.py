@@ -22,15 +22,15 @@ from pydantic_ai.toolsets import (
 )
 from pydantic_core import SchemaValidator, core_schema
 
-from .. import _compat
-from ..caller import Caller
-from ..catalog import CatalogTool
-from ..core.approvals import Approval, final_arguments, open_question
-from ..core.ledger import Ledger
-from ..core.views import PermittedTool
-from ..schemas.arguments import repair_arguments
-from .selection import capabilities_of
-from .traversal import toolsets_behind
+from ... import _compat
+from ...caller import Caller
+from ...catalog import CatalogTool
+from ...core.approvals import Approval, final_arguments, open_question
+from ...core.ledger import Ledger
+from ...core.views import PermittedTool
+from ...schemas.arguments import repair_arguments
+from ..selection import capabilities_of
+from ..traversal import toolsets_behind
 
 ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))

@@ -13,12 +13,12 @@ from pydantic_ai import RunContext
 from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableRunContext
 from pydantic_ai.exceptions import ToolFailed
 
-from .. import _compat
-from .._utils import digest, object_token
-from ..catalog import CatalogTool
-from ..errors import ConfigurationError
-from .calls import ToolCall
-from .selection import capabilities_of
+from ... import _compat
+from ..._utils import digest, object_token
+from ...catalog import CatalogTool
+from ...errors import ConfigurationError
+from ..selection import capabilities_of
+from .tool_call import ToolCall
 
 _NOTE = 'mcp-gateway-write-v1'
 """Stored. The start of a note's key. Its value names the execution of the step that has begun to write."""

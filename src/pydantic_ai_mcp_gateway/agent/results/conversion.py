@@ -17,8 +17,8 @@ from typing import Any, cast
 from mcp import types
 from pydantic_ai import ToolReturn
 
-from .. import _compat
-from ..core.results import is_for_model
+from ... import _compat
+from ...core.results import is_for_model
 from .media import sniff
 from .repeats import without_copies, without_files
 

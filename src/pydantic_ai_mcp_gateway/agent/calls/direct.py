@@ -11,20 +11,20 @@ from mcp import types
 from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed
 from pydantic_core import to_json, to_jsonable_python
 
-from ..caller import Caller
-from ..catalog import Audience
-from ..core.approvals import Approval, Question, final_arguments, is_subject_to_approval
-from ..core.audit import Audit
-from ..core.calls import Call, call_tool
-from ..core.gateway import Gateway
-from ..core.searching import near_names
-from ..core.views import PermittedTool
-from ..errors import NotApprovedError, NotFoundError
-from ..identity import Layer
-from ..search import Ranker
-from .conversion import after_hook, as_tool_return, message_of, value_of
+from ...caller import Caller
+from ...catalog import Audience
+from ...core.approvals import Approval, Question, final_arguments, is_subject_to_approval
+from ...core.audit import Audit
+from ...core.calls import Call, call_tool
+from ...core.gateway import Gateway
+from ...core.searching import near_names
+from ...core.views import PermittedTool
+from ...errors import NotApprovedError, NotFoundError
+from ...identity import Layer
+from ...search import Ranker
+from ..results.conversion import after_hook, as_tool_return, message_of, value_of
+from ..settings import Settings, context_without_a_run
 from .hooks import HookRunner, has_hooks, set_by_hooks
-from .settings import Settings, context_without_a_run
 
 
 async def call(

@@ -20,12 +20,12 @@ from pydantic_ai import ModelMessage, ModelResponse, RunContext, ToolCallPart
 from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
-from .. import _compat
-from .._utils import digest, object_token
-from ..caller import Caller
-from ..core.approvals import Approval, digest_json
-from ..core.ledger import Ledger
-from ..identity import keys, principal_of
+from ... import _compat
+from ..._utils import digest, object_token
+from ...caller import Caller
+from ...core.approvals import Approval, digest_json
+from ...core.ledger import Ledger
+from ...identity import keys, principal_of
 
 _KEY = 'mcp_gateway_pauses'
 

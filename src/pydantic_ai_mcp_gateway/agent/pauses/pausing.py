@@ -16,14 +16,14 @@ from typing import Any, NoReturn
 from pydantic_ai import RunContext, ToolCallPart
 from pydantic_ai.exceptions import ApprovalRequired
 
-from ..caller import Caller
-from ..core.approvals import Approval, Question
-from ..core.ledger import Ledger
-from ..core.upstreams import UpstreamSet
-from ..errors import NotApprovedError
+from ...caller import Caller
+from ...core.approvals import Approval, Question
+from ...core.ledger import Ledger
+from ...core.upstreams import UpstreamSet
+from ...errors import NotApprovedError
+from ..calls.hooks import set_by_hooks
 from . import pause_records
 from .guards import OfferedTool
-from .hooks import set_by_hooks
 
 
 @dataclass

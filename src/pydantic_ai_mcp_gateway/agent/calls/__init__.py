@@ -1,0 +1,1 @@
+"""Tool calls by a model, by the application and by the page of an MCP App."""

@@ -1,0 +1,1 @@
+"""Pausing a run for a person, and knowing on its resume what they agreed to."""

@@ -1,0 +1,1 @@
+"""Turns an upstream's result into what a model can be sent."""
