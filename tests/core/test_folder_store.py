@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 
-from pydantic_ai_mcp_gateway.core.folder_store import FolderStore
+from pydantic_ai_mcp_gateway.core.storage.folder_store import FolderStore
 
 EXPIRED = json.dumps({'version': 1, 'value': {}, 'expires_at': '2020-01-01T00:00:00+00:00'})
 LASTING = json.dumps({'version': 1, 'value': {}})

@@ -14,7 +14,7 @@ from key_value.aio.stores.memory import MemoryStore
 from pydantic_ai import ModelRetry, ToolFailed
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Limits, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.core import kept
+from pydantic_ai_mcp_gateway.core.storage import kept
 from tests.support.clients import ask, client, execute, failure_code
 from tests.support.hosting import answering, text, tool
 from tests.support.model import call, eventually, run, use, user_header

@@ -15,7 +15,7 @@ from pydantic_ai.models.function import FunctionModel
 from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream
-from pydantic_ai_mcp_gateway.core import ledger
+from pydantic_ai_mcp_gateway.core.storage import ledger
 from tests.support.authorization import oauth_app, sign_in
 from tests.support.hosting import answering, text, tool
 from tests.support.model import Outcome, User, agent_with

@@ -11,7 +11,7 @@ from pydantic_ai.tools import ToolAnnotations
 
 from .. import _compat
 from ..catalog import CatalogTool
-from ..core import kept
+from ..core.storage import kept
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'

@@ -16,10 +16,10 @@ from .. import _compat
 from .._utils import gather, object_token
 from ..caller import Caller
 from ..core.gateway import Gateway, views_of
-from ..core.kept import READ_RESULT
-from ..core.search_lists import SearchLists
-from ..core.search_page import ResultPage
-from ..core.searching import near_names, search
+from ..core.search.lists import SearchLists
+from ..core.search.page import ResultPage
+from ..core.search.searching import near_names, search
+from ..core.storage.kept import READ_RESULT
 from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ViewsAndOutages
 from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError

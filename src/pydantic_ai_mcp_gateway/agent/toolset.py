@@ -20,11 +20,12 @@ from .._utils import Memo
 from ..caller import Caller, FromContext, Headers, refuse_context
 from ..config import load_config
 from ..connections import Pool
-from ..core import resources, searching, sign_in
+from ..core import resources, sign_in
 from ..core.gateway import Gateway
-from ..core.search_lists import SearchLists
-from ..core.search_page import ResultPage
-from ..core.stores import StoreSetting
+from ..core.search import searching
+from ..core.search.lists import SearchLists
+from ..core.search.page import ResultPage
+from ..core.storage.stores import StoreSetting
 from ..core.views import PermittedTool, ToolMatch, UpstreamStatus
 from ..identity.volatile import declared_names
 from ..limits import Limits, check_number

@@ -10,7 +10,7 @@ from typing import cast
 from key_value.aio.protocols import AsyncKeyValue
 from platformdirs import user_cache_path
 
-from ..core.folder_store import FolderStore
+from ..core.storage.folder_store import FolderStore
 from . import terminal
 
 

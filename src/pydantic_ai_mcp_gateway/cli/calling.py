@@ -35,9 +35,9 @@ async def call(
     """
     from mcp import types
 
-    from ..core import searching
     from ..core.approvals import Approval
     from ..core.calls import Call, call_tool
+    from ..core.search import searching
     from ..errors import NotApprovedError, NotFoundError
     from ..search import Ranker
     from .arguments import is_json, json_object, split_pairs, typed

@@ -98,9 +98,9 @@ async def search(
         common: The common options.
         as_json: Print JSON.
     """
-    from ..core import searching
-    from ..core.search_lists import SearchLists
-    from ..core.search_page import ResultPage
+    from ..core.search import searching
+    from ..core.search.lists import SearchLists
+    from ..core.search.page import ResultPage
     from ..errors import ConfigurationError
     from ..limits import check_number
     from ..search import Ranker

@@ -59,7 +59,7 @@ async def _list(
 
 async def _find(gateway: Gateway, name: str) -> tuple[list[CatalogTool], list[UpstreamError]]:
     """The tool of this very name, for which only its own server is asked, or else all that match."""
-    from ..core.searching import closest
+    from ..core.search.searching import closest
     from ..errors import NotFoundError
 
     owners = (await gateway.source.of(local_caller())).names.owners(name)

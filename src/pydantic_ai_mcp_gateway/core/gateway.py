@@ -18,11 +18,11 @@ from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route, general_headers, keys, principal_of, volatile
 from ..identity.principal import is_application
 from ..limits import Limits, check_number
-from .kept import KeptResults
-from .ledger import Ledger
-from .links import Links
 from .policy import Policy
-from .stores import StoreSetting, open_store
+from .storage.kept import KeptResults
+from .storage.ledger import Ledger
+from .storage.links import Links
+from .storage.stores import StoreSetting, open_store
 from .upstreams import UpstreamSet, UpstreamSource
 from .views import PermittedTool, ToolView, UpstreamStatus, ViewsAndOutages
 

@@ -19,7 +19,7 @@ from ..errors import NotFoundError
 from ..identity import Route
 from ..transports import ProtocolError
 from .gateway import Gateway
-from .links import unescaped
+from .storage.links import unescaped
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

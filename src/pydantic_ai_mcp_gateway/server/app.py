@@ -24,7 +24,7 @@ from ..caller import FromContext, Headers, InboundRequest
 from ..client import Features
 from ..core.calls import refuse_hooks
 from ..core.gateway import Gateway
-from ..core.stores import StoreSetting
+from ..core.storage.stores import StoreSetting
 from ..core.upstreams import UpstreamSet
 from ..errors import ConfigurationError, UpstreamStatusError
 from ..limits import Limits, check_number

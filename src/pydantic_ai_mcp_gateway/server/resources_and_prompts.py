@@ -24,7 +24,7 @@ from ..caller import Caller
 from ..catalog import Names
 from ..core import resources
 from ..core.gateway import Gateway
-from ..core.links import Links
+from ..core.storage.links import Links
 from ..errors import GatewayError, InvalidRequestError, NotFoundError, UpstreamError
 from ..identity import Route
 from ..schemas.keywords import as_dict

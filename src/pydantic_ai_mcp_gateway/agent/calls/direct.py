@@ -17,7 +17,7 @@ from ...core.approvals import Approval, Question, final_arguments, is_subject_to
 from ...core.audit import Audit
 from ...core.calls import Call, call_tool
 from ...core.gateway import Gateway
-from ...core.searching import near_names
+from ...core.search.searching import near_names
 from ...core.views import PermittedTool
 from ...errors import NotApprovedError, NotFoundError
 from ...identity import Layer

@@ -19,9 +19,9 @@ from ...core import resources
 from ...core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ...core.audit import Audit
 from ...core.calls import Call, call_tool
-from ...core.kept import READ_RESULT
 from ...core.results import cut_value
 from ...core.sign_in import must_sign_in
+from ...core.storage.kept import READ_RESULT
 from ...core.views import PermittedTool
 from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ...identity import Layer, principal_of, volatile

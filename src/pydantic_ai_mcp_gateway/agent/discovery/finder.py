@@ -20,9 +20,9 @@ from pydantic_core import to_json
 from ..._utils import gather
 from ...caller import Caller
 from ...catalog import CatalogTool, Names
-from ...core.search_lists import SearchLists
-from ...core.search_page import Match, ResultPage, SearchResult
-from ...core.searching import OtherTools, closest, near_names, search, search_span
+from ...core.search.lists import SearchLists
+from ...core.search.page import Match, ResultPage, SearchResult
+from ...core.search.searching import OtherTools, closest, near_names, search, search_span
 from ...core.views import PermittedTool
 from ...errors import UpstreamError
 from ...search import Document, Hit, Index, Ranker, distinct_queries

@@ -24,7 +24,7 @@ from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
 from ... import _compat
 from ...caller import Caller
 from ...core.audit import Audit
-from ...core.searching import closest
+from ...core.search.searching import closest
 from ...errors import NotFoundError
 from .. import definitions
 from ..pauses import pause_records

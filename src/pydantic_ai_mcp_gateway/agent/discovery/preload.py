@@ -20,7 +20,7 @@ from pydantic_ai.messages import (
 )
 
 from ... import _compat
-from ...core.search_page import ResultPage
+from ...core.search.page import ResultPage
 from ...errors import CredentialsError
 from ..results.content import candidate_models
 from .finder import Finder, Freshness, SearchScope

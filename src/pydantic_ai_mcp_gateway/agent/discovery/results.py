@@ -10,7 +10,7 @@ from typing import Any
 from pydantic_ai import RunContext, ToolReturn
 from pydantic_core import from_json
 
-from ...core.search_page import Match, SearchResult
+from ...core.search.page import Match, SearchResult
 from ...errors import SignInRequiredError
 from ..results.content import candidate_models
 from .short_description import short_description

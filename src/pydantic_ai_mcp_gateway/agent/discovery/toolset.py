@@ -14,7 +14,7 @@ from pydantic_ai.messages import ToolAvailabilityDeltaPart, ToolCallPart, ToolSe
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
 
-from ...core.search_page import ResultPage
+from ...core.search.page import ResultPage
 from ...errors import ConfigurationError
 from ...schemas.arguments import repair_arguments
 from .. import holds

@@ -26,7 +26,7 @@ from ... import _compat
 from ...caller import Caller
 from ...catalog import CatalogTool
 from ...core.approvals import Approval, final_arguments, open_question
-from ...core.ledger import Ledger
+from ...core.storage.ledger import Ledger
 from ...core.views import PermittedTool
 from ...schemas.arguments import repair_arguments
 from ..selection import capabilities_of

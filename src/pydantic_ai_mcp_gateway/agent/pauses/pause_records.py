@@ -24,7 +24,7 @@ from ... import _compat
 from ..._utils import digest, object_token
 from ...caller import Caller
 from ...core.approvals import Approval, digest_json
-from ...core.ledger import Ledger
+from ...core.storage.ledger import Ledger
 from ...identity import keys, principal_of
 
 _KEY = 'mcp_gateway_pauses'

@@ -18,7 +18,7 @@ from pydantic_ai.exceptions import ApprovalRequired
 
 from ...caller import Caller
 from ...core.approvals import Approval, Question
-from ...core.ledger import Ledger
+from ...core.storage.ledger import Ledger
 from ...core.upstreams import UpstreamSet
 from ...errors import NotApprovedError
 from ..calls.hooks import set_by_hooks

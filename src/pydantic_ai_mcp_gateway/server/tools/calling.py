@@ -15,11 +15,11 @@ from mcp import types
 from ..._utils import warn_once
 from ...caller import Caller
 from ...catalog import Audience, CatalogTool
-from ...core import kept
 from ...core.calls import Call, call_tool
 from ...core.gateway import Gateway
 from ...core.results import cut_result
-from ...core.searching import near_names
+from ...core.search.searching import near_names
+from ...core.storage import kept
 from ...core.views import PermittedTool
 from ...errors import GatewayError, InvalidRequestError, NotFoundError, SignInRequiredError
 from ...search import Ranker

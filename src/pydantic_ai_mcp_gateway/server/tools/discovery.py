@@ -7,10 +7,10 @@ from typing import Any
 
 from ...caller import Caller
 from ...catalog import CatalogTool
-from ...core import searching
 from ...core.gateway import Gateway
-from ...core.search_lists import SearchLists
-from ...core.search_page import ResultPage
+from ...core.search import searching
+from ...core.search.lists import SearchLists
+from ...core.search.page import ResultPage
 from ...errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
 from ...search import Ranker
 from ..addresses import served_meta

@@ -12,7 +12,7 @@ from fastmcp.tools.base import Tool, ToolResult
 from mcp import types
 
 from ...caller import Caller
-from ...core import kept
+from ...core.storage import kept
 from ...errors import NotFoundError, SignInRequiredError
 from ..clients.inbound import client_key
 from . import discovery

@@ -17,8 +17,8 @@ from fastmcp.utilities.versions import VersionSpec
 from mcp import types
 
 from ...caller import Caller
-from ...core import kept
 from ...core.calls import refuse_hooks
+from ...core.storage import kept
 from ...core.views import PermittedTool
 from ...errors import GatewayError, InvalidRequestError, NotFoundError
 from ..clients.questions import Channel

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from key_value.aio.protocols import AsyncKeyValue
 
-from ..connections import ConnectionManager, Pool
-from ..errors import ConfigurationError
+from ...connections import ConnectionManager, Pool
+from ...errors import ConfigurationError
 
 if TYPE_CHECKING:
     from redis.asyncio import Redis

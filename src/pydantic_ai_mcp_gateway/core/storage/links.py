@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from cachetools import LRUCache
 
-from .._utils import digest
+from ..._utils import digest
 
 _MAX_LINKS = 10_000
 _ESCAPED_BY_A_PARSER = re.compile(r'(%20|%[89a-f][0-9a-f])+', re.I)

@@ -12,9 +12,9 @@ from cachetools import LRUCache, TTLCache
 from key_value.aio.protocols import AsyncKeyValue
 from pydantic import BaseModel, Field, ValidationError
 
-from .._utils import StoreGuard, digest
-from ..errors import InvalidRequestError, NotFoundError
-from ..schemas.arguments import repair_arguments
+from ..._utils import StoreGuard, digest
+from ...errors import InvalidRequestError, NotFoundError
+from ...schemas.arguments import repair_arguments
 
 READ_RESULT = 'read_result'
 DESCRIPTION = 'Read more of a result that was cut, or look for a text in it.'

@@ -14,8 +14,8 @@ from typing import Any
 from cachetools import LRUCache
 from key_value.aio.protocols import AsyncKeyValue
 
-from .._utils import StoreGuard
-from ..errors import NotApprovedError
+from ..._utils import StoreGuard
+from ...errors import NotApprovedError
 
 _COLLECTION = 'pydantic_ai_mcp_gateway_ledger'
 _LIFETIME = 30 * 24 * 3600

@@ -8,14 +8,14 @@ from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Any
 
-from ..caller import Caller
-from ..catalog import ListResult
-from ..errors import UpstreamError
-from ..identity import Route
-from ..transports import move_on_after
-from .gateway import Gateway, views_of
-from .upstreams import UpstreamSet
-from .views import PermittedTool, ToolView
+from ...caller import Caller
+from ...catalog import ListResult
+from ...errors import UpstreamError
+from ...identity import Route
+from ...transports import move_on_after
+from ..gateway import Gateway, views_of
+from ..upstreams import UpstreamSet
+from ..views import PermittedTool, ToolView
 
 _GRACE = 0.25
 """Seconds for which a search waits for an upstream that has only lesser matches."""

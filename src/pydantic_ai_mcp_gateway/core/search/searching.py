@@ -18,15 +18,15 @@ from dataclasses import dataclass, replace
 from key_value.aio.protocols import AsyncKeyValue
 from opentelemetry.trace import Span
 
-from .._utils import gather
-from ..caller import Caller
-from ..catalog import CatalogTool
-from ..connections import span
-from ..search import Document, Hit, Index, Ranker, distinct_queries
-from .gateway import Gateway
-from .search_lists import SearchLists
-from .search_page import Match, ResultPage, SearchResult
-from .views import PermittedTool, ToolView
+from ..._utils import gather
+from ...caller import Caller
+from ...catalog import CatalogTool
+from ...connections import span
+from ...search import Document, Hit, Index, Ranker, distinct_queries
+from ..gateway import Gateway
+from ..views import PermittedTool, ToolView
+from .lists import SearchLists
+from .page import Match, ResultPage, SearchResult
 
 _MAX_NAMES_COMPARED = 5_000
 

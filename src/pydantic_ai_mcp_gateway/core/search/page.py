@@ -6,9 +6,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..errors import UpstreamError
-from ..search import NAMED, Hit, shortlist
-from .views import PermittedTool
+from ...errors import UpstreamError
+from ...search import NAMED, Hit, shortlist
+from ..views import PermittedTool
 
 
 class Match(NamedTuple):

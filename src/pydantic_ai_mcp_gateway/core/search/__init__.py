@@ -1,0 +1,1 @@
+"""One caller's search over their tool lists."""
