@@ -138,4 +138,4 @@ def _passes_every_call(wrapper: WrapperToolset[Any]) -> bool:
 
 def _is_search(wrapper: WrapperToolset[Any]) -> bool:
     """Whether the wrapper belongs to PydanticAI's tool search or to `GatewaySearch`."""
-    return type(wrapper) is BUILT_IN_SEARCH or type(wrapper).__module__.startswith(f'{__package__}.')
+    return type(wrapper) is BUILT_IN_SEARCH or type(wrapper).__module__.startswith('pydantic_ai_mcp_gateway.')
