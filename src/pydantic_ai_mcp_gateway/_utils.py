@@ -8,6 +8,7 @@ import hashlib
 import ipaddress
 import logging
 import math
+import re
 import threading
 import time
 import uuid
@@ -26,6 +27,8 @@ logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _STORE_PAUSE = 30.0
 _MAX_REMEMBERED_WARNINGS = 1_024
+# What this matches goes into the keys of stored tool lists and the `resource` of stored sign-ins, so it cannot change.
+_CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
 
 _object_tokens: dict[int, str] = {}
 
@@ -163,6 +166,11 @@ def is_charset(name: str) -> bool:
         return codecs.lookup(name).name not in ('punycode', 'idna', 'unicode-escape', 'raw-unicode-escape', 'undefined')
     except (LookupError, ValueError):
         return False
+
+
+def is_credential(name: str) -> bool:
+    """Whether a name is one of those that stored keys treat as a credential's."""
+    return _CREDENTIAL_NAME.search(name) is not None
 
 
 def without_query(url: str) -> str:

@@ -70,7 +70,8 @@ def local_account(config: Config, name: str, *, open_browser: bool) -> UserAuth:
         authorization_handler=partial(handler, name),
         **config.oauth[name].sdk_arguments(endpoint.url),
     )
-    return app_for(app, endpoint).auth(endpoint.full_url, user_id='local', account=digest(name))
+    app = app_for(app, endpoint.full_url, public_only=endpoint.public_only)
+    return app.auth(endpoint.full_url, user_id='local', account=digest(name))
 
 
 async def sign_in_at_browser(name: str, account: UserAuth, challenge: Challenge | None) -> None:

@@ -16,15 +16,13 @@ from mcp.client.auth.extensions.identity_assertion import IdentityAssertionOAuth
 from pydantic import SecretStr
 
 from .. import _compat
-from .._utils import object_token
+from .._utils import is_credential, object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
 from .redaction import Redactor, Secrets, secrets_in
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
 _RESERVED = frozenset({'content-length', 'transfer-encoding', 'mcp-session-id'})
-# What this matches goes into the keys of stored tool lists and the `resource` of stored sign-ins, so it cannot change.
-_CREDENTIAL_NAME = re.compile(r'auth|token|(?<!idempotency-)key|secret|pass|cookie|credential|signature|jwt', re.I)
 
 # Matched exactly, because a subclass may look its user up.
 _SINGLE_USER_AUTH = (
@@ -143,11 +141,6 @@ class Credentials:
     def redact_tokens(self, text: str) -> str:
         """Blank out only what is sure to be a credential, in a text that must otherwise stay as it is."""
         return Redactor(self.secrets().tokens, also_shortened=False)(text)
-
-
-def is_credential(header: str) -> bool:
-    """Whether a name is one of those that stored keys treat as a credential's."""
-    return _CREDENTIAL_NAME.search(header) is not None
 
 
 def check_headers(headers: object, option: str, upstream: str | None) -> dict[str, str | None]:

@@ -130,7 +130,8 @@ class Router:
     @property
     def needs_sign_in_pages(self) -> bool:
         """Whether its users are sure to sign in at a browser."""
-        return isinstance(self._auth, OAuthApp) and is_sure_to_need_a_browser(self._auth, self.endpoint)
+        url = self.endpoint and self.endpoint.full_url
+        return isinstance(self._auth, OAuthApp) and is_sure_to_need_a_browser(self._auth, url)
 
     @property
     def has_fixed_sign_in(self) -> bool:

@@ -49,15 +49,15 @@ async def user_auth(app: OAuthApp, caller: Caller, principal: Principal, upstrea
     Raises:
         OAuthUnavailableError: The store, which tells the equal subjects of two issuers apart, cannot be read.
     """
+    app = app_for(app, endpoint.full_url, public_only=endpoint.public_only)
     if principal.source in (None, 'client'):
-        if (settings := fixed_settings(app, endpoint)) and settings.grant is client_credentials:
-            return app_for(app, endpoint).auth(endpoint.full_url, user_id=_NO_USER)
+        if (settings := fixed_settings(app, endpoint.full_url)) and settings.grant is client_credentials:
+            return app.auth(endpoint.full_url, user_id=_NO_USER)
         remedy = 'Give the gateway an `auth` whose tokens have a subject' if caller.remote else 'Pass `user_id=`'
         raise CredentialsError(
             f'Each user signs in to upstream {upstream!r}, and nothing says who this user is, so nothing was sent. '
             f'{remedy}, or give the gateway an `identity` function.'
         )
-    app = app_for(app, endpoint)
     issuer = caller.sign_in_account
     if principal.source == 'subject':
         name, account = sign_in_key(principal)
@@ -78,8 +78,8 @@ async def auth_for_link(app: OAuthApp, auth: UserAuth, upstream: str, endpoint: 
             f'The `source` function of upstream {upstream!r} gave a browser another URL than the one that its sign-in '
             'link was made for. If a new link fails too, have it give both the same host and path.'
         )
-    endpoint = replace(endpoint, query=query)
-    return app_for(app, endpoint).auth(endpoint.full_url, user_id=auth.user_id, account=auth.account)
+    url = replace(endpoint, query=query).full_url
+    return app_for(app, url, public_only=endpoint.public_only).auth(url, user_id=auth.user_id, account=auth.account)
 
 
 async def read_sign_in(

@@ -153,7 +153,7 @@ class _ExchangeClient(httpx2.AsyncClient):
         exchange.in_session |= in_session
         flow, before_auth = None, set(request.headers.values()) if auth else set[str]()
         try:
-            flow = None if auth is None else SigningFlow(auth, endpoint)
+            flow = None if auth is None else SigningFlow(auth, endpoint.full_url, public_only=endpoint.public_only)
             response = await wire.send(request, stream=True, follow_redirects=False, auth=flow or httpx2.Auth())
         except SessionNotFoundError:  # The SDK's OAuth flow raises this in place of a 404.
             return httpx2.Response(404, request=request), Refused(404, in_session=True)

@@ -9,7 +9,7 @@ import httpx2
 from mcp.client.oauth import OAuthError
 
 from .. import _compat
-from ..identity.endpoint import Endpoint
+from .._utils import query_of, without_query
 from ..identity.oauth.app import auth_for
 
 
@@ -20,8 +20,9 @@ class SigningFlow(httpx2.Auth):
     transport is not given.
     """
 
-    def __init__(self, auth: httpx2.Auth, endpoint: Endpoint) -> None:
-        self._auth, self._endpoint = auth_for(auth, endpoint), endpoint
+    def __init__(self, auth: httpx2.Auth, url: str, *, public_only: bool) -> None:
+        self._auth = auth_for(auth, url, public_only=public_only)
+        self._url = url
 
         self.sent: list[str] = []
         """The `Authorization` header of each attempt. It is empty for one that had none."""
@@ -54,12 +55,12 @@ class SigningFlow(httpx2.Auth):
         self, request: httpx2.Request
     ) -> tuple[AsyncGenerator[httpx2.Request, httpx2.Response], httpx2.Request]:
         """Start the auth flow for the URL with its query, or without it if the auth object was made for that one."""
-        if self._endpoint.query:
-            request.extensions[_compat.oauth.SERVER_URL] = self._endpoint.full_url
+        if query_of(self._url):
+            request.extensions[_compat.oauth.SERVER_URL] = self._url
             try:
                 return (flow := self._auth.async_auth_flow(request)), await anext(flow)
             except OAuthError as error:
                 if error.reason != 'wrong_server':
                     raise
-            request.extensions[_compat.oauth.SERVER_URL] = self._endpoint.url
+            request.extensions[_compat.oauth.SERVER_URL] = without_query(self._url)
         return (flow := self._auth.async_auth_flow(request)), await anext(flow)

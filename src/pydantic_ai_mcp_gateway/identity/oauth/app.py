@@ -34,9 +34,7 @@ from mcp.client.oauth import (
 )
 
 from ... import _compat
-from ..._utils import query_of, without_query
-from ..credentials import is_credential
-from ..endpoint import Endpoint
+from ..._utils import is_credential, query_of, without_query
 from ..public import public_oauth_client
 from .inherited import InheritingStore, not_inheritable, old_auth
 
@@ -45,39 +43,39 @@ _UNKNOWN_QUERY = 'any-other-query'
 _hides_queries: ContextVar[bool] = ContextVar('hides_queries', default=False)
 
 
-def app_for(app: OAuthApp, endpoint: Endpoint) -> OAuthApp:
-    """The app to ask for a user's auth at `endpoint.full_url`. It shares its tokens and locks with the given one."""
+def app_for(app: OAuthApp, url: str, *, public_only: bool) -> OAuthApp:
+    """The app to ask for a user's auth at this URL. It shares its tokens and locks with the given one."""
     config = _compat.oauth.config_of(app)
     changes: dict[str, object] = {'steps': _Steps(config.steps)}
-    if endpoint.query:
+    if query_of(url):
         changes['store'] = InheritingStore(config.store)
         changes['server_settings'] = _with_or_without_query(config.server_settings)
-    if endpoint.public_only:
+    if public_only:
         changes['http_client_factory'] = public_oauth_client
     return _compat.oauth.with_config(app, **changes)
 
 
-def auth_for(auth: httpx2.Auth, endpoint: Endpoint) -> httpx2.Auth:
+def auth_for(auth: httpx2.Auth, url: str, *, public_only: bool) -> httpx2.Auth:
     """As `app_for`, for those of the SDK's auth objects that an application makes for all its users."""
     if isinstance(auth, BrowserAuth):
-        return _compat.oauth.with_app(auth, partial(app_for, endpoint=endpoint))
-    if endpoint.query and type(auth) is UserAuth and not is_the_gateways(auth):
+        return _compat.oauth.with_app(auth, partial(app_for, url=url, public_only=public_only))
+    if query_of(url) and type(auth) is UserAuth and not is_the_gateways(auth):
         return _compat.oauth.with_user_config(auth, steps=_Discovery(_compat.oauth.config_of(auth).steps))
     return auth
 
 
-def fixed_settings(app: OAuthApp, endpoint: Endpoint) -> ServerSettings | None:
+def fixed_settings(app: OAuthApp, url: str) -> ServerSettings | None:
     """The upstream's settings, or `None` where a function gives them."""
     if callable(given := _compat.oauth.config_of(app).server_settings):
         return None
-    return given.get(endpoint.full_url) or given.get(endpoint.url) or ServerSettings()
+    return given.get(url) or given.get(without_query(url)) or ServerSettings()
 
 
-def is_sure_to_need_a_browser(app: OAuthApp, endpoint: Endpoint | None) -> bool:
-    """Whether it is known before any request that the upstream has no grant. `endpoint` is `None` if it varies."""
+def is_sure_to_need_a_browser(app: OAuthApp, url: str | None) -> bool:
+    """Whether it is known before any request that the upstream has no grant. `url` is `None` if it varies."""
     if callable(given := _compat.oauth.config_of(app).server_settings):
         return False
-    candidates = given.values() if endpoint is None else [fixed_settings(app, endpoint)]
+    candidates = given.values() if url is None else [fixed_settings(app, url)]
     return not any(settings and settings.grant for settings in candidates)
 
 
