@@ -25,7 +25,7 @@ from tests import manual_messages
 from tests.support.clients import write_config
 from tests.support.manual import ROOT, blocks, manual
 
-# These are helpers or web applications. `tests/sign_in` drives the latter.
+# These are helpers or web applications. `tests/oauth` drives the latter.
 NOT_SCRIPTS = ('setting', 'chat_page')
 # The blocks that this module's general test does not run, by page and language, with the test that does.
 RUN_ELSEWHERE = {

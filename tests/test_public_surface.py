@@ -147,7 +147,7 @@ def test_command_line_arguments(capsys, monkeypatch):
 
 @pytest.mark.anyio
 async def test_the_gateways_own_tools_when_all_are_exposed():
-    """`tests/sign_in/test_listed_tools.py` has the schema of `sign_in`."""
+    """`tests/oauth/test_listed_tools.py` has the schema of `sign_in`."""
     async with Client(package.create_gateway({'empty': FastMCP()}, expose='all', keep_results=True)) as client:
         assert {tool.name: list(tool.input_schema['properties']) for tool in await client.list_tools()} == snapshot(
             {'read_result': ['handle', 'offset', 'find']}

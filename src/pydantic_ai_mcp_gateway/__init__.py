@@ -21,8 +21,8 @@ if TYPE_CHECKING:
         UpstreamTimeoutError,
         UpstreamUnavailableError,
     )
-    from .identity.redis_store import RedisOAuthStore
     from .limits import Limits
+    from .oauth.redis_store import RedisOAuthStore
     from .server import GATEWAY_INSTRUCTIONS, create_gateway
     from .upstream import ToolOverride, Upstream
 
@@ -73,7 +73,7 @@ _NAMES_BY_MODULE = {
         'UpstreamTimeoutError',
         'UpstreamUnavailableError',
     ),
-    '.identity.redis_store': ('RedisOAuthStore',),
+    '.oauth.redis_store': ('RedisOAuthStore',),
     '.limits': ('Limits',),
     '.server': ('GATEWAY_INSTRUCTIONS', 'create_gateway'),
     '.upstream': ('ToolOverride', 'Upstream'),

@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from random import Random
 
+from pydantic_ai_mcp_gateway import public
 from pydantic_ai_mcp_gateway.connections import health
-from pydantic_ai_mcp_gateway.identity import public
 from tests.combinations.application import current_person
 from tests.combinations.fronts import FRONTS, Turn
 from tests.combinations.notebook import SAVED

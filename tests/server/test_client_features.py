@@ -17,8 +17,7 @@ from mcp import types
 from mcp.shared.message import ServerMessageMetadata
 from pydantic_ai.mcp import MCPToolset
 
-from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway
-from pydantic_ai_mcp_gateway.identity import public
+from pydantic_ai_mcp_gateway import GatewayToolset, Upstream, create_gateway, public
 from tests.support.clients import ask, client, execute
 from tests.support.hosting import answering, tool
 from tests.support.model import events, eventually

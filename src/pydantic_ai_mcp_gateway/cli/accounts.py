@@ -28,11 +28,11 @@ from platformdirs import user_data_path
 
 from .._utils import digest
 from ..config import Config
-from ..config.oauth import CLIENT_NAME
 from ..errors import ConfigurationError
 from ..identity import Endpoint, Router
-from ..identity.oauth.app import app_for
-from ..identity.redis_store import RedisOAuthStore
+from ..oauth.app import app_for
+from ..oauth.redis_store import RedisOAuthStore
+from ..oauth.settings import CLIENT_NAME
 from ..upstream import Upstream
 from . import terminal
 

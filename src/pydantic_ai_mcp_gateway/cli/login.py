@@ -23,7 +23,7 @@ async def login(config: ConfigFile, upstream: str, /, *, scope: Repeated = (), i
         scope: A scope to ask for beside the usual ones. Repeat it for each.
         inputs: The inputs.
     """
-    from ..identity.sign_in import next_challenge
+    from ..oauth.sign_ins import next_challenge
     from .accounts import sign_in_at_browser
 
     with _account(config, upstream, inputs, 'sign in to') as account:
@@ -39,7 +39,7 @@ async def logout(config: ConfigFile, upstream: str, /, *, inputs: Inputs = ()) -
         upstream: The server's name in the file.
         inputs: The inputs.
     """
-    from ..identity.sign_in import end_sign_in
+    from ..oauth.sign_ins import end_sign_in
 
     with _account(config, upstream, inputs, 'sign out of') as account:
         had_tokens = await account.get_tokens() is not None

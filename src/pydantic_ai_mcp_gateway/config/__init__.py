@@ -4,8 +4,8 @@ A file is trusted: it names programs to run and variables to send. Reading one s
 restriction or a credential that cannot be applied is an error, never ignored.
 """
 
+from ..oauth.settings import OAuthSettings
 from .inputs import Input
 from .loading import Config, OnError, load_config, parse_servers, read_config
-from .oauth import OAuthSettings
 
 __all__ = ('Config', 'Input', 'OAuthSettings', 'OnError', 'load_config', 'parse_servers', 'read_config')

@@ -17,13 +17,13 @@ from pydantic_ai.mcp import MCPToolset
 
 from .._utils import described
 from ..errors import ConfigurationError
+from ..oauth.settings import OAuthSettings
 from ..upstream import Upstream
-from .callbacks import with_file_callback
 from .dialects import INLINE, detect_dialect, workspace_folder
 from .inputs import Input, InputValues
 from .keys import check_keys
 from .layouts import Layout, read_layout
-from .oauth import OAuthSettings
+from .oauth_keys import with_file_callback
 from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
 from .section import Section, logger
 from .timeouts import read_timeouts

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 from urllib.parse import parse_qs, urlsplit
 
 from .._utils import query_of
 from ..errors import ConfigurationError
-from .callbacks import is_port, loopback_uri, with_callback_id
+from ..oauth.redirects import is_port, loopback_uri, with_callback_id
+from ..oauth.settings import OAuthSettings
 from .dialects import Dialect
 from .keys import COMMENT, SIGN_IN, fold
-from .oauth import OAuthSettings
 from .section import Section, logger
 from .variables import Variables
 
@@ -79,6 +80,20 @@ def read_oauth(entry: Section, variables: Variables, url: str, *, asked: bool, h
         raise
     except ValueError as exc:
         raise ConfigurationError(f'{entry.place}: the OAuth settings are not valid: {exc}.') from None
+
+
+def with_file_callback(dialect: Dialect, document: Section) -> Dialect:
+    """Apply the callback that the top of a Codex file sets for all its servers."""
+    if not dialect.callback_has_id:
+        return dialect
+    port = str(document.values.get('mcp_oauth_callback_port') or 0)
+    if not is_port(port):
+        document.warn('mcp_oauth_callback_port', 'is ignored, because it is not a whole number up to 65535.')
+        port = '0'
+    callback = loopback_uri(str(document.values.get('mcp_oauth_callback_url') or ''), port, dialect.callback)
+    if callback is None:
+        document.warn('mcp_oauth_callback_url', 'is ignored, because it is not an `http://` address on this machine.')
+    return replace(dialect, callback=callback or loopback_uri(None, port, dialect.callback))
 
 
 def _keys(entry: Section, sections: list[Section]) -> list[_Key]:

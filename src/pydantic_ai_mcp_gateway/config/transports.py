@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 from fastmcp.client.transports import SSETransport, StreamableHttpTransport
 
 from ..caller import HEADER_NAME
+from ..oauth.settings import OAuthSettings
 from .ancestry import ListedTransport
 from .files import read_env_file
 from .keys import ADDRESSES, SIGN_IN, fold
-from .oauth import OAuthSettings
 from .oauth_keys import read_oauth
 from .section import Section
 from .variables import Variables, environment_variable

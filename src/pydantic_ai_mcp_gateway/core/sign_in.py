@@ -14,10 +14,10 @@ from .._utils import gather
 from ..caller import Caller
 from ..errors import ConfigurationError, NotFoundError, UnresolvedError
 from ..identity import Route, Router
-from ..identity.oauth.app import as_in_version_0_1
-from ..identity.oauth.challenges import forget_challenges
-from ..identity.oauth.inherited import are_siblings
-from ..identity.sign_in import end_sign_in, how_to_register, is_signed_in, next_challenge, would_sign_in_help
+from ..oauth.app import as_in_version_0_1
+from ..oauth.challenges import forget_challenges
+from ..oauth.inherited import are_siblings
+from ..oauth.sign_ins import end_sign_in, how_to_register, is_signed_in, next_challenge, would_sign_in_help
 from .gateway import Gateway
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')

@@ -19,6 +19,7 @@ from .. import _compat
 from .._utils import Memo, logger
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError, UnresolvedError
+from ..oauth.app import is_sure_to_need_a_browser
 from ..upstream import Scope, Upstream
 from . import keys
 from .assembly import Layer, ResolvedUpstream, withheld_features
@@ -32,7 +33,6 @@ from .credentials import (
     is_single_user,
 )
 from .endpoint import Endpoint, as_toolset, read_endpoint, read_public_endpoint, unresolved_endpoint
-from .oauth.app import is_sure_to_need_a_browser
 from .principal import Principal, is_application, principal_of
 from .route import Route, not_http
 from .sign_in import auth_for_link, read_sign_in, user_auth

@@ -25,7 +25,7 @@ from ..errors import (
 )
 from ..identity.credentials import Credentials
 from ..identity.redaction import redacted
-from ..identity.sign_in import how_to_register
+from ..oauth.sign_ins import how_to_register
 from .exchange import Exchange
 from .outcomes import Answered, CutOff, NotSent, Refused, Unreadable
 from .sockets import ProxyUnusableError

@@ -19,9 +19,11 @@ from mcp.client.streamable_http import streamable_http_client
 
 from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
-from ..identity.public import NotPublicError
 from ..identity.redaction import Secrets, secrets_in
-from .authorization import failed_authorization, passed_authorization
+from ..oauth.refusals import passed_authorization
+from ..oauth.signing import SigningFlow
+from ..public import NotPublicError
+from .authorization import failed_authorization
 from .bodies import BodyCallbacks, as_events, buffered
 from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
@@ -29,7 +31,6 @@ from .failures import quote, too_large
 from .httpx_auth import HttpxAuth
 from .outcomes import CutOff, NotSent, Outcome, Refused
 from .refusals import MAX_BODY, read_refusal
-from .signing import SigningFlow
 from .sockets import Sockets
 
 _SHORT_TIMEOUT = 2.0

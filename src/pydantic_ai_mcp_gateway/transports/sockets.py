@@ -23,7 +23,7 @@ from fastmcp.client.transports import StreamableHttpTransport
 
 from ..identity.endpoint import Endpoint
 from ..identity.keys import Key
-from ..identity.public import public_client
+from ..public import public_client
 from .exchange import Exchange
 
 # Servers commonly close an idle socket after 5 s. Giving it up sooner avoids writing into one as it closes.

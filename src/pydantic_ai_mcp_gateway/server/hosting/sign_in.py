@@ -29,8 +29,8 @@ from ...core import sign_in
 from ...core.gateway import Gateway
 from ...errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
 from ...identity import keys, principal_of
-from ...identity.oauth.links import note_link
 from ...identity.sign_in import UnknownLinkError
+from ...oauth.links import note_link
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 

@@ -17,8 +17,8 @@ from cachetools import LRUCache
 from mcp.client.oauth import Challenge, OAuthError, UserAuth
 from pydantic import BaseModel, ValidationError
 
-from ..._compat.oauth import SignInState
-from ..._utils import digest
+from .._compat.oauth import SignInState
+from .._utils import digest
 from .inherited import old_auth, plain_store, store_key
 from .store_timeouts import without_hanging
 

@@ -5,7 +5,7 @@ import json
 import sys
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
-from pydantic_ai_mcp_gateway.identity.redis_store import RedisOAuthStore
+from pydantic_ai_mcp_gateway.oauth.redis_store import RedisOAuthStore
 from tests.support.authorization import oauth_app
 from tests.support.model import run, search, use
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from mcp.client.oauth import AuthContext, OAuthStore, StoredTokens, StoreKey, Tokens, UserAuth
 
-from ... import _compat
-from ..._utils import without_query
+from .. import _compat
+from .._utils import without_query
 
 _MARK = 'gateway_sign_in'
 

@@ -12,7 +12,7 @@ from pydantic_ai import DeferredToolRequests, DeferredToolResults
 from starlette.responses import JSONResponse
 
 from pydantic_ai_mcp_gateway import GatewayToolset, SignInRequiredError, Upstream, UpstreamError
-from pydantic_ai_mcp_gateway.transports import authorization
+from pydantic_ai_mcp_gateway.oauth import refusals
 from tests.support.authorization import deals, oauth_app, sign_in, signing_in_as
 from tests.support.model import agent_with, call, eventually, run, search, use
 from tests.support.served_sign_in import served
@@ -169,7 +169,7 @@ async def test_a_refusal_without_a_reason_is_final_after_the_second_sign_in_but_
         assert isinstance(await failure(gateway), SignInRequiredError)
         await sign_in(gateway, 'ada')
     assert not isinstance(await failure(gateway), SignInRequiredError)
-    monkeypatch.setattr(authorization, '_NEW_FOR', 0)
+    monkeypatch.setattr(refusals, '_NEW_FOR', 0)
     assert isinstance(await failure(gateway), SignInRequiredError)
 
 
@@ -211,7 +211,7 @@ async def test_the_refusal_of_a_new_token_is_final_if_the_issuer_cannot_be_looke
         return JSONResponse({}, 503)
 
     hosted.complaint, hosted.intercept = wrong_audience, withhold_metadata
-    monkeypatch.setattr(authorization, '_DISCOVERY_WAIT', 0.2)
+    monkeypatch.setattr(refusals, '_DISCOVERY_WAIT', 0.2)
     error = await failure(gateway)
     has_failed.set()
     assert 'has the wrong audience. It will not help' in str(error)

@@ -25,9 +25,8 @@ from mcp.client.oauth import (
     client_credentials,
 )
 
-from .._utils import without_query
-from .oauth_steps import EntrySteps, origin
-from .section import logger
+from .._utils import logger, without_query
+from .entry_steps import EntrySteps, origin
 
 CLIENT_NAME = 'pydantic-ai-mcp-gateway'
 

@@ -11,7 +11,7 @@ from inline_snapshot import snapshot
 from mcp.client.oauth import AuthContext, OAuthError, StoreKey
 
 from pydantic_ai_mcp_gateway import ConfigurationError
-from pydantic_ai_mcp_gateway.identity.redis_store import RedisOAuthStore
+from pydantic_ai_mcp_gateway.oauth.redis_store import RedisOAuthStore
 
 KEY, NEW_KEY = 'k' * 32, 'n' * 32
 ADA, BO = (

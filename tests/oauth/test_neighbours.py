@@ -9,7 +9,7 @@ from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
 from mcp.client.oauth import AuthorizationFailedError, InMemoryOAuthStore, OAuthUnavailableError
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
-from pydantic_ai_mcp_gateway.identity.oauth import store_timeouts
+from pydantic_ai_mcp_gateway.oauth import store_timeouts
 from tests.support.authorization import deals, oauth_app, sign_in
 from tests.support.clients import ask, client, execute
 from tests.support.served_sign_in import PUBLIC_URL, served

@@ -10,7 +10,7 @@ from mcp.client.oauth import OAuthError
 
 from .. import _compat
 from .._utils import query_of, without_query
-from ..identity.oauth.app import auth_for
+from .app import auth_for
 
 
 class SigningFlow(httpx2.Auth):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from mcp.client.oauth import OAuthError, OAuthUnavailableError, UserAuth
 
-from ..._utils import Memo, object_token
+from .._utils import Memo, object_token
 from .inherited import plain_store
 
 T = TypeVar('T')

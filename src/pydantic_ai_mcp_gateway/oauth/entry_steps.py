@@ -21,12 +21,11 @@ from mcp.client.oauth import (
     Tokens,
 )
 
-from .._utils import without_query
-from .callbacks import with_port
-from .section import logger
+from .._utils import logger, without_query
+from .redirects import with_port
 
 if TYPE_CHECKING:
-    from .oauth import OAuthSettings
+    from .settings import OAuthSettings
 
 # The last sentence of an SDK message, where it says which argument to pass.
 _PYTHON_ADVICE = re.compile(r'\. (?:(?!\. ).)*\bServerSettings\b.*')

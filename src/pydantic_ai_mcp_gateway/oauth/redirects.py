@@ -6,13 +6,9 @@ import base64
 import hashlib
 import re
 from contextlib import suppress
-from dataclasses import replace
 from urllib.parse import urlsplit
 
 import httpx2
-
-from .dialects import Dialect
-from .section import Section
 
 _LOOPBACK = ('localhost', '127.0.0.1', '::1')
 
@@ -46,20 +42,6 @@ def with_port(uri: str, port: object) -> str:
 def is_port(text: str) -> bool:
     """Whether this is a port's number, or 0 for any."""
     return bool(re.fullmatch('[0-9]{1,5}', text)) and int(text) < 65536
-
-
-def with_file_callback(dialect: Dialect, document: Section) -> Dialect:
-    """Apply the callback that the top of a Codex file sets for all its servers."""
-    if not dialect.callback_has_id:
-        return dialect
-    port = str(document.values.get('mcp_oauth_callback_port') or 0)
-    if not is_port(port):
-        document.warn('mcp_oauth_callback_port', 'is ignored, because it is not a whole number up to 65535.')
-        port = '0'
-    callback = loopback_uri(str(document.values.get('mcp_oauth_callback_url') or ''), port, dialect.callback)
-    if callback is None:
-        document.warn('mcp_oauth_callback_url', 'is ignored, because it is not an `http://` address on this machine.')
-    return replace(dialect, callback=callback or loopback_uri(None, port, dialect.callback))
 
 
 def with_callback_id(uri: str, server_url: str) -> str:

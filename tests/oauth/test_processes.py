@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 class Replica(subprocess.Popen):
     def __init__(self, *arguments):
-        command = [sys.executable, '-m', 'tests.sign_in.replica', *arguments]
+        command = [sys.executable, '-m', 'tests.oauth.replica', *arguments]
         super().__init__(command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
     def send(self, *command):
@@ -62,7 +62,7 @@ async def test_two_processes_share_a_sign_in_its_refresh_its_scopes_and_its_end(
 
 
 def test_no_secret_is_in_a_dbos_checkpoint(modern_crm, tmp_path):
-    command = [sys.executable, '-m', 'tests.sign_in.durable', modern_crm.url, tmp_path / 'dbos.sqlite']
+    command = [sys.executable, '-m', 'tests.oauth.durable', modern_crm.url, tmp_path / 'dbos.sqlite']
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120)
     assert (done.returncode, modern_crm.deleted) == (0, [('D-7', 'ada')]), done.stderr
     assert 'deleted D-7' in done.stdout

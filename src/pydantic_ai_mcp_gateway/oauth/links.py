@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from mcp.client.oauth import OAuthError, StoreKey, UserAuth
 
-from ..._utils import digest, query_of, without_query
+from .._utils import digest, query_of, without_query
 from .inherited import old_auth, plain_store, store_key
 from .store_timeouts import without_hanging
 

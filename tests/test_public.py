@@ -10,8 +10,7 @@ from mcp.client.oauth import InMemoryOAuthStore, OAuthApp, OAuthError
 from pydantic_ai.mcp import MCPToolset
 from starlette.responses import RedirectResponse
 
-from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream
-from pydantic_ai_mcp_gateway.identity import public
+from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset, Upstream, public
 from tests.support.hosting import answering
 from tests.support.model import User, run, search, use, user_header
 from tests.support.servers import office, small_stdio

@@ -33,8 +33,8 @@ from mcp.client.oauth import (
     UserAuth,
 )
 
-from ... import _compat
-from ..._utils import is_credential, query_of, without_query
+from .. import _compat
+from .._utils import is_credential, query_of, without_query
 from ..public import public_oauth_client
 from .inherited import InheritingStore, not_inheritable, old_auth
 

@@ -1,1 +1,0 @@
-"""What the gateway adds around the SDK's `OAuthApp`. The SDK has the flow and the tokens."""
