@@ -14,6 +14,7 @@ from starlette.responses import JSONResponse
 
 from pydantic_ai_mcp_gateway import GatewayToolset
 from pydantic_ai_mcp_gateway.config import OAuthSettings, read_config
+from pydantic_ai_mcp_gateway.oauth.entries import server_settings
 from tests.support.config_files import URL, refusal, write
 
 from ..support.hosting import Host, unused_url
@@ -161,7 +162,7 @@ async def test_a_gateway_signs_in_as_the_files_client(protected, named, monkeypa
 @pytest.mark.anyio
 async def test_an_oauth_app_uses_the_redirect_uri_of_the_files_client(protected):
     entry = {'url': protected.url, 'auth': {'CLIENT_ID': 'mine', 'CLIENT_SECRET': 's3cret', 'audience': 'docs'}}
-    lookup = read(entry, 'cursor').oauth['docs'].server_settings(protected.url)
+    lookup = server_settings(read(entry, 'cursor').oauth['docs'], protected.url)
     app = OAuthApp('test', store=InMemoryOAuthStore(), server_settings=lookup)
     request = await app.auth(protected.url, user_id='u').start_authorization(session_id='s')
     assert dict(parse_qsl(urlsplit(request.url).query))['audience'] == 'docs'
@@ -174,7 +175,7 @@ async def test_an_oauth_app_uses_the_redirect_uri_of_the_files_client(protected)
 
 @pytest.mark.anyio
 async def test_the_issuer_is_discovered_once_and_the_client_serves_one_server(protected):
-    lookup = OAuthSettings(client_id='mine').server_settings(protected.url)
+    lookup = server_settings(OAuthSettings(client_id='mine'), protected.url)
     context = AuthContext(server_url=protected.url, user_id='u')
     first, second = await asyncio.gather(lookup(context), lookup(context))
     requests = len(protected.seen)

@@ -12,6 +12,7 @@ from mcp.client.oauth import AuthContext, InMemoryOAuthStore, OAuthApp
 from starlette.responses import JSONResponse
 
 from pydantic_ai_mcp_gateway.config import read_config
+from pydantic_ai_mcp_gateway.oauth.entries import sdk_arguments, server_settings
 from tests.support.authorization import consent
 from tests.support.clients import write_config
 from tests.support.file_fronts import DEALS, in_an_application, served
@@ -52,8 +53,8 @@ def test_the_token_endpoint_may_be_on_another_origin(front, tmp_path):
 def test_a_provider_that_does_not_name_itself_keeps_the_issuer_that_its_sign_ins_are_stored_under(tmp_path):
     with TwoOrigins() as crm:
         own = {'authorizationUrl': f'{crm.issuer}/authorize', 'tokenUrl': f'{crm.origin}/token'}
-        lookup = (
-            read_config(write_config(tmp_path, crm=entry(crm, **OURS, **own))).oauth['crm'].server_settings(crm.url)
+        lookup = server_settings(
+            read_config(write_config(tmp_path, crm=entry(crm, **OURS, **own))).oauth['crm'], crm.url
         )
         assert asyncio.run(lookup(AuthContext(server_url=crm.url, user_id='ada'))).issuer == crm.origin
 
@@ -61,7 +62,7 @@ def test_a_provider_that_does_not_name_itself_keeps_the_issuer_that_its_sign_ins
 async def test_the_secret_stays_with_the_files_token_endpoint_when_the_metadata_changes(tmp_path):
     with Hosted() as crm, Hosted() as other:
         config = read_config(write_config(tmp_path, crm=entry(crm, **OURS, **endpoints(crm), callbackPort=1)))
-        app = OAuthApp(store=InMemoryOAuthStore(), **config.oauth['crm'].sdk_arguments(crm.url))
+        app = OAuthApp(store=InMemoryOAuthStore(), **sdk_arguments(config.oauth['crm'], crm.url))
         account = app.auth(crm.url, user_id='ada')
         await account.status()
         crm.metadata = {'token_endpoint': f'{other.origin}/token'}

@@ -31,6 +31,7 @@ from ..config import Config
 from ..errors import ConfigurationError
 from ..identity import Endpoint, Router
 from ..oauth.app import app_for
+from ..oauth.entries import sdk_arguments
 from ..oauth.redis_store import RedisOAuthStore
 from ..oauth.settings import CLIENT_NAME
 from ..upstream import Upstream
@@ -68,7 +69,7 @@ def local_account(config: Config, name: str, *, open_browser: bool) -> UserAuth:
     app = OAuthApp(
         store=FileOAuthStore(_folder(), encryption_key=None),
         authorization_handler=partial(handler, name),
-        **config.oauth[name].sdk_arguments(endpoint.url),
+        **sdk_arguments(config.oauth[name], endpoint.url),
     )
     app = app_for(app, endpoint.full_url, public_only=endpoint.public_only)
     return app.auth(endpoint.full_url, user_id='local', account=digest(name))
@@ -101,7 +102,7 @@ def for_each_user(config: Config, public_url: str, store: str | None) -> dict[st
             app = OAuthApp(
                 store=_users_store(store, digest(public_url, name)),
                 redirect_uri=f'{public_url}/oauth/{{issuer_hash}}/callback',
-                **served.sdk_arguments(_endpoint(config, name).url),
+                **sdk_arguments(served, _endpoint(config, name).url),
             )
             upstreams[name] = replace(upstreams[name], auth=app)
     return upstreams

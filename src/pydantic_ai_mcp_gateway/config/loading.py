@@ -17,6 +17,7 @@ from pydantic_ai.mcp import MCPToolset
 
 from .._utils import described
 from ..errors import ConfigurationError
+from ..oauth.entries import machine_auth, sdk_arguments
 from ..oauth.settings import OAuthSettings
 from ..upstream import Upstream
 from .dialects import INLINE, detect_dialect, workspace_folder
@@ -235,12 +236,12 @@ def _auth(entry: Section, oauth: OAuthSettings, url: str) -> object:
     """The `auth` of an entry's `Upstream`. It keeps its tokens in memory."""
     if oauth.is_machine:
         try:
-            return oauth.machine_auth(url)
+            return machine_auth(oauth, url)
         except OAuthError:
             raise ConfigurationError(f'{entry.place}: client credentials need a fixed, valid URL. Give one.') from None
     if oauth == OAuthSettings():
         return 'oauth'
-    return BrowserAuth(**oauth.sdk_arguments(url))
+    return BrowserAuth(**sdk_arguments(oauth, url))
 
 
 def _plain(value: object) -> object:

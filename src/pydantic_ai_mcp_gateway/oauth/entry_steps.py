@@ -6,7 +6,6 @@ import re
 from collections.abc import Generator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from mcp.client.oauth import (
@@ -23,9 +22,7 @@ from mcp.client.oauth import (
 
 from .._utils import logger, without_query
 from .redirects import with_port
-
-if TYPE_CHECKING:
-    from .settings import OAuthSettings
+from .settings import OAuthSettings
 
 # The last sentence of an SDK message, where it says which argument to pass.
 _PYTHON_ADVICE = re.compile(r'\. (?:(?!\. ).)*\bServerSettings\b.*')
