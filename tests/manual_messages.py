@@ -4,23 +4,21 @@ import asyncio
 import json
 import logging
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import httpx
 import pytest
 from fastmcp import Client, FastMCP
 from fastmcp.client.transports import StdioTransport
-from mcp.client.oauth import InMemoryOAuthStore, OAuthApp, UserAuth
+from mcp.client.oauth import InMemoryOAuthStore, OAuthApp
 from starlette.responses import Response
 
-from pydantic_ai_mcp_gateway import GatewayError, GatewayToolset, Upstream, _compat, create_gateway, load_config
+from pydantic_ai_mcp_gateway import GatewayError, GatewayToolset, Upstream, create_gateway, load_config
 from tests.support.authorization import sign_in
 from tests.support.clients import client, execute, write_config
 from tests.support.hosted import Hosted
 from tests.support.hosting import Host, unused_url
 from tests.support.model import run, search
-from tests.support.renaming import hide
 
 
 def crm():
@@ -44,14 +42,6 @@ def of_mistakes():
         with pytest.raises(GatewayError) as raised:
             mistake()
         yield str(raised.value)
-
-
-def of_a_changed_dependency():
-    _compat.check_oauth.cache_clear()
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(GatewayError) as raised:
-        hide(patch, UserAuth, '_handler')
-        GatewayToolset({'crm': signing_in(unused_url())})
-    return str(raised.value).replace(version('mcp'), '2.5.0')
 
 
 async def of_calls(host, protected):

@@ -214,7 +214,6 @@ def test_troubleshooting_quotes_messages_as_they_are_produced(host, modern_crm, 
     monkeypatch.delenv('CRM_TOKEN', raising=False)
     produced = [
         *manual_messages.of_mistakes(),
-        manual_messages.of_a_changed_dependency(),
         *asyncio.run(manual_messages.of_calls(host, modern_crm)),
         *asyncio.run(manual_messages.of_logs(host, caplog)),
     ]

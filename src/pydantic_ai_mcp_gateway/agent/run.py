@@ -12,7 +12,6 @@ import anyio
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
-from .. import _compat
 from .._utils import gather, object_token
 from ..caller import Caller
 from ..core.gateway import Gateway, views_of
@@ -55,7 +54,6 @@ class GatewayRun(AbstractToolset[Any]):
     """
 
     def __init__(self, gateway: Gateway, settings: Settings, run_id: str | None) -> None:
-        _compat.check_agent_runs()
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
         self._holds: list[holds.RunHold] = []
         self._state = RunState()

@@ -61,9 +61,6 @@ class Router:
             overlapping_names: The other upstreams whose names start with this one's.
             endpoints: A cache of endpoints. It is given only where a function of the context has returned the upstream.
         """
-        _compat.check_upstreams()
-        if isinstance(upstream.auth, OAuthApp):
-            _compat.check_oauth()  # At start-up, and not when the first user comes.
         self.name, self.upstream, self.overlapping_names = name, upstream, tuple(overlapping_names)
         self._endpoints = endpoints
         source: Any = upstream.source
@@ -273,8 +270,6 @@ class Router:
 
         is_cached = self._endpoints is not None and isinstance(cast(object, source), str | PurePath | FastMCP)
         endpoint = self._endpoints.get((self.name, source, public), read) if self._endpoints and is_cached else read()
-        if endpoint.is_http:
-            _compat.check_http()
         if not endpoint.is_http and (self.upstream.headers or self.upstream.auth is not None):
             raise not_http('`headers` and `auth`', self.name, endpoint)
         if endpoint.kind != 'stdio' and self.upstream.env:

@@ -24,7 +24,7 @@ from ..identity.endpoint import QUESTIONS
 from .deadline import move_on_after
 from .exchange import Exchange, current_exchange
 from .messages import unreadable_text
-from .outcomes import Answered, NotSent, Sent, Unreadable
+from .outcomes import Answered, Sent, Unreadable
 from .repairs import repair_result
 from .tasks import poll, task_id_in
 
@@ -50,15 +50,12 @@ class _Redacted:
     """A read stream whose error messages hold no credential. The SDK copies them into its spans."""
 
     def __init__(self, stream: Any, own: Exchange) -> None:
-        if own.endpoint.is_http and (refusal := _compat.refusal_of_http_stream(stream)) is not None:
-            own.outcome = NotSent(refusal)  # So that it is raised as itself, and not reported as an outage.
-            raise refusal
         self._stream, self._own = stream, own
         self.aclose = stream.aclose
 
     @property
     def last_context(self) -> contextvars.Context | None:
-        return getattr(self._stream, 'last_context', None)
+        return _compat.sender_context(self._stream)
 
     async def receive(self) -> Any:
         item = await self._stream.receive()

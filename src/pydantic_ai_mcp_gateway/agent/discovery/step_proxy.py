@@ -129,8 +129,6 @@ def with_step_proxies(toolset: AbstractToolset[Any]) -> tuple[AbstractToolset[An
     proxies: list[StepProxy] = []
 
     def visit(node: AbstractToolset[Any], layers: Sequence[_Layer] | None) -> AbstractToolset[Any]:
-        if isinstance(node, GatewayToolset):
-            _compat.warn_of_unknown_engine_wrapper()
         if not isinstance(node, CombinedToolset | WrapperToolset):
             return node
         before, twin = len(proxies), copy.copy(node)
