@@ -48,7 +48,6 @@ def test_a_toolsets_settings_can_be_read():
 def test_results_map_as_in_pydantic_ai():
     result = types.CallToolResult(content=[types.TextContent(text='words')])
     assert _compat.result_for_model(result) == 'words'
-    assert 'words' in _compat.error_for_model('tool', result)
 
 
 @pytest.mark.anyio

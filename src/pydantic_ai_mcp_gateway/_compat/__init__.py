@@ -33,9 +33,6 @@ from pydantic_ai.ui._adapter import _DefaultUIVisibility, _RecordToolUIVisibilit
 from ..errors import ConfigurationError
 from . import oauth as oauth
 
-MESSAGE_KIND = 'mcp.message_kind'
-"""The request extension in which the SDK says what a POST carries."""
-
 PROBE_URL = 'http://127.0.0.1/mcp'
 """For an `MCPToolset` that stands in for others. Nothing connects to it."""
 
@@ -125,11 +122,6 @@ def result_for_model(result: types.CallToolResult) -> Any:
     Its public methods map only the results of calls that they send themselves.
     """
     return pydantic_ai_mcp._map_mcp_call_tool_result(cast(Any, result))
-
-
-def error_for_model(name: str, result: types.CallToolResult) -> str:
-    """What `MCPToolset` would tell the model of this failed result."""
-    return pydantic_ai_mcp._tool_error_result_message(name, cast(Any, result))
 
 
 def return_schema(output_schema: dict[str, Any]) -> dict[str, Any]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import json
 import logging
 from collections.abc import AsyncGenerator, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import unquote_plus, urljoin, urlsplit
 
 import httpx
@@ -17,7 +18,6 @@ from mcp.client.oauth import OAuthError
 from mcp.client.sse import sse_client
 from mcp.client.streamable_http import streamable_http_client
 
-from .. import _compat
 from ..errors import CredentialsError, GatewayError, UpstreamError, UpstreamUnavailableError
 from ..identity.redaction import Secrets, secrets_in
 from ..oauth.refusals import passed_authorization
@@ -99,16 +99,17 @@ class _ExchangeClient(httpx2.AsyncClient):
                     pass
 
     async def send(self, request: httpx2.Request, **_options: Any) -> httpx2.Response:  # pyright: ignore[reportIncompatibleMethodOverride]
-        is_notice = request.extensions.get(_compat.MESSAGE_KIND) == 'background'
-        async with self._sending_notice if is_notice else nullcontext():
-            return await self._send_for_exchange(request)
+        kind = _kind_of(await request.aread())
+        if seconds := _NOTICE_TIMEOUTS.get(kind):
+            request.extensions['timeout'] = httpx2.Timeout(None, read=seconds).as_dict()
+        async with self._sending_notice if kind == 'background' else nullcontext():
+            return await self._send_for_exchange(request, kind)
 
-    async def _send_for_exchange(self, request: httpx2.Request) -> httpx2.Response:
+    async def _send_for_exchange(self, request: httpx2.Request, kind: str) -> httpx2.Response:
         exchange = current_exchange.get()
         if exchange is None or exchange.connection is not self.own.connection:
             raise httpx2.RequestError('The request has no owner, so it has no credentials.')
         is_post, is_sse = request.method == 'POST', exchange.endpoint.kind == 'sse'
-        kind = request.extensions.get(_compat.MESSAGE_KIND)
         wire = self.wire if exchange.repeatable else await self.sockets.client_for_a_write(exchange.endpoint, self.wire)
         if exchange.scope.cancel_called and kind == 'request':
             # It was still queued when its caller gave up, and the caller has been told that it did not run.
@@ -206,8 +207,6 @@ class _ExchangeClient(httpx2.AsyncClient):
             request.url = httpx2.URL(f'{endpoint.url}?{query}')
         if request.method == 'DELETE':
             request.extensions['timeout'] = httpx2.Timeout(_SHORT_TIMEOUT).as_dict()
-        elif seconds := _NOTICE_TIMEOUTS.get(request.extensions.get(_compat.MESSAGE_KIND, '')):
-            request.extensions['timeout'] = httpx2.Timeout(None, read=seconds).as_dict()
         self.sockets.add_cookies(exchange, request, self.wire.cookies)
 
     def _as_events(self, exchange: Exchange, response: httpx2.Response, is_reply: bool) -> httpx2.Response:
@@ -235,6 +234,21 @@ class _ExchangeClient(httpx2.AsyncClient):
         if exchange.endpoint.kind == 'sse' and 'html' in response.headers.get('content-type', ''):
             exchange.abort(UpstreamError(name, 'answered with a web page, not an event stream; check its URL'))
         return as_events(response, self.max_bytes, callbacks, is_reply=is_reply)
+
+
+def _kind_of(body: bytes) -> Literal['request', 'initialized', 'background', 'other']:
+    """Which kind of JSON-RPC message a request carries. A session can go on without its background messages."""
+    match json.loads(body or '{}', parse_int=str):  # Python refuses to read a very long integer.
+        case {'method': _, 'id': _}:
+            return 'request'
+        case {'method': 'notifications/initialized'}:
+            return 'initialized'
+        case {'method': _}:
+            return 'background'
+        case {'result': result} if not result:  # The answer to a ping.
+            return 'background'
+        case _:
+            return 'other'
 
 
 def _not_sent(exchange: Exchange, request: httpx2.Request, exc: httpx2.RequestError) -> NotSent:

@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from mcp import types
-from pydantic_ai import ToolReturn
+from pydantic_ai import ToolReturn, ToolReturnPart
 
 from ... import _compat
 from ...core.results import is_for_model
@@ -89,11 +89,20 @@ def message_of(name: str, result: types.CallToolResult) -> str:
         if not all(isinstance(block, types.TextContent) for block in blocks):
             data = without_files(data, _blocks_for_model(result))
             blocks = result.content if data is None else blocks
-    said = _compat.error_for_model(name, types.CallToolResult(content=[_readable(block) for block in blocks]))
+    said = _as_error(name, types.CallToolResult(content=[_readable(block) for block in blocks]))
     if data is None:
         return said
-    details = _compat.error_for_model(name, types.CallToolResult(content=[], structured_content=data))
+    details = _as_error(name, types.CallToolResult(content=[], structured_content=data))
     return '\n'.join([said, details] if len(said) <= _SHORT_TEXT else [details, said]) if blocks else details
+
+
+def _as_error(name: str, result: types.CallToolResult) -> str:
+    """What `MCPToolset` would tell the model of a failed result that has either blocks or structured content."""
+    said = ''
+    if result.content or result.structured_content is not None:
+        value = as_tool_return(_compat.result_for_model(result)).return_value
+        said = ToolReturnPart(name, value).model_response_str(wrap_if_error=False)
+    return said or f'Tool {name!r} returned an error'
 
 
 def _blocks_for_model(result: types.CallToolResult) -> list[types.ContentBlock]:
