@@ -62,7 +62,7 @@ async def test_equal_urls_are_one_account(hosted):
 
 
 @pytest.mark.parametrize('key', ['?site=east', ''], ids=['as written', 'without the query'])
-@pytest.mark.parametrize('kind', ['mapping', 'None', 'KeyError', 'ValueError', 'a default'])
+@pytest.mark.parametrize('kind', ['mapping', 'None', 'KeyError', 'ValueError'])
 async def test_settings_are_found(hosted, key, kind):
     """Each kind but the first is what a function does for a URL that it does not know."""
     hosted.metadata['registration_endpoint'] = None
@@ -71,7 +71,7 @@ async def test_settings_are_found(hosted, key, kind):
     async def look_up(context):
         if context.server_url not in table and kind.endswith('Error'):
             raise {'KeyError': KeyError, 'ValueError': ValueError}[kind]
-        return table.get(context.server_url, ServerSettings(scopes=['read']) if kind == 'a default' else None)
+        return table.get(context.server_url)
 
     gateway = GatewayToolset(sites(hosted, oauth_app(server_settings=table if kind == 'mapping' else look_up)))
     await sign_in(gateway, 'ada', upstream='east')
@@ -83,7 +83,7 @@ async def test_the_settings_of_the_whole_url_come_first(hosted, is_function):
     table = {hosted.url: ServerSettings(scopes=['read']), f'{hosted.url}?site=east': ServerSettings(scopes=['write'])}
 
     async def look_up(context):
-        return table.get(context.server_url, ServerSettings(scopes=['admin']))
+        return table.get(context.server_url)
 
     gateway = GatewayToolset(sites(hosted, oauth_app(server_settings=look_up if is_function else table)))
     for name in ('east', 'west'):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Generator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
@@ -37,8 +37,6 @@ from .. import _compat
 from .._utils import is_credential, query_of, without_query
 from ..public import public_oauth_client
 from .inherited import InheritingStore, not_inheritable, old_auth
-
-_UNKNOWN_QUERY = 'any-other-query'
 
 _hides_queries: ContextVar[bool] = ContextVar('hides_queries', default=False)
 
@@ -113,31 +111,20 @@ def _with_or_without_query(given: Mapping[str, ServerSettings] | ServerSettingsL
 async def _settings_from_function(function: ServerSettingsLookup, context: AuthContext) -> ServerSettings | None:
     """What the function says of this very URL, or else of the URL without its query.
 
-    A function that was written for version 0.1.0 knows only the latter, and may have a default for all other URLs.
-    A failure is never passed over, because the other URL's settings may be those of another account.
+    Only "not known" is passed over. After any other failure, the other URL's settings may be those of another account.
     """
     not_known: list[Exception] = []
-
-    async def ask(url: str) -> ServerSettings | None:
+    for url in (context.server_url, without_query(context.server_url)):
         try:
-            return await function(replace(context, server_url=url))
+            if settings := await function(replace(context, server_url=url)):
+                return settings
         except Exception as error:
             if not (isinstance(error, LookupError) or type(error) is ValueError):
                 raise
             not_known.append(error)
-            return None
-
-    bare_url = without_query(context.server_url)
-    if (own := await ask(context.server_url)) is None:
-        bare = await ask(bare_url)
-        if len(not_known) == 2:
-            raise not_known[0]
-        return bare
-    with suppress(Exception):  # A function that fails for the other URLs has meant its answer for this one.
-        bare = await ask(bare_url)
-        if bare not in (None, own) and own == await ask(f'{bare_url}?{_UNKNOWN_QUERY}'):
-            return bare
-    return own
+    if len(not_known) == 2:
+        raise not_known[0]
+    return None
 
 
 class _Discovery:
