@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
-from tests.support.authorization import consent, deals, oauth_app, sign_in, signing_in_as
+from tests.support.authorization import deals, oauth_app, sign_in, signing_in_as
 from tests.support.hosted import Hosted
 from tests.upgrades.stored import Tokens
 
@@ -94,14 +94,6 @@ async def test_one_in_another_store_does_not_keep_it_from_being_revoked(crm, tok
     gateway = GatewayToolset({name: Upstream(f'{crm.url}?site={name}', auth=app) for name, app in apps.items()})
     await gateway.sign_out('east', user_id='ada')
     assert list(crm.refresh_tokens.values()) == ['other']
-
-
-async def test_a_sign_in_that_was_begun_without_the_query_ends(crm):
-    tokens = Tokens()
-    begun = await oauth_app(tokens).auth(crm.url, user_id='ada').start_authorization(session_id='browser')
-    gateway = gateway_to(crm, tokens, ['west'])
-    assert await gateway.finish_sign_in(await consent(begun.url, 'ada'), user_id='ada', session_id='browser') == 'west'
-    assert 'deals of ada' in await deals(gateway, 'west')
 
 
 async def test_a_sign_in_with_the_mark_of_version_1_is_for_its_own_url_alone(crm):

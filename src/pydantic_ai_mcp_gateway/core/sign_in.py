@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +13,6 @@ from .._utils import gather
 from ..caller import Caller
 from ..errors import ConfigurationError, NotFoundError, UnresolvedError
 from ..identity import Route, Router
-from ..oauth.app import as_in_version_0_1
 from ..oauth.challenges import forget_challenges
 from ..oauth.inherited import are_siblings
 from ..oauth.sign_ins import end_sign_in, how_to_register, is_signed_in, next_challenge, would_sign_in_help
@@ -57,13 +55,12 @@ async def finish_sign_in(
     trouble: Exception | None = None
     is_unknown_to_a_store = False
     mismatch = AuthorizationFailedError('This user has no upstream to sign in to', reason='unknown_state')
-    for is_old_flow, name in itertools.product((False, True), among):
+    for name in among:
         try:
             # Only the flow's own upstream may finish it, because `public_only` has a say in where the code goes.
-            if (auth := await routers[name].user_auth(caller)) is None or (is_old_flow and '?' not in auth.server_url):
+            if (auth := await routers[name].user_auth(caller)) is None:
                 continue
-            finisher = as_in_version_0_1(auth) if is_old_flow else auth
-            await finisher.finish_authorization(callback_url, session_id=session_id)
+            await auth.finish_authorization(callback_url, session_id=session_id)
         except AuthorizationFailedError as error:
             if error.reason not in _OF_ANOTHER_UPSTREAM:
                 raise

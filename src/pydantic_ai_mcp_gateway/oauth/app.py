@@ -36,7 +36,7 @@ from mcp.client.oauth import (
 from .. import _compat
 from .._utils import is_credential, query_of, without_query
 from ..public import public_oauth_client
-from .inherited import InheritingStore, not_inheritable, old_auth
+from .inherited import InheritingStore, not_inheritable
 
 _hides_queries: ContextVar[bool] = ContextVar('hides_queries', default=False)
 
@@ -80,12 +80,6 @@ def is_sure_to_need_a_browser(app: OAuthApp, url: str | None) -> bool:
 def is_the_gateways(auth: object) -> TypeGuard[UserAuth]:
     """Whether the auth object comes from `app_for`, which means that the gateway manages its sign-ins."""
     return isinstance(auth, UserAuth) and isinstance(_compat.oauth.config_of(auth).steps, _Steps)
-
-
-def as_in_version_0_1(auth: UserAuth) -> UserAuth:
-    """The auth that can finish a sign-in which version 0.1.0 began. Its tokens are then inherited (see `inherited`)."""
-    steps = _compat.oauth.config_of(auth).steps
-    return _compat.oauth.with_user_config(old_auth(auth), steps=steps.steps if isinstance(steps, _Steps) else steps)
 
 
 async def current_issuer(auth: UserAuth, challenge: Challenge) -> str:
