@@ -38,7 +38,7 @@ async def serve(
     expose: Annotated[Literal['search', 'pinned', 'all'], _SERVERS] = 'search',
     watch: Annotated[Switch, _SERVERS] = False,
     embedder: Annotated[str | None, _SERVERS] = None,
-    common: Annotated[Common, _SERVERS, Parameter(name='*')] = _DEFAULTS,  # Cyclopts 4 forgets the class's own name.
+    common: Annotated[Common, _SERVERS] = _DEFAULTS,
     no_store: Annotated[Switch, _SERVERS] = False,
     token_env: Annotated[str | None, _ADMITTING] = None,
     jwks_uri: Annotated[str | None, _ADMITTING] = None,

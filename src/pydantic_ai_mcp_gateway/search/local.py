@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import hashlib
 import io
-import json
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -112,9 +111,9 @@ class _Encoder:
         tokenizers: Any = import_module('tokenizers')
         rules, model = tokenizer.read_bytes(), weights.read_bytes()
         self.digest = hashlib.sha256(rules + model).hexdigest()[:16]
-        # The file asks for padding. Editing it works with `tokenizers` 0.x and 1.x, whose methods for that differ.
-        parsed = tokenizers.Tokenizer.from_str(json.dumps({**json.loads(rules), 'padding': None, 'truncation': None}))
-        self._tokenizer = parsed.compile() if hasattr(parsed, 'compile') else parsed
+        parsed = tokenizers.Tokenizer.from_str(rules.decode())
+        parsed.padding = parsed.truncation = None  # The file asks for both.
+        self._tokenizer = parsed.compile()
         options = runtime.SessionOptions()
         options.intra_op_num_threads = 1
         # From a path: given bytes, ONNX Runtime keeps a copy of them.

@@ -74,8 +74,7 @@ class _RedisStore:
         from key_value.aio.stores.redis import RedisStore
         from redis.asyncio import Redis
 
-        tls = {'ssl_check_hostname': True} if self._url.startswith('rediss:') else {}  # Before redis 6, it is off.
-        client = Redis.from_url(self._url, decode_responses=True, **tls)  # pyright: ignore[reportUnknownMemberType]
+        client = Redis.from_url(self._url, decode_responses=True)  # pyright: ignore[reportUnknownMemberType]
         return client, RedisStore(client=client)
 
     @asynccontextmanager
