@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import codecs
 import hashlib
 import ipaddress
 import logging
@@ -18,6 +17,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, cast
 
 import anyio
+import webencodings  # pyright: ignore[reportMissingTypeStubs]
 from cachetools import LRUCache
 
 K = TypeVar('K')
@@ -160,17 +160,15 @@ def printable(text: str, *, keep: str = '') -> str:
     return ''.join(char if char.isprintable() or char in keep else ascii(char)[1:-1] for char in text)
 
 
-def is_charset(name: str) -> bool:
-    """Whether it names a character set. Python decodes others too, and `punycode` takes seconds for a large text."""
-    try:
-        return codecs.lookup(name).name not in ('punycode', 'idna', 'unicode-escape', 'raw-unicode-escape', 'undefined')
-    except (LookupError, ValueError):
-        return False
-
-
 def is_credential(name: str) -> bool:
     """Whether a name is one of those that stored keys treat as a credential's."""
     return _CREDENTIAL_NAME.search(name) is not None
+
+
+def decode(raw: bytes, charset: str | None = None) -> str:
+    """The text, as a browser reads it: by its byte order mark, its charset or as UTF-8. A bad byte becomes U+FFFD."""
+    library: Any = webencodings
+    return library.decode(raw, library.lookup(charset or '') or library.UTF8)[0]
 
 
 def without_query(url: str) -> str:

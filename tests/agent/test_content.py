@@ -14,8 +14,6 @@ from pydantic_ai.models.wrapper import WrapperModel
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from pydantic_ai_mcp_gateway.agent.results.content import for_model
-from pydantic_ai_mcp_gateway.agent.results.media import as_text
-from pydantic_ai_mcp_gateway.transports.messages import decode
 from tests.support.media import PDF, PNG, WAV, blob, image
 from tests.support.model import Outcome, Script, User, agent_with, call, run, use
 from tests.support.model_providers import PROVIDERS, converse_with, wired
@@ -78,12 +76,18 @@ def test_a_file_gets_the_type_of_its_bytes(media_type):
         ('<h1>Not found</h1>', 'utf-8', 'image/png'),
         ('BMW,ID3\n', 'utf-8-sig', 'application/octet-stream'),
         ('café', 'utf-16', 'text/csv'),
-        ('café', 'cp1252', 'text/plain; charset=unheard-of'),
+        ('café', 'cp1252', 'text/plain; charset=ISO-8859-1'),
+        ('café', 'utf-8', 'text/plain; charset=unheard-of'),
+        ('bcher-kva', 'ascii', 'text/plain; charset=punycode'),
         ('привет', 'koi8-r', 'application/xml; charset="KOI8-R"'),
     ],
 )
 def test_a_file_of_text_becomes_text(text, encoding, media_type):
     assert for_model(file(text.encode(encoding), media_type), Scripted()) == text
+
+
+def test_a_stray_byte_in_a_text_is_replaced():
+    assert for_model(file(b'caf\xe9', 'text/plain'), Scripted()) == 'caf\ufffd'
 
 
 def test_what_no_model_reads_is_described():
@@ -230,9 +234,3 @@ async def test_the_hook_gets_the_original(host):
     assert outcome.answers == snapshot(
         ['(A file of type application/zip and 4 bytes was left out: the model cannot read this type.)']
     )
-
-
-def test_a_server_can_name_a_character_set_and_no_other_codec():
-    assert as_text('ж'.encode('koi8-r'), 'text/plain; charset=koi8-r') == decode(b'\xd6', 'koi8-r') == 'ж'
-    assert as_text(b'bcher-kva', 'text/plain; charset=punycode') == 'bcher-kva'
-    assert decode(b'\xe9\\x41', 'unicode_escape') == 'é\\x41'

@@ -38,7 +38,7 @@ async def test_stray_bytes_encodings_and_envelopes(host, era):
         lambda body: (b'\xef\xbb\xbf' + body.encode(), JSON),
         lambda body: (body.encode('utf-16'), JSON),
         lambda body: (body.encode('latin-1'), f'{JSON}; charset=iso-8859-1'),
-        lambda body: (b'data: ' + body.encode('latin-1') + b'\n\n', EVENTS),
+        lambda body: (b'data: ' + body.encode('latin-1') + b'\n\n', f'{EVENTS}; charset=iso-8859-1'),
         lambda body: (body, 'text/plain'),
         lambda body: (body, EVENTS),
         lambda body: (f'event: message\r\ndata: {body}', JSON),
@@ -72,7 +72,7 @@ def test_a_log_line_on_stdout_is_not_taken_for_a_message():
     ):
         assert read_leniently(line) == []
     (message,) = read_leniently(b'\x1b[0mReady{"jsonrpc": "2.0", "id": 1, "error": "no \xe9"}')
-    assert (message.id, message.error.message) == (1, 'no é')
+    assert (message.id, message.error.message) == (1, 'no \ufffd')
 
 
 @ERAS

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import json
 import re
@@ -18,11 +17,6 @@ from .section import ParsedObject, kind_of
 
 _MAX_BYTES = 64 * 1024 * 1024
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), 'utf-32'),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), 'utf-16'),
-)
 _JSON_START = re.compile(r'\s*(\{|/[/*]|\[\s*[\]{])')
 _YAML_START = re.compile(r'(?:[ \t]*(?:#.*)?\n)*(?:---|%YAML|[\w.-]+:(?:\s|$))')
 _COMMENT_OR_STRING = re.compile(r"""//[^\n]*|/\*.*?\*/|(["'])(?:\\.|(?!\1)[^\\\n])*\1""", re.DOTALL)
@@ -47,13 +41,14 @@ def read_text(path: Path, label: str) -> str:
     if len(data) > _MAX_BYTES:
         raise ConfigurationError(f'{label} is larger than {_MAX_BYTES >> 20} MiB. Check the path.')
 
-    encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as exc:
         # Nothing marks a legacy code page, and a wrong guess would corrupt a password or a path.
-        line = data[: exc.start].decode(encoding, 'replace').count('\n') + 1
-        raise ConfigurationError(f'{label} is not valid {encoding.upper()} at line {line}. Save it as UTF-8.') from None
+        line = exc.object[: exc.start].decode(exc.encoding).count('\n') + 1
+        raise ConfigurationError(
+            f'{label} is not valid {exc.encoding.upper()} at line {line}. Save it as UTF-8.'
+        ) from None
     return re.sub(r'\r+\n|\r', '\n', text.lstrip('\ufeff'))
 
 
@@ -85,14 +80,6 @@ def read_env_file(path: Path, label: str) -> dict[str, str]:
         if binding.key is not None and binding.value is not None:
             variables[binding.key] = binding.value
     return variables
-
-
-def _encoding(data: bytes) -> str:
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return encoding
-    # These files start with an ASCII character, so its zero byte gives unmarked UTF-16 away.
-    return {0: 'utf-16-be', 1: 'utf-16-le'}.get(data.find(0, 0, 2), 'utf-8')
 
 
 def _parse(text: str, suffix: str, label: str) -> object:

@@ -13,7 +13,8 @@ from typing import Any
 import anyio
 import httpx2
 
-from .messages import decode, read_exact, read_leniently, unreadable
+from .._utils import decode
+from .messages import read_exact, read_leniently, unreadable
 
 _DRAIN_TIMEOUT = 0.05
 _BUFFER_TIMEOUT = 2.0

@@ -10,11 +10,10 @@ from typing import Any, cast
 from mcp import types
 from pydantic_core import from_json
 
-from .._utils import is_charset
+from .._utils import decode
 
 _UNREADABLE = 'pydantic-ai-mcp-gateway/unreadable'
 _MAX_EXCERPT = 8_000
-_STRAY_BYTE = re.compile('[\udc80-\udcff]')
 _START = re.compile(r'(\[\s*)?\{')
 _LENIENT = json.JSONDecoder(strict=False, parse_constant=lambda _: None)
 
@@ -44,16 +43,6 @@ def read_leniently(raw: bytes, charset: str | None = None, *, is_reply: bool = F
                 if isinstance(item, dict) and not (quoted and 'method' in item):
                     messages.append(_mended(cast(dict[str, Any], item), is_reply))
     return [message for message in messages if message is not None]
-
-
-def decode(raw: bytes, charset: str | None = None) -> str:
-    """Go by the byte order mark, then UTF-8, then the declared charset. Any other byte is read as Windows-1252."""
-    for encoding in (json.detect_encoding(raw), charset):
-        with suppress(ValueError, LookupError):
-            if encoding and is_charset(encoding):
-                return raw.decode(encoding)
-    text = raw.decode(errors='surrogateescape')
-    return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode('cp1252', 'replace'), text)
 
 
 def unreadable(request_id: int | str, text: str) -> types.JSONRPCError:

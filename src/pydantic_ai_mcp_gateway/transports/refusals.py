@@ -13,7 +13,8 @@ import httpx2
 from mcp import types
 from mcp.client.oauth import Challenge
 
-from .messages import decode, read_leniently
+from .._utils import decode
+from .messages import read_leniently
 from .outcomes import Refused
 
 MAX_BODY = 64 * 1024

@@ -25,12 +25,13 @@ from mcp import types
 from mcp.client.stdio import get_default_environment
 from mcp.shared.message import SessionMessage
 
+from .._utils import decode
 from ..config import ancestry
 from ..errors import GatewayError, UpstreamUnavailableError
 from ..identity.redaction import Redactor
 from .exchange import Exchange, current_exchange
 from .failures import too_large
-from .messages import decode, read_exact, read_leniently
+from .messages import read_exact, read_leniently
 from .outcomes import CutOff, NotSent
 
 _MAX_SECRETS = 256

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import struct
 
-from ..._utils import is_charset
+from ..._utils import decode
 
 _OFFICE = 'application/vnd.openxmlformats-officedocument'
 _SIGNATURES = [
@@ -43,7 +42,8 @@ _SIGNATURES = [
         (rb'\x1f\x8b', 'application/gzip'),
     )
 ]
-_NOT_IN_TEXT = re.compile(r'[\x00-\x06\x0e-\x1a\x1c-\x1f\ud800-\udfff]')
+_CHARSET = re.compile(r'charset="?([\w-]+)', re.IGNORECASE)
+_NOT_IN_TEXT = re.compile(r'[\x00-\x06\x0e-\x1a\x1c-\x1f]')
 
 
 def sniff(data: bytes, label: str) -> str | None:
@@ -56,17 +56,9 @@ def sniff(data: bytes, label: str) -> str | None:
 
 def as_text(data: bytes, media_type: str) -> str | None:
     """The file's text if it is text, as SVG is, or an error page that was sent in place of an image."""
-    encodings = ['utf-16'] if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else []
-    encodings += re.findall(r'charset="?([\w-]{1,30})', media_type, re.IGNORECASE)[:1]
-    encodings += ['utf-8-sig', 'cp1252'] if media_type.startswith('text/') else ['utf-8-sig']
-    for encoding in filter(is_charset, encodings):
-        try:
-            text = data.decode(encoding)
-        except (LookupError, ValueError):
-            continue
-        if not _NOT_IN_TEXT.search(text):
-            return text
-    return None
+    declared = _CHARSET.search(media_type)
+    text = decode(data, declared and declared[1])
+    return None if _NOT_IN_TEXT.search(text) else text
 
 
 def image_size(data: bytes, media_type: str) -> tuple[int, ...]:
