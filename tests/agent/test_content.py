@@ -40,7 +40,7 @@ FILES = {
     'audio/mpeg': b'ID3\x04\0\0\0\0\0\0',
     'audio/ogg': b'OggS\0\x02\0\0\0\0',
     'audio/flac': b'fLaC\0\0\0\x22',
-    'video/mp4': b'\0\0\0\x18ftypisom',
+    'video/mp4': b'\0\0\0\x18ftypisom\0\0\2\0isommp41',
     'video/webm': b'\x1aE\xdf\xa3\x9fB\x82\x84webm',
     'application/vnd.openxmlformats-officedocument.wordprocessingml.document': archive('word/document.xml'),
     'application/vnd.openxmlformats-officedocument.spreadsheetml.sheet': archive('xl/workbook.xml'),
@@ -84,6 +84,10 @@ def test_a_file_gets_the_type_of_its_bytes(media_type):
 )
 def test_a_file_of_text_becomes_text(text, encoding, media_type):
     assert for_model(file(text.encode(encoding), media_type), Scripted()) == text
+
+
+def test_only_the_label_says_that_a_container_holds_just_sound():
+    assert 'of type audio/webm' in for_model(file(FILES['video/webm'], 'audio/webm'), None)
 
 
 def test_a_stray_byte_in_a_text_is_replaced():
@@ -180,7 +184,7 @@ async def test_the_users_own_files_count_too():
 
 
 async def test_a_rare_type_reaches_only_a_model_that_lists_it():
-    photo = file(b'\0\0\0\x18ftypheic', 'image/heic')
+    photo = file(b'\0\0\0\x18ftypheic\0\0\0\0mif1heic', 'image/heic')
     async with wired('google') as (gemini, _), wired('chat') as (gpt, _):
         assert for_model(photo, gemini) is photo
         assert 'image/heic' in for_model(photo, FallbackModel(gemini, gpt))

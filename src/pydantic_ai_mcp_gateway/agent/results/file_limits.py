@@ -12,7 +12,7 @@ from pydantic_ai.messages import BinaryContent, ImageUrl, ModelMessage, ToolRetu
 from pydantic_ai.models import Model
 
 from ..._utils import Memo
-from .media import image_size
+from .media import longer_side
 
 _ANY = 2**62
 
@@ -34,9 +34,9 @@ class Footprint:
     def of(cls, data: bytes, media_type: str) -> Footprint:
         """Measure a file."""
         kind = media_type.partition('/')[0]
-        return cls(
-            kind if kind in ('image', 'audio', 'video') else 'document', len(data), max(image_size(data, media_type))
-        )
+        if kind == 'image':
+            return cls(kind, len(data), longer_side(data))
+        return cls(kind if kind in ('audio', 'video') else 'document', len(data), side=0)
 
 
 @dataclass(frozen=True)
