@@ -13,15 +13,11 @@ from inline_snapshot import snapshot
 
 from pydantic_ai_mcp_gateway import GatewayToolset
 from pydantic_ai_mcp_gateway.cli.loops import OwnAddress
-from pydantic_ai_mcp_gateway.cli.options import read
 from pydantic_ai_mcp_gateway.config import ancestry
 from tests.support.clients import COMMAND, ask, client, execute, over_stdio, serving, write_config
 from tests.support.hosting import unused_url
 from tests.support.model import events
 from tests.support.servers import small_stdio
-
-NAME = 'pydantic-ai-mcp-gateway'
-SKIPPED = {'gateway': 'it would start this gateway again'}
 
 
 def entry(line, **options):
@@ -35,10 +31,8 @@ def gateway_for(file):
 
 @pytest.fixture
 def project(tmp_path, monkeypatch):
-    """The working folder, which is also the home folder. It has a link to `mcp.json`, and a subfolder."""
+    """The working folder, which has a subfolder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv('HOME', str(tmp_path))
-    (tmp_path / 'link.json').symlink_to('mcp.json')
     (tmp_path / 'other').mkdir()
     return tmp_path
 
@@ -56,50 +50,6 @@ def wrapper(tmp_path, log):
     return write
 
 
-@pytest.mark.parametrize(
-    'own',
-    [
-        entry(f'{NAME} serve mcp.json --stdio'),
-        entry(f'/opt/bin/{NAME} serve --stdio --lock a.json --input=a=b ./other/../mcp.json', required=True),
-        entry('python3.12 -m pydantic_ai_mcp_gateway serve ~/mcp.json --stdio', include_instructions=True),
-        entry(f'uvx {NAME}@0.1.0 serve link.json --stdio'),
-        entry(f'uvx --from {NAME}[local] {NAME} serve ${{workspaceFolder}}/mcp.json --stdio'),
-        entry(f'uv run --project other {NAME} serve ../mcp.json --stdio', cwd='other'),
-        entry(f'pipx run {NAME}==0.1.0 serve ${{userHome}}/mcp.json --stdio'),
-        entry(f"sh -c '{NAME} serve mcp.json --stdio'"),
-        entry(f"""/bin/bash -lc 'exec uvx {NAME} serve "$HOME/$FILE" --stdio'""", env={'FILE': 'mcp.json'}),
-    ],
-    ids=lambda own: own['command'],
-)
-def test_the_command_is_recognised_however_it_is_spelt(project, own):
-    write_config(project, gateway=own, small=small_stdio())
-    (project / 'mcp.json').write_text((project / 'mcp.json').read_text().replace('{', '{"dialect": "cursor", ', 1))
-    for file in ('mcp.json', 'link.json'):
-        config = read(Path(file), ())
-        assert (list(config.upstreams), config.skipped) == (['small'], SKIPPED)
-
-
-@pytest.mark.parametrize(
-    'other',
-    [
-        entry(f'{NAME} serve other.json --stdio --store mcp.json'),
-        entry(f'{NAME} serve mcp.json --stdio', cwd='other'),
-        entry(f'{NAME} serve ~/mcp.json --stdio', env={'HOME': 'other'}),
-        entry(f'{NAME} serve'),
-        entry(f'{NAME} serve mcp\0.json'),
-        entry(f'uv run --directory other {NAME} serve mcp.json --stdio'),
-        entry(f"sh -c 'cd other && {NAME} serve mcp.json --stdio'"),
-        entry('sh -c "\'"'),
-        entry(f'ssh build {NAME} serve mcp.json --stdio'),
-        entry(f'docker run -i {NAME} serve mcp.json --stdio'),
-        entry('uvx another-gateway serve mcp.json'),
-    ],
-    ids=lambda other: other['command'],
-)
-def test_a_command_that_may_mean_another_file_is_kept(project, other):
-    assert list(read(Path(write_config(project, other=other)), ()).upstreams) == ['other']
-
-
 @pytest.mark.parametrize('hidden', [False, True])
 def test_the_commands_skip_the_entry_and_succeed(cli, tmp_path, wrapper, log, hidden):
     config = write_config(
@@ -114,13 +64,6 @@ def test_the_commands_skip_the_entry_and_succeed(cli, tmp_path, wrapper, log, hi
 
 
 def test_a_file_with_nothing_else_is_a_mistake(cli, tmp_path, wrapper):
-    assert cli('check', write_config(tmp_path, gateway=gateway_for(tmp_path / 'mcp.json'))) == snapshot(
-        (
-            2,
-            '',
-            "Error: mcp.json has no servers but the gateway itself. Skipped 'gateway': it would start this gateway again. Give the file that lists your servers.\n",
-        )
-    )
     status, out, _ = cli('check', write_config(tmp_path, gateway=wrapper(tmp_path / 'mcp.json')), '--json')
     assert (status, json.loads(out)['upstreams']['gateway']['last_error']) == snapshot(
         (
@@ -135,7 +78,7 @@ Remove it from the file.\
 
 async def test_serve_says_what_it_skips_and_starts_a_hidden_gateway_only_once(tmp_path, wrapper, log):
     file, stderr = tmp_path / 'mcp.json', tmp_path / 'stderr'
-    config = write_config(tmp_path, gateway=gateway_for(file), hidden=wrapper(file), small=small_stdio())
+    config = write_config(tmp_path, hidden=wrapper(file), small=small_stdio())
     async with over_stdio(config, log_file=stderr) as connected:
         assert (await ask(connected, 'discover_tools'))['domains'] == snapshot(
             [
@@ -147,21 +90,12 @@ async def test_serve_says_what_it_skips_and_starts_a_hidden_gateway_only_once(tm
             ]
         )
         assert stderr.read_text() == snapshot("""\
-Warning: Skipped 'gateway': it would start this gateway again.
 Warning: Upstream 'hidden' is skipped, because it would start this gateway again. Remove it from the file.
 """)
         async with asyncio.timeout(60):
             while stderr.read_text().count("'hidden'") < 2:  # It is tried again after its back-off.
                 await ask(connected, 'discover_tools')
     assert len(events(log, 'start')) == 1
-
-
-def test_of_two_files_that_list_each_other_only_the_way_back_is_skipped(cli, project):
-    team = write_config(project / 'other', gateway=gateway_for(project / 'mcp.json'), small=small_stdio())
-    config = write_config(project, team=gateway_for(team))
-    assert read(Path(config), ()).skipped == {'team/gateway': SKIPPED['gateway']}
-    status, out, _ = cli('call', config, 'team_discover_tools')
-    assert (status, json.loads(out)['domains']) == (0, [{'name': 'small', 'tool_count': 9}])
 
 
 def test_two_files_that_hide_each_other_end_too(cli, project, wrapper, log):
@@ -226,10 +160,9 @@ async def test_serve_skips_its_own_address_and_so_does_a_reload(tmp_path):
         async with client(url) as connected:
             assert await next_line() == snapshot("Warning: Skipped 'own': its `url` is this gateway's own address.\n")
             by_name = {'url': url.replace('127.0.0.1', 'localhost'), 'auth': 'oauth'}
-            write_config(tmp_path, named=by_name, gateway=gateway_for(config), small=small_stdio())
-            assert [await next_line() for _ in range(3)] == snapshot(
+            write_config(tmp_path, named=by_name, small=small_stdio())
+            assert [await next_line() for _ in range(2)] == snapshot(
                 [
-                    "Warning: Skipped 'gateway': it would start this gateway again.\n",
                     "Warning: Skipped 'named': its `url` is this gateway's own address.\n",
                     'Reloaded mcp.json: serving small.\n',
                 ]

@@ -1,6 +1,6 @@
-"""Skips the entries through which a gateway would start itself, or send requests to itself.
+"""Keeps a gateway from sending requests to itself, or from starting itself without end.
 
-This module finds those that can be recognised from the file. `config/ancestry.py` stops the others when they start.
+An entry's URL can be recognised from the file. A command is recognised only when it starts, by `config/ancestry.py`.
 """
 
 from __future__ import annotations
@@ -8,22 +8,19 @@ from __future__ import annotations
 import ipaddress
 import os
 import socket
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import urlsplit
 
-from fastmcp.client.transports import StdioTransport
 from pydantic_ai.mcp import MCPToolset
 
 from .._utils import is_loopback
-from ..config import Config, ancestry, read_config
+from ..config import Config, ancestry
 from ..errors import ConfigurationError
 from ..upstream import Upstream
 from . import terminal
-from .launchers import served_file
 
 STARTS_ITSELF = 'it would start this gateway again'
 _OWN_ADDRESS = "its `url` is this gateway's own address"
@@ -53,26 +50,26 @@ class OwnAddress:
         return host == 'localhost' and self.ip in ('127.0.0.1', '::1')
 
 
-def without_own_command(config: Config) -> Config:
-    """Skip each entry that serves this file, or one that a gateway above this process serves.
-
-    A gateway for another file stays. If that file leads back here, its gateway skips the entry that does, which is
-    listed here too, as `outer/inner`.
-    """
-    assert config.file is not None
-    return _skip(config, dict.fromkeys(_loops(config, {os.path.realpath(config.file)}, set()), STARTS_ITSELF))
-
-
 def without_own_address(config: Config, own: OwnAddress | None) -> Config:
     """Skip each entry whose URL is the one that is being served. Over stdio there is none."""
-    urls = {name: url for name, upstream in config.upstreams.items() if (url := _url(upstream))}
-    return _skip(config, {name: _OWN_ADDRESS for name, url in urls.items() if own and own.is_in(url)})
+    if own is None:
+        return config
+    names = [name for name, upstream in config.upstreams.items() if own.is_in(_url(upstream))]
+    upstreams = {name: it for name, it in config.upstreams.items() if name not in names}
+    if not upstreams:
+        reasons = ' '.join(f'Skipped {name!r}: {_OWN_ADDRESS}.' for name in names)
+        raise ConfigurationError(
+            f'{config.file} has no servers but the gateway itself. {reasons} Give the file that lists your servers.'
+        )
+    oauth = {name: it for name, it in config.oauth.items() if name in upstreams}
+    skipped = config.skipped | dict.fromkeys(names, _OWN_ADDRESS)
+    return replace(config, upstreams=upstreams, oauth=oauth, skipped=skipped)
 
 
 def note_loops(config: Config) -> None:
     """Say on stderr which entries have been skipped here."""
     for name, why in config.skipped.items():
-        if why in (STARTS_ITSELF, _OWN_ADDRESS):
+        if why == _OWN_ADDRESS:
             terminal.note(f'Warning: Skipped {name!r}: {why}.')
 
 
@@ -88,45 +85,10 @@ def refuse_to_loop(path: Path, *, stdio: bool) -> None:
     )
 
 
-def _loops(config: Config, above: set[str], followed: set[str]) -> Iterator[str]:
-    """The names of the entries that serve one of the files `above`. No file is `followed` twice."""
-    for name, upstream in config.upstreams.items():
-        if (file := _file_served_by(upstream)) is None:
-            continue
-        if (real := os.path.realpath(file)) in above or ancestry.times_served(file):
-            yield name
-        elif real not in followed and os.path.isfile(file):
-            followed.add(real)
-            with suppress(ConfigurationError):  # Its own gateway reports what is wrong with it.
-                with terminal.without_warnings(''):
-                    other = read_config(file, on_error='skip')
-                yield from (f'{name}/{inner}' for inner in _loops(other, above | {real}, followed))
-
-
-def _file_served_by(upstream: Upstream) -> Path | None:
-    if not isinstance(transport := _transport(upstream), StdioTransport):
-        return None
-    env = cast(Mapping[str, str | None], upstream.env or {})  # A file holds no function.
-    return served_file([transport.command, *transport.args], transport.cwd, env)
-
-
-def _url(upstream: Upstream) -> str | None:
-    transport = _transport(upstream)
-    return transport if isinstance(transport, str) else getattr(transport, 'url', None)
-
-
-def _transport(upstream: Upstream) -> object:
-    """An entry's transport, or for one that is `public_only`, its URL."""
+def _url(upstream: Upstream) -> str:
+    """An entry's URL, which is empty for a command."""
     source = cast(object, upstream.source)
-    return cast(MCPToolset[Any], source).client.transport if isinstance(source, MCPToolset) else source
-
-
-def _skip(config: Config, reasons: Mapping[str, str]) -> Config:
-    upstreams = {name: it for name, it in config.upstreams.items() if name not in reasons}
-    if not upstreams:
-        skipped = ' '.join(f'Skipped {name!r}: {why}.' for name, why in reasons.items())
-        raise ConfigurationError(
-            f'{config.file} has no servers but the gateway itself. {skipped} Give the file that lists your servers.'
-        )
-    oauth = {name: it for name, it in config.oauth.items() if name in upstreams}
-    return replace(config, upstreams=upstreams, oauth=oauth, skipped={**config.skipped, **reasons})
+    if isinstance(source, str):  # An entry that is `public_only`.
+        return source
+    transport = cast(MCPToolset[Any], source).client.transport if isinstance(source, MCPToolset) else source
+    return getattr(transport, 'url', '')

@@ -94,15 +94,13 @@ def read(
 ) -> Config:
     """Read the configuration. On a terminal, `ask` gives the inputs that the command line has not.
 
-    A bad entry is reported on stderr and listed in `Config.errors`, unless `on_error` is `'raise'`. An entry that
-    would start a gateway for this same file is listed in `Config.skipped`.
+    A bad entry is reported on stderr and listed in `Config.errors`, unless `on_error` is `'raise'`.
     """
     from ..config import read_config
     from ..errors import ConfigurationError
-    from .loops import without_own_command
 
     if not all('=' in item for item in inputs):
         raise ConfigurationError('`--input` takes ID=VALUE, such as `--input crm-token=abc`.')
     values = {name: value for name, _, value in (item.partition('=') for item in inputs)}
     ask = ask if ask and sys.stdin.isatty() else None
-    return without_own_command(read_config(path, inputs=values, ask=ask, on_error=on_error))
+    return read_config(path, inputs=values, ask=ask, on_error=on_error)
