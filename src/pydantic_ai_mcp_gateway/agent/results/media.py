@@ -18,7 +18,8 @@ _PYDANTIC_AI_NAMES = {
     'image/apng': 'image/png',
     'video/x-m4v': 'video/mp4',
 }
-_HEAD_BYTES = 1_024
+_SAMPLE_BYTES = 1_024
+_MAX_HEADER_BYTES = 1 << 20
 _CHARSET = re.compile(r'charset="?([\w-]+)', re.IGNORECASE)
 _NOT_IN_TEXT = re.compile(r'[\x00-\x06\x0e-\x1a\x1c-\x1f]')
 
@@ -26,7 +27,7 @@ _NOT_IN_TEXT = re.compile(r'[\x00-\x06\x0e-\x1a\x1c-\x1f]')
 def sniff(data: bytes, label: str) -> str | None:
     """The media type that the bytes show, if they show one. Only `label` tells whether a container holds just sound."""
     found: str | None = cast(Any, filetype).guess_mime(data)
-    if found is None or (found != 'application/pdf' and as_text(data[:_HEAD_BYTES], '')):
+    if found is None or (found != 'application/pdf' and as_text(data[:_SAMPLE_BYTES], '')):
         return None  # A text may begin with a short signature, as 'BMW' does with that of a bitmap.
     if label == found.replace('video/', 'audio/'):
         found = label
@@ -42,4 +43,5 @@ def as_text(data: bytes, media_type: str) -> str | None:
 
 def longer_side(image: bytes) -> int:
     """An image's longer side in pixels, or 0 where its header does not tell."""
-    return max(0, *cast(Any, imagesize).get(BytesIO(image)))
+    header = BytesIO(image[:_MAX_HEADER_BYTES])  # A crafted file could keep the parser busy for seconds.
+    return max(0, *cast(Any, imagesize).get(header))
