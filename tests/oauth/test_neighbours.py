@@ -1,8 +1,6 @@
 """One upstream's trouble stays its own."""
 
 import asyncio
-import time
-from types import SimpleNamespace
 
 import pytest
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
@@ -89,15 +87,11 @@ class HangingStore(InMemoryOAuthStore):
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    """A short wait for a store, and a back-off that ends when the test moves `clock.now`."""
-    clock = SimpleNamespace(now=1_000.0)
-    monkeypatch.setattr(store_timeouts, 'time', SimpleNamespace(monotonic=lambda: clock.now + time.monotonic() / 1e4))
+def short_wait(monkeypatch):
     monkeypatch.setattr(store_timeouts, '_WAIT', 0.3)
-    return clock
 
 
-async def test_a_store_that_hangs_costs_one_wait_and_only_its_own_upstreams(hosted, clock):
+async def test_a_store_that_hangs_costs_only_its_own_upstreams(hosted, short_wait):
     store = HangingStore()
     upstreams = {'crm': Upstream(hosted.url, auth=oauth_app(store)), 'wiki': Upstream(hosted.url, auth=oauth_app())}
     async with GatewayToolset(upstreams) as gateway:
@@ -105,69 +99,27 @@ async def test_a_store_that_hangs_costs_one_wait_and_only_its_own_upstreams(host
         for name in upstreams:
             await sign_in(gateway, 'ada', upstream=name)
         store.is_up = False
-        for _ in range(3):
-            assert 'deals of ada' in await deals(gateway, 'wiki')
+        assert 'deals of ada' in await deals(gateway, 'wiki')
+        assert store.kept_waiting == 1
         said = await deals(gateway)
         assert ('The OAuth store is not answering' in said, 'sign in' in said) == (True, False)
         with pytest.raises(OAuthUnavailableError):
             await gateway.sign_in_status(user_id='ada')
-        assert store.kept_waiting == 1
-        clock.now += 1
-        await deals(gateway)
-        assert store.kept_waiting == 2
         store.is_up = True
-        clock.now += 2
         assert 'deals of ada' in await deals(gateway)
 
 
-async def test_a_store_that_hangs_does_not_hold_up_the_clients_of_a_served_gateway(hosted, clock):
+async def test_a_store_that_hangs_leaves_a_served_client_the_other_upstreams(hosted, short_wait):
     store = HangingStore()
     store.is_up = False
     verifier = StaticTokenVerifier({'token': {'client_id': 'editor', 'sub': 'ada'}})
     upstreams = {'crm': Upstream(hosted.url, auth=oauth_app(store)), 'office': office()}
     with served(upstreams, auth=verifier, identity=None) as gateway:
         async with client(gateway.url, {'Authorization': 'Bearer token'}) as connected:
-            for _ in range(3):
-                found = await ask(connected, 'discover_tools', query='send invoice')
-                assert found['tools'][0]['name'] == 'office_send_invoice'
+            found = await ask(connected, 'discover_tools', query='send invoice')
+            assert found['tools'][0]['name'] == 'office_send_invoice'
             assert 'The OAuth store is not answering' in await execute(connected, 'crm_list_open_deals')
-    assert (store.kept_waiting, hosted.seen) == (1, [])
-
-
-async def test_a_store_is_left_alone_for_everyone_only_when_several_users_have_waited(hosted, clock):
-    store = HangingStore()
-    gateway = GatewayToolset({'crm': Upstream(hosted.url, auth=oauth_app(store))})
-
-    async def hang(*users):
-        store.is_up, store.kept_waiting = False, 0
-        for user in users:
-            with pytest.raises(OAuthUnavailableError):
-                await gateway.sign_in_status(user_id=user)
-        store.is_up = True
-        return store.kept_waiting
-
-    assert await hang('ada', 'ada') == 1
-    assert await gateway.sign_in_status(user_id='bo') == {'crm': False}
-    assert await hang('ada', 'bo', 'cy', 'di', 'ed') == 3
-
-
-async def test_a_store_that_answers_others_is_waited_for(hosted, monkeypatch):
-    monkeypatch.setattr(store_timeouts, '_WAIT', 0.3)
-    released = asyncio.Event()
-
-    class BusyStore(InMemoryOAuthStore):
-        async def get(self, key):
-            if key.context.user_id == 'ada':
-                await released.wait()
-            return await super().get(key)
-
-    gateway = GatewayToolset({'crm': Upstream(hosted.url, auth=oauth_app(BusyStore()))})
-    hers = asyncio.create_task(gateway.sign_in_status(user_id='ada'))
-    for _ in range(50):
-        await gateway.sign_in_status(user_id='bo')
-        await asyncio.sleep(0.02)
-    released.set()
-    assert await hers == {'crm': False}
+    assert hosted.seen == []
 
 
 async def test_a_run_can_follow_a_failure_that_the_application_has_caught(hosted):

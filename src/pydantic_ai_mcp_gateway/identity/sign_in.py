@@ -102,7 +102,7 @@ async def _first_issuer(auth: UserAuth, principal: Principal) -> str | None:
             stored = await store.get(key)
         return json.loads(stored or '{}').get('issuer')
 
-    if (first := await without_hanging(auth, read)) != principal.issuer:
+    if (first := await without_hanging(read())) != principal.issuer:
         warn_once(
             'Tokens from two issuers have the same subject. Each of those users has a sign-in of their own, but '
             "`browser_user` cannot tell their browsers apart, so one could open the other's link. "

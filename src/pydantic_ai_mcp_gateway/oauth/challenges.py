@@ -117,7 +117,7 @@ async def noted_challenge(auth: UserAuth, state: SignInState) -> NotedChallenge:
             case _:
                 return noted
 
-    return await without_hanging(auth, read)
+    return await without_hanging(read())
 
 
 async def note_challenge(
@@ -169,7 +169,7 @@ async def _update(auth: UserAuth, change: Callable[[str | None], NotedChallenge 
                 return
 
     with suppress(OAuthError):  # At worst, the user is asked once more.
-        await without_hanging(auth, write)
+        await without_hanging(write())
 
 
 def _read(stored: str | None) -> NotedChallenge | None:

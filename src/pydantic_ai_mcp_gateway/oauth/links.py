@@ -32,7 +32,7 @@ async def note_link(auth: UserAuth) -> str:
             await store.compare_and_set(key, await store.get(key), noted, _LIFETIME)
 
         with suppress(OAuthError):  # The link still works where the browser is given the same URL.
-            await without_hanging(auth, write)
+            await without_hanging(write())
     return url_digest
 
 
@@ -45,7 +45,7 @@ async def linked_query(auth: UserAuth, url_digest: str) -> str | None:
     for url in (auth.server_url, without_query(auth.server_url)):
         if _digest(auth, url) == url_digest:
             return query_of(url)
-    stored = await without_hanging(auth, lambda: plain_store(auth).get(_key(auth, url_digest)))
+    stored = await without_hanging(plain_store(auth).get(_key(auth, url_digest)))
     match json.loads(stored or '{}'):
         case {'version': 1, 'query': str(query)}:
             return query

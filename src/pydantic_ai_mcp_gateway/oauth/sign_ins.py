@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from functools import partial
 
 from mcp.client.oauth import Challenge, OAuthError, PreRegistrationRequiredError, ServerSettings, UserAuth
 
@@ -21,7 +20,7 @@ async def read_state(auth: UserAuth) -> tuple[ServerSettings, SignInState]:
     """The user's settings and sign-in. The store's time-out does not cover a slow `server_settings` function."""
     settings = await auth.get_settings()
     settled = _compat.oauth.with_user_config(auth, server_settings={auth.server_url: settings})
-    return settings, await without_hanging(auth, partial(_compat.oauth.sign_in_state, settled))
+    return settings, await without_hanging(_compat.oauth.sign_in_state(settled))
 
 
 async def is_signed_in(auth: UserAuth) -> bool:
@@ -51,7 +50,7 @@ async def end_sign_in(auth: UserAuth, siblings: Callable[[], Awaitable[Sequence[
 
     A sign-in of version 0.1.0 is spared while it is used by one of the `siblings`, whose URLs have other queries.
     """
-    old = await _old_sign_in(auth) if '?' in auth.server_url else None
+    old = await without_hanging(old_sign_in(auth)) if '?' in auth.server_url else None
     if old is None:
         is_revoked = await auth.delete_tokens()
     elif siblings and await _is_used_by_any(old, await siblings()):
@@ -63,14 +62,10 @@ async def end_sign_in(auth: UserAuth, siblings: Callable[[], Awaitable[Sequence[
     return is_revoked
 
 
-async def _old_sign_in(auth: UserAuth) -> OldSignIn | None:
-    return await without_hanging(auth, partial(old_sign_in, auth))
-
-
 async def _is_used_by_any(old: OldSignIn, auths: Sequence[UserAuth]) -> bool:
     for auth in auths:
         with suppress(OAuthError):  # It may have another store, whose failure must not stop this sign-out.
-            if await _old_sign_in(auth) == OldSignIn(old.stored, is_used=True):
+            if await without_hanging(old_sign_in(auth)) == OldSignIn(old.stored, is_used=True):
                 return True
     return False
 
