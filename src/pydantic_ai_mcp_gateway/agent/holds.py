@@ -7,7 +7,6 @@ the new one. The old one therefore parks its hold here, and the new one takes it
 from __future__ import annotations
 
 import asyncio
-import copy
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
@@ -16,33 +15,17 @@ from typing import Any
 
 from pydantic_ai.toolsets import AbstractToolset
 
-from ..connections import Pool
-from ..core.gateway import Gateway
-from ..state import RunState
+from ..core.gateway import Gateway, Hold
 
 _SECONDS_TO_CLAIM = 1.0
-
-
-@dataclass
-class RunHold:
-    """A run's hold on a gateway's connection pool, with what the run has resolved so far."""
-
-    gateway: Gateway
-    pool: Pool
-    run_id: str | None
-    state: RunState
-
-    async def release(self) -> None:
-        """Give the hold up."""
-        self.gateway.catalog.close_unused(self.state)
-        await self.gateway.connections.release(self.pool)
 
 
 @dataclass(eq=False)
 class _Parked:
     """A hold that waits for the next step's toolset, and the timer that releases it if none comes."""
 
-    hold: RunHold
+    hold: Hold
+    run_id: str | None
     timer: asyncio.Task[None] | None = None
 
 
@@ -50,32 +33,21 @@ class _Parked:
 _parked: ContextVar[list[_Parked]] = ContextVar('parked')
 
 
-async def acquire(gateway: Gateway, run_id: str | None) -> RunHold:
+async def acquire(gateway: Gateway, run_id: str | None) -> Hold:
     """Hold the gateway's connections for a run, taking over from the toolset of the step before."""
     parked = _parked.get([])
-    earlier = next(
-        (it for it in parked if it.hold.run_id == run_id and it.hold.gateway.fixed_names == gateway.fixed_names), None
-    )
-    if earlier is None:
-        return RunHold(gateway, gateway.connections.hold(), run_id, RunState())
-    before = earlier.hold
-    is_same = before.gateway.source is gateway.source
-    state = before.state if is_same else RunState(listings=before.state.listings)
-    before.state = RunState()
-    if not gateway.connections.is_held:
-        # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
-        gateway = copy.copy(gateway)
-        gateway.connections, gateway.catalog = before.gateway.connections, before.gateway.catalog
-        gateway.kept = gateway.kept and (before.gateway.kept or gateway.kept)
-    hold = RunHold(gateway, gateway.connections.hold(), run_id, state)
-    await _release(parked, earlier)
-    return hold
+    for earlier in parked:
+        if earlier.run_id == run_id and list(earlier.hold.gateway.fixed_upstreams) == list(gateway.fixed_upstreams):
+            hold = earlier.hold.pass_on(gateway)
+            await _release(parked, earlier)
+            return hold
+    return Hold(gateway)
 
 
-def park(hold: RunHold) -> None:
+def park(hold: Hold, run_id: str | None) -> None:
     """Leave the hold for the next step's toolset. If the factory gives none, it is released shortly."""
     _parked.set(parked := _parked.get([]))
-    parked.append(entry := _Parked(hold))
+    parked.append(entry := _Parked(hold, run_id))
 
     async def expire() -> None:
         try:

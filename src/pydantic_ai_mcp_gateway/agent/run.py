@@ -14,7 +14,7 @@ from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
 from .._utils import gather, object_token
 from ..caller import Caller
-from ..core.gateway import Gateway, views_of
+from ..core.gateway import Gateway, Hold, views_of
 from ..core.search.lists import SearchLists
 from ..core.search.page import ResultPage
 from ..core.search.searching import near_names, search
@@ -55,7 +55,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     def __init__(self, gateway: Gateway, settings: Settings, run_id: str | None) -> None:
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
-        self._holds: list[holds.RunHold] = []
+        self._holds: list[Hold] = []
         self._state = RunState()
         self._root: AbstractToolset[Any] | None = None
         """All the toolsets of the run, once this is known to be among them."""
@@ -76,7 +76,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     async def __aenter__(self) -> Self:
         hold = await holds.acquire(self.gateway, self._run_id)
-        self.gateway, self._state = hold.gateway, hold.state
+        self.gateway, self._state = hold.gateway, hold.run
         self._holds.append(hold)
         return self
 
@@ -84,7 +84,7 @@ class GatewayRun(AbstractToolset[Any]):
         hold = self._holds.pop()
         root, self._root = self._root, None
         if root is not None and not holds.is_part_of(root, self):
-            holds.park(hold)
+            holds.park(hold, self._run_id)
         else:
             await hold.release()
 
@@ -230,7 +230,7 @@ class GatewayRun(AbstractToolset[Any]):
             may_be_guarded=partial(may_be_guarded, ctx, self),
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
-        async with self.gateway.connections.held(), pauser.recording() as ctx:
+        async with self.gateway.held(), pauser.recording() as ctx:
             call = kind(self.gateway, self._settings, caller, ctx, pauser)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import copy
 import os
 import threading
@@ -19,9 +18,8 @@ from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool
 from .._utils import Memo
 from ..caller import Caller, FromContext, Headers, refuse_context
 from ..config import load_config
-from ..connections import Pool
 from ..core import resources, sign_in
-from ..core.gateway import Gateway
+from ..core.gateway import Gateway, Hold
 from ..core.search import searching
 from ..core.search.lists import SearchLists
 from ..core.search.page import ResultPage
@@ -130,7 +128,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             on_sign_in=on_sign_in,
         )
         self._rankers = Memo[object, tuple[object, Ranker]](4)
-        self._holds: list[Pool] = []
+        self._holds: list[Hold] = []
         self._holds_lock = threading.Lock()
 
     @classmethod
@@ -434,17 +432,16 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
 
     async def __aenter__(self) -> Self:
         with self._holds_lock:
-            self._holds.append(self._gateway.connections.hold(lasting=True))
+            self._holds.append(Hold(self._gateway, lasting=True))
         return self
 
     async def __aexit__(self, *args: Any) -> None:
-        loop = asyncio.get_running_loop()
         with self._holds_lock:
             if not self._holds:
                 raise RuntimeError('This `GatewayToolset` was exited more often than it was entered.')
-            pool = next((pool for pool in self._holds if pool.loop is loop), self._holds[-1])
-            self._holds.remove(pool)
-        await self._gateway.connections.release(pool)
+            hold = next((hold for hold in self._holds if hold.is_on_this_loop), self._holds[-1])
+            self._holds.remove(hold)
+        await hold.release()
 
     async def for_run(self, ctx: RunContext[AgentDepsT]) -> AbstractToolset[AgentDepsT]:
         return self._run(ctx)
@@ -469,7 +466,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         self._settings.sampling.receive_from(visitor)
 
     def __repr__(self) -> str:
-        return f'{type(self).__name__}({self._gateway.fixed_names!r}, id={self.id!r})'
+        return f'{type(self).__name__}({list(self._gateway.fixed_upstreams)!r}, id={self.id!r})'
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -484,10 +481,10 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     async def _acting_as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Caller]:
         """Yield the caller for a method that is used without a model, and hold the connections open meanwhile."""
         caller = await self._settings.caller_outside_a_run(ctx, deps, user_id)
-        async with self._gateway.connections.held():
+        async with self._gateway.held():
             try:
                 yield caller
             finally:
                 if caller.conversation_id is None:
-                    self._gateway.connections.pool.close_conversation(caller.run.token)
-                self._gateway.catalog.close_unused(caller.run)
+                    self._gateway.end_conversation(caller.run.token)
+                self._gateway.close_unused(caller.run)

@@ -52,7 +52,7 @@ async def call(
                 return local_caller()
         raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
 
-    async with gateway.connections.held():
+    async with gateway.held():
         with terminal.working('Starting') as show, terminal.without_warnings('Upstream'):
 
             async def show_sending(_: object) -> None:

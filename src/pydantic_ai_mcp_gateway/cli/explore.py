@@ -29,7 +29,7 @@ async def list_each(
 
     An upstream that turns out to be this gateway itself is left out, unless there is no other.
     """
-    names = gateway.fixed_names if among is None else list(among)
+    names = list(gateway.fixed_upstreams if among is None else among)
     pending = names.copy()
     with terminal.working('Starting') as show:
 
@@ -41,7 +41,7 @@ async def list_each(
             return found, time.perf_counter() - started
 
         show(f'Waiting for {", ".join(pending)}')
-        async with gateway.connections.held():
+        async with gateway.held():
             results = await gather([list_one(name) for name in names])
     listings = dict(zip(names, results, strict=True))
     return {name: it for name, it in listings.items() if not any(map(_is_loop, it[0].outages))} or listings
@@ -110,7 +110,7 @@ async def search(
     check_number('--limit', limit, whole=True)
     gateway = common.gateway(read(config, common.inputs))
     ranker = Ranker(embedder)
-    async with gateway.connections.held():
+    async with gateway.held():
         with terminal.working('Listing tools') as show:
             lists = await SearchLists.of(gateway, local_caller(), current=True)
             await ranker.prepare([view.listing.index for view in lists.views], store=gateway.store, on_progress=show)

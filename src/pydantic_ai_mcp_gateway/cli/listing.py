@@ -35,7 +35,7 @@ async def tools(
     if name is not None and not name.strip():
         raise ConfigurationError("The name is empty. Give a tool's name or a part of one, or leave it out.")
     gateway = common.gateway(read(config, common.inputs))
-    async with gateway.connections.held():
+    async with gateway.held():
         found, outages = await (_list(gateway) if name is None else _find(gateway, name))
     if as_json:
         terminal.say_json([_as_json(tool, with_parameters=name is not None) for tool in found])
@@ -66,7 +66,7 @@ async def _find(gateway: Gateway, name: str) -> tuple[list[CatalogTool], list[Up
     found, outages = await _list(gateway, owners)
     if exact := [tool for tool in found if tool.name == name]:
         return exact, outages
-    more, more_outages = await _list(gateway, [other for other in gateway.fixed_names if other not in owners])
+    more, more_outages = await _list(gateway, [other for other in gateway.fixed_upstreams if other not in owners])
     found, outages = found + more, outages + more_outages
     pattern = name.lower() if any(char in name for char in '*?[') else f'*{name.lower()}*'
     if matches := [it for it in found if any(fnmatchcase(own.lower(), pattern) for own in (it.name, it.tool))]:

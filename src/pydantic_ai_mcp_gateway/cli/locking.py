@@ -49,7 +49,7 @@ async def lock(
         example = path / 'mcp.lock.json'
         raise ConfigurationError(f'`--lock` names the folder {path}, and not a file. Give a path such as {example}.')
     locked = Lock.read(path) if check else None
-    async with gateway.connections.held():
+    async with gateway.held():
         listings = {name: listed for name, (listed, _) in (await list_each(gateway)).items()}
         views = [view for listed in listings.values() if not listed.outages for view in listed.views]
         texts = await gather([gateway.catalog.read_instructions(view.route) for view in views])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
+import copy
 import os
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, cast
 
 from mcp import types
@@ -12,12 +14,15 @@ from mcp import types
 from .._utils import digest, gather
 from ..caller import Caller
 from ..catalog import Audience, Catalog, Listing, ListResult, Lock
+from ..client import BackChannel
 from ..connections import ConnectionManager
 from ..connections.health import HealthReport
 from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route, general_headers, keys, principal_of, volatile
 from ..identity.principal import is_application
 from ..limits import Limits, check_number
+from ..state import RunState
+from ..upstream import Upstream
 from .policy import Policy
 from .storage.kept import KeptResults
 from .storage.ledger import Ledger
@@ -30,7 +35,7 @@ from .views import PermittedTool, ToolView, UpstreamStatus, ViewsAndOutages
 class Gateway:
     """The core that both fronts use. It owns the upstreams, their connections and tool lists, and what is stored.
 
-    Its methods that reach an upstream expect `connections` to be held.
+    Its methods that reach an upstream expect its connections to be held.
     """
 
     def __init__(
@@ -58,9 +63,15 @@ class Gateway:
         self.links = Links()
 
     @property
-    def fixed_names(self) -> list[str]:
-        """The names of the upstreams, unless a function gives them."""
-        return list(self.source.fixed.upstreams) if self.source.fixed else []
+    def fixed_upstreams(self) -> dict[str, Upstream[Any]]:
+        """The upstreams by name, or none if a function gives them."""
+        return self.source.fixed.upstreams if self.source.fixed else {}
+
+    def check_upstreams(self, check: Callable[[UpstreamSet], None]) -> None:
+        """Have `check` raise for upstreams that a front cannot serve: the fixed ones now, and others as they come."""
+        self.source.check = check
+        if self.source.fixed is not None:
+            check(self.source.fixed)
 
     def reload(self, upstreams: object) -> None:
         """Replace the upstreams.
@@ -72,6 +83,37 @@ class Gateway:
         for name, router in before.routers.items() if before else ():
             if name not in after.routers or after.routers[name].connection_settings() != router.connection_settings():
                 self.connections.pool.retire_upstream(name)
+
+    def on_change(self, listener: Callable[[Hashable], None]) -> None:
+        """Call the listener whenever a tool list may have changed, with a topic that says whose."""
+        self.catalog.on_change = lambda endpoint, user: listener((endpoint, user))
+
+    def held(self, *, lasting: bool = False) -> AbstractAsyncContextManager[None]:
+        """Keep this event loop's connections open within the block. `lasting` says that it spans many runs."""
+        return self.connections.held(lasting=lasting)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether anything keeps connections open."""
+        return self.connections.is_held
+
+    def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
+        """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
+        self.catalog.close_unused(run, keep)
+
+    def end_conversation(self, conversation_id: str) -> None:
+        """Close the sessions that belong to one conversation."""
+        if (pool := self.connections.held_pool) is not None:
+            pool.close_conversation(conversation_id)
+
+    def announce_new_roots(self, client: BackChannel) -> None:
+        """Tell the upstreams that serve this client that its roots have changed."""
+        if (pool := self.connections.held_pool) is not None:
+            pool.announce_new_roots(client)
+
+    async def close(self) -> None:
+        """Close this event loop's connections although they are held, because the process is about to end."""
+        await self.connections.pool.close()
 
     async def routes(self, caller: Caller, upstreams: Collection[str] | None = None) -> list[Route]:
         """The caller's routes to those of the upstreams that it has."""
@@ -212,6 +254,38 @@ class Gateway:
             route.name: _status(policies[route.name], health.report(route), self.catalog.latest_for(route))
             for route in await self.routes(caller)
         }
+
+
+class Hold:
+    """Keeps a gateway's connections open on this event loop, for a run or for longer, until it is released."""
+
+    def __init__(self, gateway: Gateway, run: RunState | None = None, *, lasting: bool = False) -> None:
+        self.gateway = gateway
+        self.run = run or RunState()
+        """What the run has resolved so far."""
+        self._pool = gateway.connections.hold(lasting=lasting)
+
+    @property
+    def is_on_this_loop(self) -> bool:
+        """Whether it was taken on the event loop that is running."""
+        return self._pool.loop is asyncio.get_running_loop()
+
+    def pass_on(self, gateway: Gateway) -> Hold:
+        """The same run's hold on the gateway of its next step. This one must still be released."""
+        before = self.gateway
+        run = self.run if before.source is gateway.source else RunState(listings=self.run.listings)
+        self.run = RunState()
+        if not gateway.is_held:
+            # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.
+            gateway = copy.copy(gateway)
+            gateway.connections, gateway.catalog = before.connections, before.catalog
+            gateway.kept = gateway.kept and (before.kept or gateway.kept)
+        return Hold(gateway, run)
+
+    async def release(self) -> None:
+        """Give the hold up, from any task or event loop."""
+        self.gateway.close_unused(self.run)
+        await self.gateway.connections.release(self._pool)
 
 
 def _status(policy: Policy, report: HealthReport, listing: Listing | None) -> UpstreamStatus:

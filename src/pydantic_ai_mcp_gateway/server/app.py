@@ -134,10 +134,8 @@ def create_gateway(
         keep_results=keep_results,
         log_arguments=log_arguments,
     )
-    fixed, has_users = gateway.source.fixed, auth is not None or allow_unauthenticated
-    gateway.source.check = partial(_check_upstreams, has_browser_user=browser_user is not None, has_users=has_users)
-    if fixed is not None:
-        gateway.source.check(fixed)
+    has_users = auth is not None or allow_unauthenticated
+    gateway.check_upstreams(partial(_check_upstreams, has_browser_user=browser_user is not None, has_users=has_users))
     # No host shows an MCP App's page for a call of `execute_tool`.
     undelivered: Features = frozenset({'apps'} if expose == 'search' else ())
     callers = CallerFactory(
@@ -147,7 +145,7 @@ def create_gateway(
         trace_content,
         tenant=tenant,
         volatile_names=volatile,
-        connections=gateway.connections,
+        gateway=gateway,
         undelivered=undelivered,
         is_for_a_network=has_users,
     )
@@ -173,7 +171,7 @@ def create_gateway(
 
     @asynccontextmanager
     async def lifespan(_: FastMCP[Any]) -> AsyncGenerator[None]:
-        async with gateway.connections.held(lasting=True):
+        async with gateway.held(lasting=True):
             try:
                 yield
             finally:
@@ -191,14 +189,14 @@ def create_gateway(
         instructions,
         version=version('pydantic-ai-mcp-gateway'),
         auth=auth,
-        middleware=[resources_and_prompts, ClientSettings(gateway.connections), UnknownTools(named_tools)],
+        middleware=[resources_and_prompts, ClientSettings(gateway), UnknownTools(named_tools)],
         providers=[named_tools],
         lifespan=lifespan,
         tools=own_tools,
         dereference_schemas=False,
         mask_error_details=True,
     )
-    server.allow_unauthenticated, server.connections = allow_unauthenticated, gateway.connections
+    server.allow_unauthenticated, server.gateway = allow_unauthenticated, gateway
     server.completion(
         lambda ref, argument, context: None
     )  # Declares the capability. `ResourcesAndPrompts` gives the answers.
@@ -274,15 +272,14 @@ def _check_upstreams(upstreams: UpstreamSet, *, has_browser_user: bool, has_user
 
 
 def _instructions(gateway: Gateway, expose: Expose) -> str:
-    fixed = gateway.source.fixed
-    return _INSTRUCTIONS[expose] + (f'\n\nDomains:\n{bullet_list(fixed.upstreams)}' if fixed else '')
+    fixed = gateway.fixed_upstreams
+    return _INSTRUCTIONS[expose] + (f'\n\nDomains:\n{bullet_list(fixed)}' if fixed else '')
 
 
 async def _is_ready(gateway: Gateway, callers: CallerFactory) -> bool:
     """Whether every `required` upstream answers. One that asks for a user's credentials has answered."""
-    async with gateway.connections.held():
-        upstreams = gateway.source.fixed.upstreams if gateway.source.fixed else {}
-        for name in (name for name, upstream in upstreams.items() if upstream.required):
+    async with gateway.held():
+        for name in (name for name, upstream in gateway.fixed_upstreams.items() if upstream.required):
             try:
                 outages = (await gateway.list_tools(callers.outside_a_request(), [name], fresh=True)).outages
             except ConfigurationError:

@@ -184,14 +184,14 @@ class ResourcesAndPrompts(Middleware):
         return (upstreams[0], uri) if upstreams else None
 
     async def _wanted_by_a_page(self, caller: Caller, uri: str) -> tuple[str, str]:
-        async with self._gateway.connections.held():
+        async with self._gateway.held():
             if (upstream := await owner_of_resource(self._gateway, caller, uri, self._expose)) is None:
                 raise NotFoundError('No upstream is known to have it.')
         return upstream, uri
 
     async def _read(self, asked: str, upstream: str, uri: str, channel: Channel) -> ResourceResult:
         linked_by = self._links.upstreams(await client_key(channel.caller), uri)
-        async with self._gateway.connections.held():
+        async with self._gateway.held():
             route = await self._gateway.route(channel.caller, upstream)
             read = await resources.read_allowed_resource(self._gateway, route, uri, linked_by=linked_by)
         for part in read.contents:
@@ -199,7 +199,7 @@ class ResourcesAndPrompts(Middleware):
         return _Read.model_construct(contents=[], parts=read.contents, meta=served_meta(upstream, read.meta))
 
     async def _get_prompt(self, name: str, arguments: dict[str, str] | None, channel: Channel) -> PromptResult | None:
-        async with self._gateway.connections.held():
+        async with self._gateway.held():
             if (found := await self._find_prompt(channel.caller, name)) is None:
                 return None
             got = await resources.get_prompt(self._gateway.connections, *found, arguments)

@@ -23,7 +23,7 @@ from ... import _compat
 from ..._utils import digest, is_loopback, object_token
 from ...caller import Caller, FromContext, Headers, InboundRequest
 from ...client import USUAL_FEATURES, Features, ServedClient, declared_features
-from ...connections import ConnectionManager
+from ...core.gateway import Gateway
 from ...errors import ConfigurationError
 from ...identity import Principal, check_caller_options, keys, principal_of, volatile
 from .sessions import SessionChannel
@@ -60,7 +60,7 @@ class CallerFactory:
         *,
         tenant: FromContext[InboundRequest, str] | None,
         volatile_names: Sequence[str],
-        connections: ConnectionManager,
+        gateway: Gateway,
         undelivered: Features = frozenset(),
         is_for_a_network: bool = False,
     ) -> None:
@@ -73,7 +73,7 @@ class CallerFactory:
                 raise ConfigurationError(f'{name!r} belongs to the protocol and cannot be forwarded. Leave it out.')
         self._headers = () if headers is None else (headers,)
         check_caller_options([dict.fromkeys(self._forwarded), *self._headers], identity, tenant)
-        self._tenant, self._volatile, self._connections = tenant, volatile.declared_names(volatile_names), connections
+        self._tenant, self._volatile, self._gateway = tenant, volatile.declared_names(volatile_names), gateway
         self._identity, self._trace_content = identity, trace_content
         self._undelivered = undelivered
         self._is_for_a_network = is_for_a_network
@@ -120,7 +120,7 @@ class CallerFactory:
         session = SessionChannel.of(ctx) if has_session else None
         if session is not None and conversation and session.conversation_id is None:
             session.conversation_id = conversation
-            session.on_end.callback(self._end_conversation, conversation)
+            session.on_end.callback(self._gateway.end_conversation, conversation)
         features = declared_features(request.session.client_capabilities if request else None) - self._undelivered
         client = ServedClient(
             features=features if session else features - {'roots.listChanged'},
@@ -155,10 +155,6 @@ class CallerFactory:
         caller.context = InboundRequest(headers=headers, access_token=token, user_id=user_id)
         caller.run_id = digest(keys.client_key(known), conversation) if conversation else None
         return caller
-
-    def _end_conversation(self, conversation_id: str) -> None:
-        if (pool := self._connections.held_pool) is not None:
-            pool.close_conversation(conversation_id)
 
 
 def is_modern(ctx: Context) -> bool:

@@ -15,7 +15,7 @@ from mcp.shared.message import ServerMessageMetadata
 
 from ... import _compat
 from ...client import Answer, is_as_severe
-from ...connections import ConnectionManager
+from ...core.gateway import Gateway
 
 ANSWER_TIMEOUT = 600.0
 
@@ -86,8 +86,8 @@ class SessionChannel:
 class ClientSettings(Middleware):
     """Middleware that records the log level that a client sets, and tells upstreams when its roots have changed."""
 
-    def __init__(self, connections: ConnectionManager) -> None:
-        self._connections = connections
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway = gateway
 
     async def on_message(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
         result = await call_next(context)  # It refuses what is invalid.
@@ -95,8 +95,8 @@ class ClientSettings(Middleware):
         if is_setting and context.fastmcp_context and (session := SessionChannel.of(context.fastmcp_context)):
             if context.method == 'logging/setLevel':
                 session.log_level = context.message['level']
-            elif (pool := self._connections.held_pool) is not None:
-                pool.announce_new_roots(session)
+            else:
+                self._gateway.announce_new_roots(session)
         return result
 
 

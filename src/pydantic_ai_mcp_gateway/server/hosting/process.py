@@ -15,7 +15,7 @@ from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..._utils import is_loopback
-from ...connections import ConnectionManager
+from ...core.gateway import Gateway
 from ...errors import ConfigurationError
 from ...upstream import Upstreams
 from .origins import origin_middleware
@@ -32,7 +32,7 @@ class GatewayServer(FastMCP[Any]):
     shutdown.
     """
 
-    connections: ConnectionManager
+    gateway: Gateway
     reload: Callable[[Upstreams], None]
     """Serves other upstreams from now on, or raises and changes nothing."""
 
@@ -88,12 +88,12 @@ class GatewayServer(FastMCP[Any]):
 
         async def close_and_die() -> None:
             number = await signals.get()
-            await self.connections.pool.close()
+            await self.gateway.close()
             # Cancelling would wait for the thread that is reading stdin.
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
 
-        async with self.connections.held():
+        async with self.gateway.held():
             watcher = asyncio.create_task(close_and_die())
             try:
                 with handling(signal.SIGTERM, note), handling(signal.SIGINT, note):

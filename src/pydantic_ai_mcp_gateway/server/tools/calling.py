@@ -69,11 +69,11 @@ class CallHandler:
         It yields a set, to which the handler adds the upstreams whose sessions should stay open.
         """
         keep: set[str] = set()
-        async with self.gateway.connections.held():
+        async with self.gateway.held():
             try:
                 yield keep
             finally:
-                self.gateway.catalog.close_unused(caller.run, keep)
+                self.gateway.close_unused(caller.run, keep)
 
     async def run(self, ctx: Context, caller: Caller, start: Callable[[Channel], Awaitable[ToolResult]]) -> ToolResult:
         """Run a handler that may have questions for its client, or resume it with an answer."""

@@ -103,7 +103,7 @@ class ListChangeNotifier(Middleware):
         self._streams: set[ListenHandler] = set()
         self._of_sessions: dict[SessionChannel, ListWatch] = {}
         self._last_listed = TTLCache[Hashable, str](_MAX_WATCHES, _LISTEN_WITHIN)
-        gateway.catalog.on_change = lambda endpoint, user: self.wake((endpoint, user))
+        gateway.on_change(self.wake)
 
     def wake(self, topic: Hashable = None) -> None:
         """Wake the watches that have this topic, or all of them."""
@@ -180,8 +180,8 @@ class ListChangeNotifier(Middleware):
     async def _watch_for_stream(self, asking: Caller, on_end: ExitStack) -> ListWatch:
         # Its sessions with upstreams last as long as the stream, so that it hears what they announce.
         caller, count_before = replace(asking, one_request=False), self.count
-        if asking.one_request and asking.conversation_id and (pool := self._gateway.connections.held_pool):
-            on_end.callback(pool.close_conversation, asking.conversation_id)
+        if asking.one_request and asking.conversation_id:
+            on_end.callback(self._gateway.end_conversation, asking.conversation_id)
         watch = ListWatch(caller, offer := await self._make(caller), await client_key(caller))
         watch.known = self._last_listed.get(await _listing_key(asking), offer.digest)
         if self.count != count_before or offer.digest != watch.known:

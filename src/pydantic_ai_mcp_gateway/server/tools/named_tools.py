@@ -76,7 +76,7 @@ class NamedTools(Provider):
             return None
         caller = self._calls.callers.of(ctx)
         try:
-            async with self._gateway.connections.held():
+            async with self._gateway.held():
                 found = await self._gateway.describe(caller, name, None)
         except NotFoundError:
             return None
@@ -86,7 +86,7 @@ class NamedTools(Provider):
             return None
 
         async def call(now: Context, arguments: dict[str, Any]) -> ToolResult:
-            is_current = now.request_context is ctx.request_context and self._gateway.connections.is_held
+            is_current = now.request_context is ctx.request_context and self._gateway.is_held
             return await self._call(name, now, arguments, caller if is_current else None)
 
         return UpstreamTool.of(found.tool, call)

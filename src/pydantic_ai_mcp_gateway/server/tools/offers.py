@@ -42,7 +42,7 @@ class Offer:
 
 async def offer_for(gateway: Gateway, caller: Caller, expose: Expose) -> Offer:
     """What the caller is offered now. An upstream that takes more than a few seconds is left for the next time."""
-    async with gateway.connections.held():
+    async with gateway.held():
         routes = await gateway.routes(caller, await upstreams_in_list(gateway, caller, expose))
         listed = await gateway.tools_within_seconds(caller, routes)
     offer = Offer(routes=routes)
