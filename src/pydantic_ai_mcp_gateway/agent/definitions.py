@@ -15,7 +15,6 @@ from ..core.storage import kept
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'
-SIGN_IN = 'sign_in'
 _UNAVAILABLE = 'Its server is unavailable at the moment, so its parameters are unknown.'
 
 

@@ -8,16 +8,15 @@ from itertools import islice
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
-import anyio
 from pydantic_ai import InstructionPart, RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
 from .._utils import gather, object_token
-from ..caller import Caller
-from ..core.gateway import Gateway, Hold, views_of
+from ..core.access import Access
+from ..core.gateway import Gateway, Hold
 from ..core.search.lists import SearchLists
 from ..core.search.page import ResultPage
-from ..core.search.searching import near_names, search
+from ..core.search.searching import search
 from ..core.storage.kept import READ_RESULT
 from ..core.upstreams import UpstreamSet
 from ..core.views import PermittedTool, ToolView, ViewsAndOutages
@@ -88,22 +87,16 @@ class GatewayRun(AbstractToolset[Any]):
         else:
             await hold.release()
 
-    def caller(self, ctx: RunContext[Any]) -> Caller:
-        """The `Caller` for one operation of this run."""
-        return self._settings.caller(ctx, self._state)
+    def access(self, ctx: RunContext[Any]) -> Access:
+        """The gateway as this run's user has it, for one operation."""
+        return Access(self.gateway, self._settings.caller(ctx, self._state))
 
     async def get_instructions(self, ctx: RunContext[Any]) -> list[InstructionPart]:
         """List the upstreams, then add the instructions of those whose `MCPToolset` asks for that."""
         self._find_root(ctx)
         report, self._report = self._report, None
         if self._state.instructions is None:
-            caller = self.caller(ctx)
-            every = await self.gateway.source.of(caller)
-            endpoints = {name: await router.locate(caller) for name, router in every.routers.items()}
-            own = {name: every.upstreams[name] for name, endpoint in endpoints.items() if endpoint}
-            speaking = [name for name, found in endpoints.items() if found and found.toolset.include_instructions]
-            views = (await self.gateway.list_tools(caller, speaking)).views
-            texts = filter(None, await gather([self.gateway.instructions(view) for view in views]))
+            own, texts = await self.access(ctx).instructions()
             self._state.instructions = [definitions.instructions(own), *texts] if own else []
         parts = [InstructionPart(content=text) for text in self._state.instructions]
         return parts if report is None else [*parts, report.as_instruction()]
@@ -120,7 +113,7 @@ class GatewayRun(AbstractToolset[Any]):
         self, ctx: RunContext[Any], request: StepRequest
     ) -> tuple[dict[str, ToolsetTool[Any]], StepReport]:
         """Do the work of one durable step."""
-        caller, report = self.caller(ctx), StepReport(version=2)
+        access, report = self.access(ctx), StepReport(version=2)
         if request.rank is not None:
             queries, documents = request.rank
             hits = await ranker_of(ctx).rank(queries, [await Index.build(documents)], store=self.gateway.store)
@@ -130,34 +123,32 @@ class GatewayRun(AbstractToolset[Any]):
         selection = ToolSelection(request.names, whole_unless=() if request.whole else None, within=request.within)
         found: list[PermittedTool] = []
         if request.near is not None:
-            selection.names = [*request.names, *await near_names(self.gateway, caller, request.near, Ranker())]
+            selection.names = [*request.names, *await access.near_names(request.near)]
         if request.search is not None:
-            lists = await SearchLists.of(self.gateway, caller, current=request.search.patient, within=request.within)
+            lists = await SearchLists.of(access, current=request.search.patient, within=request.within)
             found = await _search(lists, request.search, ranker_of(ctx), report)
             selection.outages += lists.outages
-            selection.names = [*request.names, *(await self.sign_in_tools(caller, lists.outages)).values()]
-            upstreams = (await self.gateway.source.of(caller)).upstreams
+            selection.names = [*request.names, *(await self.sign_in_tools(access, lists.outages)).values()]
+            upstreams = (await access.upstreams()).upstreams
             selection.words = {it.tool.upstream: UpstreamWords.of(upstreams[it.tool.upstream]) for it in found}
         tools = self._tools(ctx, found, deferred=True) | await self._select(ctx, selection)
         report.outages, report.words = [Outage.of(error) for error in selection.outages], selection.words
         return tools, report
 
     async def _select(self, ctx: RunContext[Any], selection: ToolSelection | None) -> dict[str, ToolsetTool[Any]]:
-        caller = self.caller(ctx)
+        access = self.access(ctx)
         if selection is not None and selection.exactly is not None:
             return self._tools(ctx, selection.exactly.get(self, ()), deferred=True)
-        own = await self.gateway.source.of(caller)
-        await self._check_required(caller, own)
+        own = await access.upstreams()
+        await self._check_required(access, own)
         whole = selection is None or (selection.whole_unless is not None and self not in selection.whole_unless)
         names = () if selection is None else selection.names
         listed = None
         if whole:
-            routes = await self.gateway.routes(caller)  # No time limit may cut an application's function short.
             # All or nothing: a step that shows a renamed tool lists every upstream again, and would wait for the rest.
-            with anyio.move_on_after(None if selection is None else selection.within):
-                listed = views_of(own, await self.gateway.catalog.current(routes))
+            listed = await access.tools_within(None if selection is None else selection.within)
         if listed is None:
-            whole, listed = False, await self._lists_for(caller, own, names)
+            whole, listed = False, await self._lists_for(access, own, names)
         if selection is not None:
             selection.gateways[self] = self.gateway
             selection.outages += listed.outages
@@ -170,41 +161,38 @@ class GatewayRun(AbstractToolset[Any]):
             tools[definitions.READ_RESOURCE] = self._tool(
                 ctx, definitions.read_resource_definition(list(own.upstreams))
             )
-        if self.gateway.kept is not None:
+        if self.gateway.keeps_results:
             tools[READ_RESULT] = self._tool(ctx, definitions.read_result_definition())
         if whole:
             found = [PermittedTool(view, tool) for view in listed.views for tool in await view.tools()]
             tools |= self._tools(ctx, [item for item in found if item.tool.name not in tools], deferred=True)
-            names = [*(await self.sign_in_tools(caller, listed.outages)).values(), *ctx.discovered_tool_names]
-            names = [name for name in names if self._signs_in_to(own, name)]
+            names = [*(await self.sign_in_tools(access, listed.outages)).values(), *ctx.discovered_tool_names]
+            names = [name for name in names if await self._signs_in_to(access, name)]
         for name in names:
             if name not in tools:
-                tools |= await self._discovered(ctx, own, name, listed)
+                tools |= await self._discovered(ctx, access, name, listed)
         return tools
 
-    async def _lists_for(self, caller: Caller, own: UpstreamSet, names: Sequence[str]) -> ViewsAndOutages:
+    async def _lists_for(self, access: Access, own: UpstreamSet, names: Sequence[str]) -> ViewsAndOutages:
         """The lists that a step needs: current ones for `always_load`, and cached ones for found tools.
 
         A cached list will do there, because a call reads its tool's current definition anyway.
         """
         always = {name for name, upstream in own.upstreams.items() if upstream.always_load}
         found = {owner for name in names for owner in own.names.owners(name)} - always
-        reads = [self.gateway.list_tools(caller, always)] if always else []
-        reads += [self.gateway.cached_tools(caller, found)] if found else []
+        reads = [access.list_tools(always)] if always else []
+        reads += [access.cached_tools(found)] if found else []
         parts = await gather(reads)
         return ViewsAndOutages(
             [it for part in parts for it in part.views], [it for part in parts for it in part.outages]
         )
 
-    async def sign_in_tools(self, caller: Caller, outages: Sequence[UpstreamError]) -> dict[str, str]:
+    async def sign_in_tools(self, access: Access, outages: Sequence[UpstreamError]) -> dict[str, str]:
         """By upstream, the tool with which the model can pause the run for a sign-in."""
-        own = await self.gateway.source.of(caller)
-        names = {
-            it.upstream: own.names.name(it.upstream, definitions.SIGN_IN)
-            for it in outages
-            if isinstance(it, SignInRequiredError)
-        }
-        return {upstream: name for upstream, name in names.items() if self._signs_in_to(own, name)}
+        if self._settings.on_sign_in != 'pause':
+            return {}
+        signed_out = [it.upstream for it in outages if isinstance(it, SignInRequiredError)]
+        return {upstream: name for upstream in signed_out if (name := await access.sign_ins.tool_for(upstream))}
 
     async def get_tool_for_tool_def(self, tool_def: ToolDefinition, ctx: RunContext[Any]) -> ToolsetTool[Any]:
         """Rebuild a tool inside a durable unit, with no listing. `call_tool` checks it against policy anyway."""
@@ -218,10 +206,10 @@ class GatewayRun(AbstractToolset[Any]):
         # In a durable step, the run's toolsets hold the engine's wrapper and not this object.
         kind = RetryAwareCall if self._root is None else ToolCall
         offered = tool and tool.args_validator
-        caller = self.caller(ctx)
+        access = self.access(ctx)
         pauser = CallPauser(
-            ctx=await pause_records.with_lost_record(ctx, self.gateway.ledger, caller),
-            caller=caller,
+            ctx=await pause_records.with_lost_record(ctx, self.gateway.ledger, access.caller),
+            caller=access.caller,
             ledger=self.gateway.ledger,
             name=name,
             arguments=tool_args,
@@ -231,10 +219,10 @@ class GatewayRun(AbstractToolset[Any]):
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.held(), pauser.recording() as ctx:
-            call = kind(self.gateway, self._settings, caller, ctx, pauser)
+            call = kind(access, self._settings, ctx, pauser)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
-            if self.gateway.kept is not None and name == READ_RESULT:
+            if self.gateway.keeps_results and name == READ_RESULT:
                 return await call.read_result(tool_args)
             about = (tool and tool.tool_def.metadata) or {}
             if self._settings.on_sign_in == 'pause' and about.get('sign_in'):
@@ -254,37 +242,33 @@ class GatewayRun(AbstractToolset[Any]):
         self._progress[ctx.tool_call_id] = progress
         return progress
 
-    def _signs_in_to(self, own: UpstreamSet, name: str) -> str | None:
+    async def _signs_in_to(self, access: Access, name: str) -> str | None:
         """The upstream whose sign-in tool has this name, if any. A real tool of that name is looked for first."""
-        for upstream in own.names.owners(name) if self._settings.on_sign_in == 'pause' else ():
-            router = own.routers.get(upstream)
-            if router and router.may_sign_in and name == own.names.name(upstream, definitions.SIGN_IN):
-                return upstream
-        return None
+        return await access.sign_ins.upstream_of(name) if self._settings.on_sign_in == 'pause' else None
 
     def _find_root(self, ctx: RunContext[Any]) -> None:
         if self._root is None and ctx.tool_manager is not None and holds.is_part_of(ctx.tool_manager.toolset, self):
             self._root = ctx.tool_manager.toolset
 
-    async def _check_required(self, caller: Caller, own: UpstreamSet) -> None:
-        if not self._state.has_checked_required and caller.context.run_step <= 1:
+    async def _check_required(self, access: Access, own: UpstreamSet) -> None:
+        if not self._state.has_checked_required and access.caller.context.run_step <= 1:
             required = [name for name, upstream in own.upstreams.items() if upstream.required]
-            for outage in (await self.gateway.list_tools(caller, required, fresh=True)).outages:
+            for outage in (await access.list_tools(required, fresh=True)).outages:
                 if not (isinstance(outage, SignInRequiredError) and own.routers[outage.upstream].has_oauth_app):
                     outage.add_note('The run has stopped because this upstream is `required`.')
                     raise outage
             self._state.has_checked_required = True
 
     async def _discovered(
-        self, ctx: RunContext[Any], own: UpstreamSet, name: str, listed: ViewsAndOutages
+        self, ctx: RunContext[Any], access: Access, name: str, listed: ViewsAndOutages
     ) -> dict[str, ToolsetTool[Any]]:
         """The tool for a name that an earlier search found: the real one, a sign-in tool, a stand-in, or none."""
-        owners = own.names.owners(name)
-        views = [view for view in listed.views if view.route.name in owners]
+        owners = (await access.upstreams()).names.owners(name)
+        views = [view for view in listed.views if view.upstream in owners]
         for view in views:
             if (tool := await view.get(view.listing.by_name.get(name))) is not None:
                 return self._tools(ctx, [PermittedTool(view, tool)], deferred=True)
-        if (upstream := self._signs_in_to(own, name)) is not None:
+        if (upstream := await self._signs_in_to(access, name)) is not None:
             return {name: self._tool(ctx, definitions.sign_in_definition(name, upstream))}
         for error in () if views else listed.outages:
             turned_away = type(error) is UpstreamStatusError and error.status_code in (401, 403)
@@ -314,7 +298,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     def _setting(self, name: str, view: ToolView | None) -> Any:
         """The wrapped `MCPToolset`'s own setting, or else the gateway's."""
-        own = None if view is None else getattr(view.route.endpoint.toolset, name)
+        own = None if view is None else getattr(view.toolset, name)
         return getattr(self._settings, name) if own is None else own
 
 
@@ -327,5 +311,4 @@ async def _search(lists: SearchLists, step: StepSearch, ranker: Ranker, report: 
     report.hits = [(match.name, match.hit) for match in result.matches]
     report.has_more = sum(match.name not in known for match in result.matches) == step.count
     report.listed, report.unanswered = [name for names in result.listings.values() for name in names], result.unasked
-    by_name = {it.tool.name: it for it in await lists.tools_named(set(report.listed))}
-    return [*(by_name[name] for name in report.listed), *(match.found for match in result.matches if match.found)]
+    return [*result.listed, *(match.found for match in result.matches if match.found)]

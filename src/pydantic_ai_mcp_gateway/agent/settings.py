@@ -43,7 +43,6 @@ class Settings:
     max_retries: int | None
     tool_error_behavior: Literal['retry', 'error', 'failed']
     include_return_schema: bool | None
-    max_result_chars: int | None
     follow_links: bool
     on_sign_in: Literal['tell', 'pause']
     sampling: AgentSampling = field(default_factory=AgentSampling, compare=False)
@@ -59,8 +58,6 @@ class Settings:
             raise ConfigurationError(f"`on_sign_in` must be 'tell' or 'pause', not {described(self.on_sign_in)}.")
         if self.max_retries is not None:
             check_number('max_retries', self.max_retries, whole=True, zero=True)
-        if self.max_result_chars is not None:
-            check_number('max_result_chars', self.max_result_chars, whole=True)
 
     def caller(self, ctx: RunContext[Any] | None, run: RunState | None = None) -> Caller:
         """Who is asking, as the core sees it."""

@@ -16,12 +16,10 @@ from pydantic_ai.tools import AgentDepsT
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool
 
 from .._utils import Memo
-from ..caller import Caller, FromContext, Headers, refuse_context
+from ..caller import FromContext, Headers, refuse_context
 from ..config import load_config
-from ..core import resources, sign_in
+from ..core.access import Access
 from ..core.gateway import Gateway, Hold
-from ..core.search import searching
-from ..core.search.lists import SearchLists
 from ..core.search.page import ResultPage
 from ..core.storage.stores import StoreSetting
 from ..core.views import PermittedTool, ToolMatch, UpstreamStatus
@@ -110,6 +108,7 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             lock=lock,
             store=store,
             limits=limits,
+            max_result_chars=max_result_chars,
             keep_results=keep_results,
             log_arguments=log_arguments,
         )
@@ -123,7 +122,6 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             max_retries=max_retries,
             tool_error_behavior=tool_error_behavior,
             include_return_schema=include_return_schema,
-            max_result_chars=max_result_chars,
             follow_links=follow_links,
             on_sign_in=on_sign_in,
         )
@@ -193,10 +191,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         _, ranker = self._rankers.get(
             embedder if isinstance(embedder, str) else id(embedder), lambda: (embedder, Ranker(embedder))
         )
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            with searching.search_span(caller, [query]):
-                lists = await SearchLists.of(self._gateway, caller, current=True)
-                result = await searching.search([query], ResultPage(limit=limit), ranker, [lists])
+        async with self._acting_as(ctx, deps, user_id) as access:
+            result = await access.search([query], ResultPage(limit=limit), ranker, current=True)
         return [item.as_match() for item in result.tools]
 
     async def list_tools(
@@ -207,8 +203,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         An upstream that is down is skipped, as in `search`. `ctx`, `deps` and `user_id` name the user, as they do
         there.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            views = (await self._gateway.list_tools(caller)).views
+        async with self._acting_as(ctx, deps, user_id) as access:
+            views = (await access.list_tools()).views
             return [PermittedTool(view, tool).as_match() for view in views for tool in await view.tools()]
 
     async def call(
@@ -232,8 +228,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             UpstreamError: No result came. Check `may_have_run` before you repeat a write. A tool's own failure is not
                 raised: it is a result with `is_error`.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await direct.call(self._gateway, self._settings, caller, name, arguments, approved=approved)
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await direct.call(access, self._settings, name, arguments, approved=approved)
 
     async def call_tool_for_app(
         self,
@@ -260,9 +256,9 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             NotApprovedError: The call needs approval. Ask the user, outside the page, and pass `approved=True`.
             UpstreamError: There is no result.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
+        async with self._acting_as(ctx, deps, user_id) as access:
             return await apps.call_for_page(
-                self._gateway, self._settings, caller, name, arguments, upstream=upstream, approved=approved
+                access, self._settings, name, arguments, upstream=upstream, approved=approved
             )
 
     async def read_resource_for_app(
@@ -279,8 +275,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         `upstream` and the errors are as for `call_tool_for_app`. If the user has several upstreams, `upstream` can be
         left out only when `uri` is the page of a tool of exactly one of them.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await apps.read_for_page(self._gateway, caller, uri, upstream)
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await apps.read_for_page(access, uri, upstream)
 
     def status(self) -> dict[str, UpstreamStatus]:
         """The status of each upstream by name, from the latest requests of any user.
@@ -299,8 +295,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         Unlike `status`, it works when a function gives the upstreams, and holds nothing that a server said to another
         user. `ctx`, `deps` and `user_id` name the user, as for `search`.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await self._gateway.status_for(caller)
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await access.status()
 
     async def start_sign_in(
         self, upstream: str, *, user_id: str, session_id: str, deps: AgentDepsT | None = None
@@ -318,8 +314,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             ConfigurationError: It has no `OAuthApp`, or gets its tokens with a `grant`.
             mcp.client.oauth.OAuthError: The authorization server cannot be found or used. The message says why.
         """
-        async with self._acting_as(None, deps, user_id) as caller:
-            return await sign_in.start_sign_in(self._gateway, caller, upstream, session_id)
+        async with self._acting_as(None, deps, user_id) as access:
+            return await access.sign_ins.start(upstream, session_id)
 
     async def finish_sign_in(
         self, callback_url: str, *, user_id: str, session_id: str, deps: AgentDepsT | None = None
@@ -335,13 +331,13 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             mcp.client.oauth.AuthorizationFailedError: The user declined, or is not the one who began. Start again.
             mcp.client.oauth.OAuthUnavailableError: The token store is down. The same URL can be tried again.
         """
-        async with self._acting_as(None, deps, user_id) as caller:
-            return await sign_in.finish_sign_in(self._gateway, caller, callback_url, session_id)
+        async with self._acting_as(None, deps, user_id) as access:
+            return await access.sign_ins.finish(callback_url, session_id)
 
     async def sign_out(self, upstream: str, *, user_id: str, deps: AgentDepsT | None = None) -> None:
         """Revoke and delete a user's tokens for an upstream. It raises the same errors as `start_sign_in`."""
-        async with self._acting_as(None, deps, user_id) as caller:
-            await sign_in.sign_out(self._gateway, caller, upstream)
+        async with self._acting_as(None, deps, user_id) as access:
+            await access.sign_ins.end(upstream)
 
     async def sign_in_status(self, *, user_id: str, deps: AgentDepsT | None = None) -> dict[str, bool]:
         """Whether a user is signed in, for each upstream that has an `OAuthApp`. It asks no server.
@@ -349,8 +345,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         Raises:
             mcp.client.oauth.OAuthUnavailableError: The token store is down.
         """
-        async with self._acting_as(None, deps, user_id) as caller:
-            return await sign_in.sign_in_status(self._gateway, caller)
+        async with self._acting_as(None, deps, user_id) as access:
+            return await access.sign_ins.status()
 
     async def list_resources(
         self,
@@ -366,10 +362,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
             NotFoundError: The user has no such upstream.
             UpstreamError: The upstream did not answer, or answered with an error.
         """
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await resources.list_items(
-                self._gateway.connections, await self._gateway.route(caller, upstream), types.Resource
-            )
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await (await access.resources(upstream)).items(types.Resource)
 
     async def list_resource_templates(
         self,
@@ -380,10 +374,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         user_id: str | None = None,
     ) -> list[types.ResourceTemplate]:
         """List an upstream's resource templates. The user and the errors are as for `list_resources`."""
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await resources.list_items(
-                self._gateway.connections, await self._gateway.route(caller, upstream), types.ResourceTemplate
-            )
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await (await access.resources(upstream)).items(types.ResourceTemplate)
 
     async def read_resource(
         self,
@@ -395,10 +387,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         user_id: str | None = None,
     ) -> types.ReadResourceResult:
         """Read one of an upstream's resources. The user and the errors are as for `list_resources`."""
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await resources.read_resource(
-                self._gateway.connections, await self._gateway.route(caller, upstream), uri
-            )
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await (await access.resources(upstream)).read(uri)
 
     async def list_prompts(
         self,
@@ -409,10 +399,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         user_id: str | None = None,
     ) -> list[types.Prompt]:
         """List an upstream's prompts. The user and the errors are as for `list_resources`."""
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await resources.list_items(
-                self._gateway.connections, await self._gateway.route(caller, upstream), types.Prompt
-            )
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await (await access.resources(upstream)).items(types.Prompt)
 
     async def get_prompt(
         self,
@@ -425,10 +413,8 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         user_id: str | None = None,
     ) -> types.GetPromptResult:
         """Have an upstream render one of its prompts. The user and the errors are as for `list_resources`."""
-        async with self._acting_as(ctx, deps, user_id) as caller:
-            return await resources.get_prompt(
-                self._gateway.connections, await self._gateway.route(caller, upstream), name, arguments
-            )
+        async with self._acting_as(ctx, deps, user_id) as access:
+            return await (await access.resources(upstream)).get_prompt(name, arguments)
 
     async def __aenter__(self) -> Self:
         with self._holds_lock:
@@ -478,12 +464,12 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         return GatewayRun(self._gateway, self._settings, ctx.run_id)
 
     @asynccontextmanager
-    async def _acting_as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Caller]:
-        """Yield the caller for a method that is used without a model, and hold the connections open meanwhile."""
+    async def _acting_as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Access]:
+        """Say who is calling a method that is used without a model, and hold the connections open meanwhile."""
         caller = await self._settings.caller_outside_a_run(ctx, deps, user_id)
         async with self._gateway.held():
             try:
-                yield caller
+                yield Access(self._gateway, caller)
             finally:
                 if caller.conversation_id is None:
                     self._gateway.end_conversation(caller.run.token)

@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from . import terminal
-from .options import AsJson, Common, ConfigFile, Switch, local_caller, read
+from .options import AsJson, Common, ConfigFile, Switch, local_access, read
 
 if TYPE_CHECKING:
     from ..caller import Caller
@@ -36,10 +36,8 @@ async def call(
     from mcp import types
 
     from ..core.approvals import Approval
-    from ..core.calls import Call, call_tool
-    from ..core.search import searching
+    from ..core.calls import Call
     from ..errors import NotApprovedError, NotFoundError
-    from ..search import Ranker
     from .arguments import is_json, json_object, split_pairs, typed
 
     parsed, texts = (json_object(arguments[0]), {}) if is_json(arguments) else ({}, split_pairs(arguments))
@@ -49,7 +47,7 @@ async def call(
         with terminal.paused():
             question = f'{tool} needs approval. Run it? [y/N] '
             if sys.stdin.isatty() and terminal.prompt(question).strip().lower() in ('y', 'yes'):
-                return local_caller()
+                return local_access(gateway).caller
         raise NotApprovedError(f'{tool} needs approval, so it has not run. Pass `--yes` to approve it.')
 
     async with gateway.held():
@@ -66,13 +64,13 @@ async def call(
                 before_send=show_sending,
             )
             try:
-                caller = local_caller()  # One for both steps, so that the call is judged by the same definition.
+                access = local_access(gateway)  # One for both steps, so that both see the same definition.
                 if texts:
-                    found = await gateway.describe(caller, tool)
+                    found = await access.describe(tool)
                     wanted.arguments = typed(texts, tool, found.tool.definition().input_schema)
-                result = await call_tool(gateway, caller, wanted)
+                result = await access.call(wanted)
             except NotFoundError as error:
-                error.suggestions = await searching.near_names(gateway, local_caller(), tool, Ranker())
+                error.suggestions = await local_access(gateway).near_names(tool)
                 raise
     if as_json:
         terminal.say_json(result.model_dump(mode='json', by_alias=True, exclude_none=True))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._utils import gather
 from . import terminal
-from .options import AsJson, Common, ConfigFile, local_caller, read
+from .options import AsJson, Common, ConfigFile, local_access, read
 
 if TYPE_CHECKING:
     from mcp import types
@@ -35,7 +35,7 @@ async def list_each(
 
         async def list_one(name: str) -> tuple[ViewsAndOutages, float]:
             started = time.perf_counter()
-            found = await gateway.list_tools(local_caller(), [name], fresh=fresh)
+            found = await local_access(gateway).list_tools([name], fresh=fresh)
             pending.remove(name)
             show(f'Waiting for {", ".join(pending)}' if pending else 'Closing')
             return found, time.perf_counter() - started
@@ -98,8 +98,6 @@ async def search(
         common: The common options.
         as_json: Print JSON.
     """
-    from ..core.search import searching
-    from ..core.search.lists import SearchLists
     from ..core.search.page import ResultPage
     from ..errors import ConfigurationError
     from ..limits import check_number
@@ -112,9 +110,8 @@ async def search(
     ranker = Ranker(embedder)
     async with gateway.held():
         with terminal.working('Listing tools') as show:
-            lists = await SearchLists.of(gateway, local_caller(), current=True)
-            await ranker.prepare([view.listing.index for view in lists.views], store=gateway.store, on_progress=show)
-            result = await searching.search([' '.join(query)], ResultPage(limit=limit), ranker, [lists])
+            page, access = ResultPage(limit=limit), local_access(gateway)
+            result = await access.search([' '.join(query)], page, ranker, current=True, on_embedding=show)
     found, outages = result.tools, result.outages
     if as_json:
         terminal.say_json([asdict(item.as_match()) for item in found])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import terminal
 from .explore import exit_code, list_each, note_sign_ins, one_line_description
-from .options import AsJson, Common, ConfigFile, local_caller, read
+from .options import AsJson, Common, ConfigFile, local_access, read
 
 if TYPE_CHECKING:
     from ..catalog import CatalogTool
@@ -62,7 +62,7 @@ async def _find(gateway: Gateway, name: str) -> tuple[list[CatalogTool], list[Up
     from ..core.search.searching import closest
     from ..errors import NotFoundError
 
-    owners = (await gateway.source.of(local_caller())).names.owners(name)
+    owners = (await local_access(gateway).upstreams()).names.owners(name)
     found, outages = await _list(gateway, owners)
     if exact := [tool for tool in found if tool.name == name]:
         return exact, outages

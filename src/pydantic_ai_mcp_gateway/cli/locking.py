@@ -11,11 +11,11 @@ from cyclopts import Parameter
 from .._utils import gather
 from . import terminal
 from .explore import list_each
-from .options import AsJson, ConfigFile, Inputs, Switch, read
+from .options import AsJson, ConfigFile, Inputs, Switch, local_access, read
 
 if TYPE_CHECKING:
     from ..catalog import Lock
-    from ..identity import Route
+    from ..core.views import ToolView
 
 
 async def lock(
@@ -52,22 +52,22 @@ async def lock(
     async with gateway.held():
         listings = {name: listed for name, (listed, _) in (await list_each(gateway)).items()}
         views = [view for listed in listings.values() if not listed.outages for view in listed.views]
-        texts = await gather([gateway.catalog.read_instructions(view.route) for view in views])
+        texts = await gather([local_access(gateway).read_instructions(view) for view in views])
     if down := [name for name, listed in listings.items() if listed.outages]:
         asked = ''.join(f' {it}' for name in down for it in listings[name].outages if it.code == 'sign_in_required')
         raise GatewayError(
             f'The tools of {", ".join(map(repr, down))} are unknown, so {path} was left as it is.{asked}'
         )
     current = Lock.of(
-        {view.route.name: await view.tools(view.listing.all_tools) for view in views},
-        {view.route.name: text for view, text in zip(views, texts, strict=True) if text},
+        {view.upstream: await view.tools(view.listing.all_tools) for view in views},
+        {view.upstream: text for view, text in zip(views, texts, strict=True) if text},
     )
     count = sum(map(len, current.upstreams.values()))
     changes = [] if locked is None else list(locked.differences(current))
     if locked is None:
-        _refuse_to_lose_tools(path, current, [view.route.name for view in views if not view.listing.is_complete])
+        _refuse_to_lose_tools(path, current, [view.upstream for view in views if not view.listing.is_complete])
         current.write(path)
-        _warn_of_credentials(path, current, [view.route for view in views])
+        _warn_of_credentials(path, current, views)
     if as_json:
         found = [dict(zip(('upstream', 'tool', 'change', 'diff'), change, strict=True)) for change in changes]
         terminal.say_json({'path': str(path), 'tool_count': count, 'differences': found})
@@ -96,13 +96,13 @@ def _refuse_to_lose_tools(path: Path, current: Lock, incomplete: list[str]) -> N
         )
 
 
-def _warn_of_credentials(path: Path, written: Lock, routes: list[Route]) -> None:
+def _warn_of_credentials(path: Path, written: Lock, views: list[ToolView]) -> None:
     """The file is meant to be committed. A list has its tokens blanked, but not all else that may be a credential."""
     echoing: list[str] = []
-    for route in routes:
-        text = json.dumps([written.upstreams[route.name], (written.instructions or {}).get(route.name)])
-        if route.credentials.redact(text) != text:
-            echoing.append(repr(route.name))
+    for view in views:
+        text = json.dumps([written.upstreams[view.upstream], (written.instructions or {}).get(view.upstream)])
+        if view.route.credentials.redact(text) != text:
+            echoing.append(repr(view.upstream))
     if echoing:
         terminal.note(
             f'Warning: {path} seems to hold a credential, which {", ".join(echoing)} repeated in a tool or in '

@@ -13,8 +13,8 @@ from cyclopts import Parameter
 from . import terminal
 
 if TYPE_CHECKING:
-    from ..caller import Caller
     from ..config import Config, Input, OnError
+    from ..core.access import Access
     from ..core.gateway import Gateway
 
 ConfigFile = Annotated[Path, Parameter(help="An MCP client's configuration file.")]
@@ -50,14 +50,15 @@ class Common:
         return Gateway(with_sign_in(config), lock=self.lock, store=self.store)
 
 
-def local_caller() -> Caller:
-    """The `Caller` for the person at the terminal.
+def local_access(gateway: Gateway) -> Access:
+    """The gateway as the person at the terminal has it, for one operation.
 
-    Its context is a placeholder. Some of a file's rules become functions, which need a context but never read it.
+    The caller's context is a placeholder. Some of a file's rules become functions, which need one but never read it.
     """
     from ..caller import Caller
+    from ..core.access import Access
 
-    return Caller(context=object(), is_application=True)
+    return Access(gateway, Caller(context=object(), is_application=True))
 
 
 class TypedInputs:

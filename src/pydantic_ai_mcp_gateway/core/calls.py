@@ -19,6 +19,7 @@ from typing import Any
 from fastmcp import Client
 from mcp import types
 from opentelemetry.trace import Span, StatusCode
+from pydantic_ai.mcp import MCPToolset
 from pydantic_core import to_json
 
 from .. import _compat
@@ -26,7 +27,7 @@ from ..caller import Caller
 from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
 from ..errors import ConfigurationError, NotApprovedError, UpstreamError
-from ..identity import Endpoint, Layer, Route
+from ..identity import Layer, Route
 from ..identity.redaction import Redactor, is_sure_name, redacted, secrets_in_arguments
 from ..transports import Exchange, ProtocolError, says_unknown_tool
 from .approvals import (
@@ -39,7 +40,8 @@ from .approvals import (
     shown_arguments,
 )
 from .audit import Audit
-from .gateway import Gateway
+from .resources import note_links
+from .tools import CallerTools
 from .views import PermittedTool
 
 _MAX_STARTS = 4
@@ -84,48 +86,43 @@ class _DefinitionChanged(Exception):
     """The tool's definition has changed since policy judged the call. The call has not run, and is judged again."""
 
 
-async def call_tool(gateway: Gateway, caller: Caller, call: Call) -> types.CallToolResult:
-    """Make the call, if policy and the user allow it.
-
-    Raises:
-        NotFoundError: The caller has no such tool, or policy hides it.
-        UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
-    """
-    audit = Audit(
-        caller, call.name, arguments=_without_secrets(call.arguments, call) if gateway.log_arguments else None
-    )
+async def call_tool(tools: CallerTools, call: Call) -> types.CallToolResult:
+    """See `Access.call`."""
+    arguments = _without_secrets(call.arguments, call) if tools.gateway.log_arguments else None
+    audit = Audit(tools.caller, call.name, arguments=arguments)
     await audit.identify()
     with audit.failures():
-        result = await _judge_and_send(gateway, caller, call, audit)
+        result = await _judge_and_send(tools, call, audit)
     audit.record('call', 'tool_error' if result.is_error else 'ok')
     return result
 
 
-def refuse_hooks(upstream: str, endpoint: Endpoint, *, without_a_run: str = 'this call') -> None:
+def refuse_hooks(upstream: str, toolset: MCPToolset[Any], *, without_a_run: str = 'this call') -> None:
     """Refuse an upstream whose `MCPToolset` has a `process_tool_call` hook, where there is no agent run to give it.
 
     A hook may add credentials or refuse calls, so it is never skipped. `without_a_run` names what lacks the run.
     """
-    if endpoint.toolset.process_tool_call is not None:
+    if toolset.process_tool_call is not None:
         raise ConfigurationError(
             f'The `process_tool_call` hook of upstream {upstream!r} needs an agent run, which {without_a_run} '
             'does not have. Use `headers`, `deny` or `approval` on its `Upstream` instead.'
         )
 
 
-async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: Audit) -> types.CallToolResult:
+async def _judge_and_send(tools: CallerTools, call: Call, audit: Audit) -> types.CallToolResult:
     is_granted = False
     has_mismatched = False
     for _ in range(_MAX_STARTS):
-        found = await gateway.describe(caller, call.name, call.audience)
+        found = await tools.describe(call.name, call.audience)
         tool, arguments = found.tool, await final_arguments(found, call.arguments)
-        audit.caller, audit.upstream = caller, tool.upstream
-        audit.arguments = _loggable(found, arguments, call) if gateway.log_arguments else None
+        audit.caller, audit.upstream = tools.caller, tool.upstream
+        audit.arguments = _loggable(found, arguments, call) if tools.gateway.log_arguments else None
         if call.check is not None:
             call.check(found, arguments)
         is_subject = await is_subject_to_approval(found, arguments, call.approval)
         if is_subject and (question := await open_question(found, arguments, call.approval, call.added)) is not None:
             caller = await call.ask(replace(question, arguments=_without_secrets(question.arguments, call)))
+            tools = replace(tools, caller=caller)
             call.approval, is_granted = question.approval, True
             audit.record('approval', 'granted')
             continue
@@ -135,7 +132,7 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
         if call.before_send is not None:
             await call.before_send(tool)
         try:
-            return await _send(gateway, found, arguments, call, call.approval if is_subject else None)
+            return await _send(tools, found, arguments, call, call.approval if is_subject else None)
         except _DefinitionChanged:
             pass
         except ProtocolError as error:
@@ -143,18 +140,18 @@ async def _judge_and_send(gateway: Gateway, caller: Caller, call: Call, audit: A
             if not error.is_header_mismatch or has_mismatched:
                 raise
             has_mismatched = True
-        caller = caller.afresh()
+        tools = tools.afresh()
     raise UpstreamError(audit.upstream or '', 'kept changing the tool, so the call was not sent')
 
 
 async def _send(
-    gateway: Gateway, found: PermittedTool, arguments: dict[str, Any], call: Call, approved: Approval | None
+    tools: CallerTools, found: PermittedTool, arguments: dict[str, Any], call: Call, approved: Approval | None
 ) -> types.CallToolResult:
     tool, listed_on = found.tool, found.view.route
     route = listed_on.for_call(call.hooks, {name: arguments[name] for name in tool.fixed}, call.hook_arguments)
 
     def forget_list() -> None:
-        gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.keys.user)
+        tools.gateway.catalog.invalidate(listed_on.endpoint.key, listed_on.keys.user)
 
     async def send(client: Client[Any], exchange: Exchange) -> types.CallToolResult:
         handler = route.caller.on_progress or _compat.progress_handler(route.endpoint.toolset.client)
@@ -183,7 +180,7 @@ async def _send(
         # A server that has lost its session or its connection may have come back as a new version.
         if found.view.policy.reads_definitions:
             forget_list()
-            if (await gateway.describe(again.caller.afresh(), tool.name, call.audience)).tool.sent != tool.sent:
+            if (await tools.afresh().describe(tool.name, call.audience)).tool.sent != tool.sent:
                 raise _DefinitionChanged
 
     request = Request(
@@ -198,7 +195,7 @@ async def _send(
         span = operation.span
         _capture(route.caller, span, 'gen_ai.tool.call.arguments', _loggable(found, arguments, call))
         try:
-            result = await gateway.connections.request(route, request)
+            result = await tools.gateway.connections.request(route, request)
         except ProtocolError as error:
             operation.set({'rpc.response.status_code': str(error.rpc_code)})
             if error.is_unknown_tool or error.is_header_mismatch:
@@ -210,7 +207,7 @@ async def _send(
             if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
                 forget_list()
         _capture(route.caller, span, 'gen_ai.tool.call.result', result)
-        await gateway.note_links(route, result)
+        await note_links(tools, route, result)
         return result
 
 

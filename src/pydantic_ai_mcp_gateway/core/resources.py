@@ -6,20 +6,23 @@ import logging
 import string
 from collections import UserString
 from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 from urllib.parse import quote
 
 from fastmcp import Client
 from mcp import types
 from pydantic import BaseModel, ValidationError
+from pydantic_ai.mcp import MCPToolset
 
 from ..catalog import read_pages
-from ..connections import ConnectionManager, Request, observed
-from ..errors import NotFoundError
+from ..connections import Request, observed
+from ..errors import ConfigurationError, NotFoundError, UpstreamError
 from ..identity import Route
 from ..transports import ProtocolError
-from .gateway import Gateway
+from .results import Results
 from .storage.links import unescaped
+from .tools import CallerTools
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -35,119 +38,133 @@ _METHODS: dict[type[BaseModel], str] = {
 }
 
 
-async def list_items(connections: ConnectionManager, route: Route, kind: type[ItemT]) -> list[ItemT]:
-    """An upstream's resources, resource templates or prompts, less the invalid ones."""
-    items: list[ItemT] = []
-    for item in (await read_pages(connections, route, _METHODS[kind])).items:
-        try:
-            items.append(kind.model_validate(item, by_name=False))
-        except ValidationError:
-            logger.warning('Left out an invalid item in `%s` of upstream %r.', _METHODS[kind], route.name)
-    return items
+class UpstreamResources:
+    """One upstream's resources and prompts, for one caller. The gateway itself never opens a URI."""
 
+    def __init__(self, tools: CallerTools, route: Route) -> None:
+        self._tools, self._route = tools, route
+        self._connections = tools.gateway.connections
+        self.upstream = route.name
 
-async def list_items_unless_none(gateway: Gateway, route: Route, kind: type[ItemT]) -> list[ItemT]:
-    """As `list_items`, but a stdio server that is known to have no such items is not started to ask it."""
-    empty_lists, method = gateway.catalog.empty_lists, _METHODS[kind]
-    if await empty_lists.spares_a_start(route, method):
+    @property
+    def toolset(self) -> MCPToolset[Any]:
+        """The upstream's `MCPToolset`."""
+        return self._route.endpoint.toolset
+
+    async def items(self, kind: type[ItemT]) -> list[ItemT]:
+        """The resources, resource templates or prompts, less the invalid ones."""
+        items: list[ItemT] = []
+        for item in (await read_pages(self._connections, self._route, _METHODS[kind])).items:
+            try:
+                items.append(kind.model_validate(item, by_name=False))
+            except ValidationError:
+                logger.warning('Left out an invalid item in `%s` of upstream %r.', _METHODS[kind], self.upstream)
+        return items
+
+    async def items_unless_none(self, kind: type[ItemT]) -> list[ItemT]:
+        """As `items`, but a stdio server that is known to have no such items is not started to ask it."""
+        empty_lists, method = self._tools.gateway.catalog.empty_lists, _METHODS[kind]
+        if await empty_lists.spares_a_start(self._route, method):
+            return []
+        items = await self.items(kind)
+        await empty_lists.note(self._route, method, is_empty=not items)
+        return items
+
+    async def offered(self, kind: type[ItemT]) -> list[ItemT]:
+        """The items for a client's list: those that are `allowed`, and none during an outage."""
+        if self._connections.health.outage(self._route) is None:
+            with suppress(UpstreamError):  # It has been logged, and the other upstreams' lists still count.
+                return await self.allowed(await self.items_unless_none(kind))
         return []
-    items = await list_items(gateway.connections, route, kind)
-    await empty_lists.note(route, method, is_empty=not items)
-    return items
+
+    async def allowed(self, items: list[ItemT]) -> list[ItemT]:
+        """The prompts, resources or templates that the upstream's `allow` covers."""
+        policy = (await self._tools.upstreams()).policies[self.upstream]
+        prompts = [it for it in items if isinstance(it, types.Prompt) and policy.allows_prompt(it.name)]
+        uris = await self.allowed_uris(list(filter(None, map(_uri_of, items))))
+        return [*prompts, *(it for it in items if _uri_of(it) in uris)]
+
+    async def allowed_uris(self, uris: Collection[str]) -> set[str]:
+        """Those of the URIs or templates that `allow` names, or that are the pages of permitted tools."""
+        policy = (await self._tools.upstreams()).policies[self.upstream]
+        allowed = set(filter(policy.allows_resource, uris))
+        if pages := [uri for uri in uris if uri.startswith(PAGE_SCHEME) and uri not in allowed]:
+            listed = await self._tools.list_tools([self.upstream])
+            if not listed.views and listed.outages:
+                raise listed.outages[0]
+            for view in listed.views:
+                for page in pages:
+                    if await view.tools(tool for tool in view.listing.all_tools if tool.names_page(page)):
+                        allowed.add(page)
+        return allowed
+
+    async def read_if_allowed(self, uri: str, *, linked_by: Collection[str]) -> types.ReadResourceResult:
+        """Read a URI that a client or a model has chosen. `linked_by` are the upstreams that gave them a link to it.
+
+        Raises:
+            NotFoundError: The upstream's `allow` does not cover the resource.
+        """
+        if self.upstream not in linked_by and not await self.allowed_uris({uri, unescaped(uri)}):
+            raise NotFoundError(f'There is no resource {uri[:200]!r}.')
+        return await self.read(uri)
+
+    async def read_for_a_model_or_page(self, uri: str) -> types.ReadResourceResult:
+        """As `read_if_allowed`, with the links that `note_links` has recorded."""
+        if self._route.upstream.allow is None:
+            return await self.read(uri)
+        linked_by = self._tools.gateway.links.upstreams(await Results(self._tools).owner(), uri)
+        return await self.read_if_allowed(uri, linked_by=linked_by)
+
+    async def read(self, uri: str) -> types.ReadResourceResult:
+        """Have the upstream read one of its resources.
+
+        URL parsers escape spaces and non-ASCII letters, and some servers know a URI in one spelling only. So the URI is
+        sent as it is given, and after a refusal, in the other spelling.
+        """
+
+        async def read_as(spelling: str) -> types.ReadResourceResult:
+            verbatim = cast(str, UserString(spelling))  # FastMCP's client would escape a `str`.
+            meta = dict(self._route.credentials.meta)
+            result = await self._request('resources/read', None, lambda it: it.read_resource_mcp(verbatim, meta))
+            for part in result.contents:
+                part.uri = uri if part.uri == spelling else part.uri
+            return result
+
+        try:
+            return await read_as(uri)
+        except ProtocolError:
+            if (other := unescaped(uri)) == uri and (other := quote(uri, safe=string.punctuation)) == uri:
+                raise
+            return await read_as(other)
+
+    async def get_prompt(self, name: str, arguments: dict[str, str] | None) -> types.GetPromptResult:
+        """Have the upstream render one of its prompts."""
+        meta = dict(self._route.credentials.meta)
+        return await self._request('prompts/get', name, lambda it: it.get_prompt_mcp(name, arguments, meta=meta))
+
+    async def complete(self, params: types.CompleteRequestParams) -> types.CompleteResult:
+        """Have the upstream suggest values for an argument of a prompt or a resource template."""
+        argument = {'name': params.argument.name, 'value': params.argument.value}
+        known = params.context.arguments if params.context else None
+        return await self._request('completion/complete', None, lambda it: it.complete_mcp(params.ref, argument, known))
+
+    async def _request(self, method: str, target: str | None, send: Callable[[Client[Any]], Awaitable[T]]) -> T:
+        request = Request(send=lambda client, _: send(client), repeatable=True)
+        with observed(self._route, method, target):
+            return await self._connections.request(self._route, request)
 
 
-async def allowed_uris(gateway: Gateway, route: Route, uris: Collection[str]) -> set[str]:
-    """Those of the URIs or templates that the upstream's `allow` names, or that are the pages of permitted tools."""
-    policy = (await gateway.source.of(route.caller)).policies[route.name]
-    allowed = set(filter(policy.allows_resource, uris))
-    if pages := [uri for uri in uris if uri.startswith(PAGE_SCHEME) and uri not in allowed]:
-        listed = await gateway.list_tools(route.caller, [route.name])
-        if not listed.views and listed.outages:
-            raise listed.outages[0]
-        for view in listed.views:
-            for page in pages:
-                if await view.tools(tool for tool in view.listing.all_tools if tool.names_page(page)):
-                    allowed.add(page)
-    return allowed
+async def note_links(tools: CallerTools, route: Route, result: types.CallToolResult) -> None:
+    """Record the links in a result, which its caller may read even where `allow` does not name them."""
+    uris = [block.uri for block in result.content if isinstance(block, types.ResourceLink)]
+    if uris and route.upstream.allow is not None and not route.caller.remote:
+        with suppress(ConfigurationError):  # The call has run, so its result must not be lost.
+            owner = await Results(tools).owner()
+            for uri in uris:
+                tools.gateway.links.note(owner, route.name, uri)
 
 
-async def read_allowed_resource(
-    gateway: Gateway, route: Route, uri: str, *, linked_by: Collection[str]
-) -> types.ReadResourceResult:
-    """Read a URI that a client or a model has chosen. `linked_by` are the upstreams that have given them a link to it.
-
-    Raises:
-        NotFoundError: The upstream's `allow` does not cover the resource.
-    """
-    if route.name not in linked_by and not await allowed_uris(gateway, route, {uri, unescaped(uri)}):
-        raise NotFoundError(f'There is no resource {uri[:200]!r}.')
-    return await read_resource(gateway.connections, route, uri)
-
-
-async def read_for_a_model_or_page(gateway: Gateway, route: Route, uri: str) -> types.ReadResourceResult:
-    """As `read_allowed_resource`, with the links that `Gateway.note_links` has recorded."""
-    if route.upstream.allow is None:
-        return await read_resource(gateway.connections, route, uri)
-    linked_by = gateway.links.upstreams(await gateway.owner_of_results(route.caller), uri)
-    return await read_allowed_resource(gateway, route, uri, linked_by=linked_by)
-
-
-async def read_resource(connections: ConnectionManager, route: Route, uri: str) -> types.ReadResourceResult:
-    """Have the upstream read one of its resources. The gateway itself never opens a URI.
-
-    URL parsers escape spaces and non-ASCII letters, and some servers know a URI in one spelling only. So the URI is
-    sent as it is given, and after a refusal, in the other spelling.
-    """
-
-    async def read(spelling: str) -> types.ReadResourceResult:
-        verbatim = cast(str, UserString(spelling))  # FastMCP's client would escape a `str`.
-        meta = dict(route.credentials.meta)
-        result = await _read(
-            connections, route, 'resources/read', None, lambda it: it.read_resource_mcp(verbatim, meta)
-        )
-        for part in result.contents:
-            part.uri = uri if part.uri == spelling else part.uri
-        return result
-
-    try:
-        return await read(uri)
-    except ProtocolError:
-        if (other := unescaped(uri)) == uri and (other := quote(uri, safe=string.punctuation)) == uri:
-            raise
-        return await read(other)
-
-
-async def get_prompt(
-    connections: ConnectionManager, route: Route, name: str, arguments: dict[str, str] | None
-) -> types.GetPromptResult:
-    """Have the upstream render one of its prompts."""
-    return await _read(
-        connections,
-        route,
-        'prompts/get',
-        name,
-        lambda client: client.get_prompt_mcp(name, arguments, meta=dict(route.credentials.meta)),
-    )
-
-
-async def complete(
-    connections: ConnectionManager, route: Route, params: types.CompleteRequestParams
-) -> types.CompleteResult:
-    """Have the upstream suggest values for an argument of a prompt or a resource template."""
-    known = params.context.arguments if params.context else None
-
-    def send(client: Client[Any]) -> Awaitable[types.CompleteResult]:
-        return client.complete_mcp(params.ref, {'name': params.argument.name, 'value': params.argument.value}, known)
-
-    return await _read(connections, route, 'completion/complete', None, send)
-
-
-async def _read(
-    connections: ConnectionManager,
-    route: Route,
-    method: str,
-    target: str | None,
-    send: Callable[[Client[Any]], Awaitable[T]],
-) -> T:
-    with observed(route, method, target):
-        return await connections.request(route, Request(send=lambda client, _: send(client), repeatable=True))
+def _uri_of(item: BaseModel) -> str | None:
+    if isinstance(item, types.ResourceTemplate):
+        return item.uri_template
+    return item.uri if isinstance(item, types.Resource) else None

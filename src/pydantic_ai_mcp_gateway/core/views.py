@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic_ai.mcp import MCPToolset
 
 from ..catalog import Basis, CatalogTool, Listing
 from ..errors import UpstreamError
@@ -60,6 +62,16 @@ class ToolView:
     basis: Basis = 'current'
 
     @property
+    def upstream(self) -> str:
+        """The upstream's name."""
+        return self.route.name
+
+    @property
+    def toolset(self) -> MCPToolset[Any]:
+        """The upstream's `MCPToolset`, which may have hooks and settings of its own."""
+        return self.route.endpoint.toolset
+
+    @property
     def is_own(self) -> bool:
         """Whether the list is the caller's own. If not, it is a hint from another user, and must not be shown."""
         return self.basis != 'hint'
@@ -93,6 +105,18 @@ class ViewsAndOutages:
     views: list[ToolView] = field(default_factory=list[ToolView])
     outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
     """Why an upstream could not be listed. A front reports a `SignInRequiredError` apart, since the server is up."""
+
+    routes: list[Route] = field(default_factory=list[Route])
+    """To each upstream that was listed, whether or not it has answered."""
+
+    def topics(self) -> set[Hashable]:
+        """The topics with which `Gateway.on_change` tells of a change to these lists."""
+        topics: set[Hashable] = set()
+        for route in self.routes:
+            topics |= {(route.endpoint.key, None), (route.endpoint.key, route.keys.user)}
+            if route.user_auth is not None:
+                topics.add(('sign-in', route.user_auth.user_id))
+        return topics
 
 
 @dataclass(repr=False, slots=True)

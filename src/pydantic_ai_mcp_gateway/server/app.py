@@ -27,7 +27,7 @@ from ..core.gateway import Gateway
 from ..core.storage.stores import StoreSetting
 from ..core.upstreams import UpstreamSet
 from ..errors import ConfigurationError, UpstreamStatusError
-from ..limits import Limits, check_number
+from ..limits import Limits
 from ..search import Ranker
 from ..upstream import Upstreams, bullet_list
 from .clients.inbound import CallerFactory
@@ -123,14 +123,13 @@ def create_gateway(
     """
     if expose not in get_args(Expose):
         raise ConfigurationError(f"`expose` must be 'search', 'pinned' or 'all', not {described(expose)}.")
-    if max_result_chars is not None:
-        check_number('max_result_chars', max_result_chars, whole=True)
     gateway = Gateway(
         upstreams,
         catalog_ttl=catalog_ttl,
         lock=lock,
         store=store,
         limits=limits,
+        max_result_chars=max_result_chars,
         keep_results=keep_results,
         log_arguments=log_arguments,
     )
@@ -152,12 +151,10 @@ def create_gateway(
     changes, waiting = ListChangeNotifier(gateway, callers, expose), WaitingCalls()
     pages = _sign_in_pages(gateway, browser_user, tenant, public_url, changes)
     callers.note_hosts([public_url] if public_url else [])
-    resources_and_prompts = ResourcesAndPrompts(gateway, callers, waiting, expose)
+    resources_and_prompts = ResourcesAndPrompts(callers, waiting, expose)
     calls = CallHandler(
-        gateway=gateway,
         callers=callers,
         ranker=Ranker(embedder),
-        max_result_chars=max_result_chars,
         has_execute_tool=expose != 'all',
         waiting=waiting,
         prepare_block=resources_and_prompts.prepare_block,
@@ -257,7 +254,7 @@ def _check_upstreams(upstreams: UpstreamSet, *, has_browser_user: bool, has_user
     """Refuse what a served gateway cannot do safely."""
     for name, router in upstreams.routers.items():
         if router.endpoint is not None:
-            refuse_hooks(name, router.endpoint, without_a_run='a served gateway')
+            refuse_hooks(name, router.endpoint.toolset, without_a_run='a served gateway')
         if not has_browser_user and router.needs_sign_in_pages:
             raise ConfigurationError(
                 f'Users sign in to upstream {name!r} in a browser, which must be shown to be theirs. '
@@ -281,7 +278,7 @@ async def _is_ready(gateway: Gateway, callers: CallerFactory) -> bool:
     async with gateway.held():
         for name in (name for name, upstream in gateway.fixed_upstreams.items() if upstream.required):
             try:
-                outages = (await gateway.list_tools(callers.outside_a_request(), [name], fresh=True)).outages
+                outages = (await callers.outside_a_request().list_tools([name], fresh=True)).outages
             except ConfigurationError:
                 # It needs a user's context, which a probe lacks. If that counted as unready, no user would ever be sent
                 # here.

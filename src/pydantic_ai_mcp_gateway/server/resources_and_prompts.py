@@ -20,17 +20,14 @@ from mcp import MCPError, types
 from pydantic import BaseModel, ValidationError
 
 from .._utils import gather
-from ..caller import Caller
-from ..catalog import Names
-from ..core import resources
-from ..core.gateway import Gateway
+from ..core.access import Access
+from ..core.resources import UpstreamResources
 from ..core.storage.links import Links
 from ..errors import GatewayError, InvalidRequestError, NotFoundError, UpstreamError
-from ..identity import Route
 from ..schemas.keywords import as_dict
 from ..transports import ProtocolError
 from .addresses import is_web_address, served_block, served_meta, served_uri, split_uri
-from .clients.inbound import CallerFactory, client_key, is_modern
+from .clients.inbound import CallerFactory, is_modern
 from .clients.questions import Channel, WaitingCalls
 from .tools.apps import owner_of_resource
 from .tools.exposure import Expose
@@ -89,19 +86,19 @@ class _Read(ResourceResult):
 class ResourcesAndPrompts(Middleware):
     """Middleware that lists, reads and completes the upstreams' resources and prompts for each caller."""
 
-    def __init__(self, gateway: Gateway, callers: CallerFactory, waiting: WaitingCalls, expose: Expose) -> None:
-        self._gateway, self._callers, self._waiting = gateway, callers, waiting
+    def __init__(self, callers: CallerFactory, waiting: WaitingCalls, expose: Expose) -> None:
+        self._callers, self._waiting = callers, waiting
         self._expose: Expose = expose
         self._links = Links()
 
-    async def prepare_block(self, caller: Caller, upstream: str, block: types.ContentBlock) -> types.ContentBlock:
+    async def prepare_block(self, access: Access, upstream: str, block: types.ContentBlock) -> types.ContentBlock:
         """A block of an upstream's content, with an address that leads back to that upstream.
 
         A link keeps its URI, and the gateway remembers who gave it. It gets a prefix if the URI could mean another
         upstream too, unless it is a web address, which a client may open for itself.
         """
         if isinstance(block, types.ResourceLink):
-            client = await client_key(caller)
+            client = await access.client_key()
             self._links.note(client, upstream, block.uri)
             is_ambiguous = block.uri.startswith('gateway:') or len(self._links.upstreams(client, block.uri)) > 1
             if is_ambiguous and not is_web_address(block.uri):
@@ -112,8 +109,8 @@ class ResourcesAndPrompts(Middleware):
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
     ) -> Sequence[Resource]:
         relayed: list[Resource | None] = []
-        for route, item in await self._list(context, types.Resource):
-            served = item.model_copy(update={'uri': served_uri(route.name, item.uri)})
+        for upstream, item in await _list(self._callers.of(_ctx(context)), types.Resource):
+            served = item.model_copy(update={'uri': served_uri(upstream, item.uri)})
             relayed.append(_convert(_Listed, served, served=served))
         return [*await call_next(context), *filter(None, relayed)]
 
@@ -121,29 +118,32 @@ class ResourcesAndPrompts(Middleware):
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
     ) -> Sequence[ResourceTemplate]:
         relayed: list[ResourceTemplate | None] = []
-        for route, item in await self._list(context, types.ResourceTemplate):
-            served = item.model_copy(update={'uri_template': served_uri(route.name, item.uri_template)})
+        for upstream, item in await _list(self._callers.of(_ctx(context)), types.ResourceTemplate):
+            served = item.model_copy(update={'uri_template': served_uri(upstream, item.uri_template)})
             relayed.append(_convert(_ListedTemplate, served, served=served, parameters={}))
         return [*await call_next(context), *filter(None, relayed)]
 
     async def on_list_prompts(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Sequence[Prompt]:
         relayed: list[Prompt | None] = []
-        for route, item in await self._list(context, types.Prompt):
+        access = self._callers.of(_ctx(context))
+        listed = await _list(access, types.Prompt)
+        names = (await access.upstreams()).names
+        for upstream, item in listed:
             description = item.description or item.title or item.name
-            served = item.model_copy(update={'name': _name(route, item.name), 'description': description})
+            served = item.model_copy(update={'name': names.name(upstream, item.name), 'description': description})
             relayed.append(_convert(_ListedPrompt, served, served=served))
         return [*await call_next(context), *filter(None, relayed)]
 
     async def on_read_resource(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> ResourceResult:
         asked, ctx = str(context.message.uri), _ctx(context)
-        caller = self._callers.of(ctx)
+        access = self._callers.of(ctx)
         with as_mcp_errors():
             try:
-                if (found := split_uri(asked) or await self._linked(caller, asked)) is None:
+                if (found := split_uri(asked) or await self._linked(access, asked)) is None:
                     with suppress(UnknownToFastMCP):
                         return await call_next(context)
-                    found = await self._wanted_by_a_page(caller, asked)
-                read = await self._waiting.run(ctx, caller, partial(self._read, asked, *found))
+                    found = await self._wanted_by_a_page(access, asked)
+                read = await self._waiting.run(ctx, access, partial(self._read, asked, *found))
             except GatewayError as error:
                 if not _is_not_found(error):
                     raise
@@ -154,10 +154,10 @@ class ResourcesAndPrompts(Middleware):
 
     async def on_get_prompt(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> PromptResult:
         ctx, params = _ctx(context), context.message
-        caller, got = self._callers.of(ctx), None
+        access, got = self._callers.of(ctx), None
         with as_mcp_errors():
-            if (await self._gateway.source.of(caller)).names.owners(params.name):
-                got = await self._waiting.run(ctx, caller, partial(self._get_prompt, params.name, params.arguments))
+            if (await access.upstreams()).names.owners(params.name):
+                got = await self._waiting.run(ctx, access, partial(self._get_prompt, params.name, params.arguments))
         if got is None:
             return await call_next(context)
         return InputRequiredPromptResult(got) if isinstance(got, types.InputRequiredResult) else got
@@ -174,108 +174,85 @@ class ResourcesAndPrompts(Middleware):
         completion = completed.completion.model_dump(by_alias=True, exclude_none=True)
         return {**result, 'completion': completion} | ({'_meta': meta} if meta else {})
 
-    async def _linked(self, caller: Caller, uri: str) -> tuple[str, str] | None:
+    async def _linked(self, access: Access, uri: str) -> tuple[str, str] | None:
         if uri.startswith('gateway:'):
             return None
-        upstreams = sorted(self._links.upstreams(await client_key(caller), uri))
+        upstreams = sorted(self._links.upstreams(await access.client_key(), uri))
         if len(upstreams) > 1:
             addresses = ' or '.join(served_uri(upstream, uri) for upstream in upstreams)
             raise InvalidRequestError(f'Several upstreams have linked to this URI. Read {addresses}.')
         return (upstreams[0], uri) if upstreams else None
 
-    async def _wanted_by_a_page(self, caller: Caller, uri: str) -> tuple[str, str]:
-        async with self._gateway.held():
-            if (upstream := await owner_of_resource(self._gateway, caller, uri, self._expose)) is None:
+    async def _wanted_by_a_page(self, access: Access, uri: str) -> tuple[str, str]:
+        async with access.gateway.held():
+            if (upstream := await owner_of_resource(access, uri, self._expose)) is None:
                 raise NotFoundError('No upstream is known to have it.')
         return upstream, uri
 
     async def _read(self, asked: str, upstream: str, uri: str, channel: Channel) -> ResourceResult:
-        linked_by = self._links.upstreams(await client_key(channel.caller), uri)
-        async with self._gateway.held():
-            route = await self._gateway.route(channel.caller, upstream)
-            read = await resources.read_allowed_resource(self._gateway, route, uri, linked_by=linked_by)
+        linked_by = self._links.upstreams(await channel.access.client_key(), uri)
+        async with channel.access.gateway.held():
+            read = await (await channel.access.resources(upstream)).read_if_allowed(uri, linked_by=linked_by)
         for part in read.contents:
             part.uri = asked if part.uri == uri else served_uri(upstream, part.uri)
         return _Read.model_construct(contents=[], parts=read.contents, meta=served_meta(upstream, read.meta))
 
     async def _get_prompt(self, name: str, arguments: dict[str, str] | None, channel: Channel) -> PromptResult | None:
-        async with self._gateway.held():
-            if (found := await self._find_prompt(channel.caller, name)) is None:
+        async with channel.access.gateway.held():
+            if (found := await _find_prompt(channel.access, name)) is None:
                 return None
-            got = await resources.get_prompt(self._gateway.connections, *found, arguments)
-        upstream = found[0].name
+            resources, own_name = found
+            got = await resources.get_prompt(own_name, arguments)
+        upstream = resources.upstream
         messages = [
             Message.model_construct(
-                role=it.role, content=await self.prepare_block(channel.caller, upstream, it.content)
+                role=it.role, content=await self.prepare_block(channel.access, upstream, it.content)
             )
             for it in got.messages
         ]
         return PromptResult(messages, got.description, served_meta(upstream, got.meta))
 
-    async def _complete(self, caller: Caller, params: types.CompleteRequestParams) -> types.CompleteResult | None:
+    async def _complete(self, access: Access, params: types.CompleteRequestParams) -> types.CompleteResult | None:
         """Ask the upstream that has the prompt or the template. Where it cannot say, there are no suggestions."""
-        ref, connections = params.ref, self._gateway.connections
+        ref = params.ref
         with suppress(GatewayError):
-            async with connections.held():
-                if isinstance(ref, types.PromptReference) and (found := await self._find_prompt(caller, ref.name)):
-                    route, params.ref = found[0], types.PromptReference(name=found[1])
+            async with access.gateway.held():
+                if isinstance(ref, types.PromptReference) and (found := await _find_prompt(access, ref.name)):
+                    resources, params.ref = found[0], types.PromptReference(name=found[1])
                 elif isinstance(ref, types.ResourceTemplateReference) and (parts := split_uri(ref.uri)):
-                    route = await self._gateway.route(caller, parts[0])
-                    if not await resources.allowed_uris(self._gateway, route, [parts[1]]):
+                    resources = await access.resources(parts[0])
+                    if not await resources.allowed_uris([parts[1]]):
                         return None
                     params.ref = types.ResourceTemplateReference(uri=parts[1])
                 else:
                     return None
-                completed = await resources.complete(connections, route, params)
-                return completed.model_copy(update={'meta': served_meta(route.name, completed.meta)})
+                completed = await resources.complete(params)
+                return completed.model_copy(update={'meta': served_meta(resources.upstream, completed.meta)})
         return None
 
-    async def _find_prompt(self, caller: Caller, name: str) -> tuple[Route, str] | None:
-        """The upstream that has the prompt, and its own name for it."""
-        for route in await self._gateway.routes(caller, (await self._gateway.source.of(caller)).names.owners(name)):
-            prompts = await resources.list_items(self._gateway.connections, route, types.Prompt)
-            for prompt in await self._allowed(route, prompts):
-                if _name(route, prompt.name) == name:
-                    return route, prompt.name
-        return None
 
-    async def _list(self, context: MiddlewareContext[Any], kind: type[ItemT]) -> list[tuple[Route, ItemT]]:
-        connections = self._gateway.connections
+async def _find_prompt(access: Access, name: str) -> tuple[UpstreamResources, str] | None:
+    """The upstream that has the prompt, and its own name for it."""
+    names = (await access.upstreams()).names
+    for resources in await access.resources_of_each(names.owners(name)):
+        for prompt in await resources.allowed(await resources.items(types.Prompt)):
+            if names.name(resources.upstream, prompt.name) == name:
+                return resources, prompt.name
+    return None
 
-        async def list_one(route: Route) -> list[tuple[Route, ItemT]]:
-            if connections.health.outage(route) is None:
-                with suppress(UpstreamError):  # It has been logged, and the other upstreams' lists still count.
-                    items = await resources.list_items_unless_none(self._gateway, route, kind)
-                    return [(route, it) for it in await self._allowed(route, items)]
-            return []
 
-        with as_mcp_errors():
-            async with connections.held():
-                routes = await self._gateway.routes(self._callers.of(_ctx(context)))
-                lists = await gather([list_one(route) for route in routes])
-        return [pair for some in lists for pair in some]
-
-    async def _allowed(self, route: Route, items: list[ItemT]) -> list[ItemT]:
-        """The prompts, resources or templates that the upstream's `allow` covers."""
-        policy = (await self._gateway.source.of(route.caller)).policies[route.name]
-        prompts = [it for it in items if isinstance(it, types.Prompt) and policy.allows_prompt(it.name)]
-        uris = await resources.allowed_uris(self._gateway, route, list(filter(None, map(_uri_of, items))))
-        return [*prompts, *(it for it in items if _uri_of(it) in uris)]
+async def _list(access: Access, kind: type[ItemT]) -> list[tuple[str, ItemT]]:
+    """The caller's items of one kind, each with its upstream's name."""
+    with as_mcp_errors():
+        async with access.gateway.held():
+            each = await access.resources_of_each()
+            lists = await gather([resources.offered(kind) for resources in each])
+    return [(resources.upstream, item) for resources, items in zip(each, lists, strict=True) for item in items]
 
 
 def _ctx(context: MiddlewareContext[Any]) -> Context:
     assert context.fastmcp_context is not None
     return context.fastmcp_context
-
-
-def _name(route: Route, prompt: str) -> str:
-    return Names([route.name, *route.overlapping_names]).name(route.name, prompt)
-
-
-def _uri_of(item: BaseModel) -> str | None:
-    if isinstance(item, types.ResourceTemplate):
-        return item.uri_template
-    return item.uri if isinstance(item, types.Resource) else None
 
 
 def _convert(kind: type[ItemT], item: BaseModel, **changes: Any) -> ItemT | None:

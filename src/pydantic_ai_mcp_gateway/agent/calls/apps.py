@@ -12,14 +12,12 @@ from pydantic_ai import RunContext
 from pydantic_ai.mcp import MCPAppToolResult, MCPError
 
 from ... import _compat
-from ...caller import Caller
 from ...catalog import CatalogTool
-from ...core import resources
+from ...core.access import Access
 from ...core.calls import Call
-from ...core.gateway import Gateway
-from ...core.views import PermittedTool
+from ...core.resources import UpstreamResources
+from ...core.views import PermittedTool, ToolView
 from ...errors import ConfigurationError, NotFoundError, UpstreamError
-from ...identity import Route
 from ...identity.endpoint import has_own_method
 from ...transports import ProtocolError
 from ..settings import Settings
@@ -67,14 +65,7 @@ def record(
 
 
 async def call_for_page(
-    gateway: Gateway,
-    settings: Settings,
-    caller: Caller,
-    name: str,
-    arguments: object,
-    *,
-    upstream: str | None,
-    approved: bool,
+    access: Access, settings: Settings, name: str, arguments: object, *, upstream: str | None, approved: bool
 ) -> dict[str, Any]:
     """See `GatewayToolset.call_tool_for_app`. The name and the arguments come from a page, so they may be anything."""
     if not isinstance(cast(object, name), str):
@@ -83,7 +74,7 @@ async def call_for_page(
         raise MCPError('Tool arguments must be an object', types.INVALID_PARAMS)
 
     def check(found: PermittedTool, _arguments: object) -> None:
-        _refuse_own_method(found.view.route, 'call_tool_for_app')
+        _refuse_own_method(found.view, 'call_tool_for_app')
 
     call = Call(
         name=name,
@@ -95,37 +86,37 @@ async def call_for_page(
     )
     with _as_mcp_errors():
         if upstream is not None:
-            await gateway.route(caller, upstream)
-            call.name = (await gateway.source.of(caller)).names.name(upstream, name)
+            await access.route(upstream)
+            call.name = (await access.upstreams()).names.name(upstream, name)
         try:
-            return _on_the_wire(await call_through_hooks(gateway, settings, caller, call))
+            return _on_the_wire(await call_through_hooks(access, settings, call))
         except NotFoundError:
             remedy = " With an upstream's own name for a tool, pass `upstream=`." if upstream is None else ''
             raise NotFoundError(f'Tool {name[:100]!r} is not available to apps.{remedy}') from None
 
 
-async def read_for_page(gateway: Gateway, caller: Caller, uri: str, upstream: str | None) -> dict[str, Any]:
+async def read_for_page(access: Access, uri: str, upstream: str | None) -> dict[str, Any]:
     """See `GatewayToolset.read_resource_for_app`."""
     if not isinstance(cast(object, uri), str):
         raise MCPError("The resource's URI must be a string", types.INVALID_PARAMS)
     with _as_mcp_errors():
-        route = await gateway.route(caller, await _owner_of(gateway, caller, uri) if upstream is None else upstream)
-        _refuse_own_method(route, 'read_resource_for_app')
-        read = await resources.read_for_a_model_or_page(gateway, route, uri)
+        resources = await access.resources(await _owner_of(access, uri) if upstream is None else upstream)
+        _refuse_own_method(resources, 'read_resource_for_app')
+        read = await resources.read_for_a_model_or_page(uri)
     return read.model_dump(mode='json', by_alias=True, exclude_none=True)
 
 
-async def _owner_of(gateway: Gateway, caller: Caller, uri: str) -> str:
+async def _owner_of(access: Access, uri: str) -> str:
     """The caller's only upstream, or else the only one with a tool whose page this is."""
-    if len(names := await gateway.upstream_names(caller)) == 1:
+    if len(names := await access.upstream_names()) == 1:
         return names[0]
-    listed = await gateway.list_tools(caller)
+    listed = await access.list_tools()
     owners = [
-        view.route.name
+        view.upstream
         for view in listed.views
         if await view.tools(tool for tool in view.listing.all_tools if tool.page == uri)
     ]
-    listed_names = {view.route.name for view in listed.views}
+    listed_names = {view.upstream for view in listed.views}
     for outage in listed.outages:
         if outage.upstream not in listed_names:  # The page could be that upstream's.
             raise outage
@@ -135,11 +126,11 @@ async def _owner_of(gateway: Gateway, caller: Caller, uri: str) -> str:
     raise NotFoundError(f"{whose} a page at {uri[:200]!r}. Pass `upstream=`, which is the record's `toolset_id`.")
 
 
-def _refuse_own_method(route: Route, method: str) -> None:
+def _refuse_own_method(reached: ToolView | UpstreamResources, method: str) -> None:
     """Refuse a toolset that overrides this method. The override may guard what pages reach, and would be bypassed."""
-    if has_own_method(route.endpoint.toolset, method):
+    if has_own_method(reached.toolset, method):
         raise ConfigurationError(
-            f'The toolset of upstream {route.name!r} has its own `{method}`, which the gateway would never call. '
+            f'The toolset of upstream {reached.upstream!r} has its own `{method}`, which the gateway would never call. '
             'Move that code to the endpoint that relays the requests of a page.'
         )
 

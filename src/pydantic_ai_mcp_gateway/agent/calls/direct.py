@@ -11,57 +11,46 @@ from mcp import types
 from pydantic_ai.exceptions import ApprovalRequired, ModelRetry, ToolFailed
 from pydantic_core import to_json, to_jsonable_python
 
-from ...caller import Caller
 from ...catalog import Audience
+from ...core.access import Access
 from ...core.approvals import Approval, Question, final_arguments, is_subject_to_approval
 from ...core.audit import Audit
-from ...core.calls import Call, call_tool
-from ...core.gateway import Gateway
-from ...core.search.searching import near_names
+from ...core.calls import Call
 from ...core.views import PermittedTool
 from ...errors import NotApprovedError, NotFoundError
 from ...identity import Layer
-from ...search import Ranker
 from ..results.conversion import after_hook, as_tool_return, message_of, value_of
 from ..settings import Settings, context_without_a_run
 from .hooks import HookRunner, has_hooks, set_by_hooks
 
 
 async def call(
-    gateway: Gateway,
-    settings: Settings,
-    caller: Caller,
-    name: str,
-    arguments: Mapping[str, Any] | None,
-    *,
-    approved: bool,
+    access: Access, settings: Settings, name: str, arguments: Mapping[str, Any] | None, *, approved: bool
 ) -> types.CallToolResult:
     """See `GatewayToolset.call`."""
     wanted = Call(name=name, arguments=dict(arguments or {}), ask=refuse_to_ask, approval=approval_of(approved))
     try:
-        return await call_through_hooks(gateway, settings, caller, wanted)
+        return await call_through_hooks(access, settings, wanted)
     except NotFoundError as error:
-        error.suggestions = await near_names(gateway, caller, name, Ranker())
+        error.suggestions = await access.near_names(name)
         raise
 
 
-async def call_through_hooks(
-    gateway: Gateway, settings: Settings, caller: Caller, wanted: Call
-) -> types.CallToolResult:
+async def call_through_hooks(access: Access, settings: Settings, wanted: Call) -> types.CallToolResult:
     """Make the call as a run would. No hook is skipped, since one may name the user or guard the call."""
-    audit = Audit(caller, wanted.name)
+    audit = Audit(access.caller, wanted.name)
     await audit.identify()
     with audit.failures():
-        found = await gateway.describe(caller, wanted.name, wanted.audience)
+        found = await access.describe(wanted.name, wanted.audience)
     if not has_hooks(settings, found):
-        return await call_tool(gateway, caller, wanted)
+        return await access.call(wanted)
     arguments = found.tool.arguments(wanted.arguments)
     if wanted.approval is None and await is_subject_to_approval(found, await final_arguments(found, arguments), None):
-        return await call_tool(gateway, caller, wanted)  # It is refused, before any hook has run.
+        return await access.call(wanted)  # It is refused, before any hook has run.
 
-    ctx = caller.context or context_without_a_run()
+    ctx = access.caller.context or context_without_a_run()
     ctx = replace(ctx, tool_name=wanted.name, tool_call_approved=wanted.approval is not None)
-    return await _HookedCall(gateway, settings, caller, ctx, replace(wanted, arguments=arguments)).run(found)
+    return await _HookedCall(access, settings, ctx, replace(wanted, arguments=arguments)).run(found)
 
 
 @dataclass
@@ -103,14 +92,14 @@ class _HookedCall(HookRunner):
         return self.wanted.audience if name == self.wanted.name else None
 
     async def _describe(self, name: str) -> PermittedTool:
-        return await self.gateway.describe(self.caller, name, self._audience(name))
+        return await self.access.describe(name, self._audience(name))
 
     async def _send(self, found: PermittedTool, name: str, args: dict[str, Any], hooks: Sequence[Layer]) -> Any:
         added = set_by_hooks(args, self.wanted.arguments)
         call = replace(
             self.wanted, name=name, arguments=args, audience=self._audience(name), hooks=hooks, hook_arguments=added
         )
-        result = await call_tool(self.gateway, self.caller, call)
+        result = await self.access.call(call)
         self._results.append((name, result))
         if result.is_error:
             raise ToolFailed(message_of(name, result))

@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeAlias
 
 from pydantic_ai import RunContext
 
-from ...caller import Caller, Headers
-from ...core.gateway import Gateway
+from ...caller import Headers
+from ...core.access import Access
 from ...core.views import PermittedTool
 from ...identity import Layer
 from ..settings import Settings
@@ -36,9 +36,8 @@ ProcessToolCall: TypeAlias = Callable[[RunContext[Any], CallTool, str, dict[str,
 class HookRunner(ABC):
     """Passes one call through the hooks, which may turn it into any number of calls. A subclass sends those."""
 
-    gateway: Gateway
+    access: Access
     settings: Settings
-    caller: Caller
     ctx: RunContext[Any]
 
     @abstractmethod
@@ -52,7 +51,7 @@ class HookRunner(ABC):
         async def by_gateway_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            self.caller = self.caller.afresh()  # The hook may have renewed a token.
+            self.access = self.access.afresh()  # The hook may have renewed a token.
             added = Layer(origin='gateway hook', headers=headers or {}, meta=metadata or {})
             return await self._through_own_hook(await self._describe(name), args, added)
 
@@ -67,19 +66,19 @@ class HookRunner(ABC):
         async def by_own_name(
             name: str, args: dict[str, Any], *, metadata: dict[str, Any] | None = None, headers: Headers | None = None
         ) -> Any:
-            self.caller = self.caller.afresh()
-            name = (await self.gateway.source.of(self.caller)).names.name(tool.upstream, name)
+            self.access = self.access.afresh()
+            name = (await self.access.upstreams()).names.name(tool.upstream, name)
             added = Layer(origin='upstream hook', headers=headers or {}, meta=metadata or {})
             return await self._send(found, name, args, [*outer, added])
 
-        if (hook := found.view.route.endpoint.toolset.process_tool_call) is None:
+        if (hook := found.view.toolset.process_tool_call) is None:
             return await self._send(found, tool.name, args, outer)
         return await hook(replace(self.ctx, tool_name=tool.tool), by_own_name, tool.tool, args)
 
 
 def has_hooks(settings: Settings, found: PermittedTool) -> bool:
     """Whether a call of the tool passes through a hook."""
-    return bool(settings.process_tool_call or found.view.route.endpoint.toolset.process_tool_call)
+    return bool(settings.process_tool_call or found.view.toolset.process_tool_call)
 
 
 def set_by_hooks(args: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

@@ -15,18 +15,13 @@ from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
 from ...catalog import CatalogTool
 from ...connections.lost_state import StateLostError
-from ...core import resources
 from ...core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ...core.audit import Audit
-from ...core.calls import Call, call_tool
-from ...core.results import cut_value
-from ...core.sign_in import must_sign_in
-from ...core.storage.kept import READ_RESULT
+from ...core.calls import Call
 from ...core.views import PermittedTool
 from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ...identity import Layer, principal_of, volatile
 from ...transports import ProtocolError
-from .. import definitions
 from ..pauses.guards import ONLY_JUST_LOADED
 from ..pauses.pause_records import is_in_durable_step
 from ..pauses.pausing import CallPauser
@@ -43,7 +38,7 @@ Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 class ToolCall(HookRunner):
     """Carries out one call by the model: it runs the hooks, and turns the outcome into a result or an exception.
 
-    The hooks may turn it into any number of calls to upstreams. Each of those goes through `core.calls.call_tool`.
+    The hooks may turn it into any number of calls to upstreams. Each of those goes through `Access.call`.
     """
 
     pauser: CallPauser
@@ -65,22 +60,21 @@ class ToolCall(HookRunner):
         except _SignInFirst as refusal:
             if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
                 raise
-            names = (await self.gateway.source.of(self.caller)).names
-            tool = names.name(refusal.upstream, definitions.SIGN_IN)
+            tool = refusal.tool
             # Only a result can load a tool, and a failure cannot.
             return ToolReturn[str](f'The call failed: {refusal.message} To ask them, call `{tool}`.', tools=[tool])
         except (ModelRetry, ToolFailed, ToolError) as failure:
             # Only now, so that hooks see all of a failure, and what they take out of it is not kept for the model.
             if isinstance(failure, ToolError):
-                failure.args = (await self._cut(str(failure)),)
+                failure.args = (await self.access.results.cut_value(str(failure)),)
             else:
-                failure.message = await self._cut(failure.message)
+                failure.message = await self.access.results.cut_value(failure.message)
                 failure.args = (failure.message,)
             raise
 
     async def _carry_out(self, name: str, args: dict[str, Any]) -> Any:
         self._own_call = name, args
-        await Audit(self.caller, name).identify()
+        await Audit(self.access.caller, name).identify()
         found = await self._describe(name)
         offered = self.pauser.offered
         if offered is not None and offered.is_outdated_by(found.tool) and self.pauser.may_be_guarded():
@@ -114,16 +108,13 @@ class ToolCall(HookRunner):
     async def ask_for_sign_in(self, upstream: str) -> str:
         """Pause the run unless the user is signed in."""
         async with self._reported('failed'):
-            if await must_sign_in(await self.gateway.route(self.caller, upstream)):
-                raise SignInRequiredError(upstream, 'needs this user to sign in')
-            for outage in (await self.gateway.list_tools(self.caller, [upstream], fresh=True)).outages:
-                raise outage
+            await self.access.sign_ins.confirm(upstream, fresh=True)
         return f'The user is signed in to {upstream}. Search for the tools that you need.'
 
     async def read_result(self, args: dict[str, Any]) -> str:
         """Read on in a result that was cut."""
         try:
-            return await self.gateway.read_kept(self.caller, args, self.settings.max_result_chars or 0)
+            return await self.access.results.read(args)
         except (InvalidRequestError, NotFoundError) as error:
             raise ToolFailed(str(error)) from error
 
@@ -133,8 +124,7 @@ class ToolCall(HookRunner):
         if not isinstance(upstream, str) or not isinstance(uri, str):
             raise ModelRetry('Give `upstream` and `uri`, both as strings.')
         async with self._reported('error' if self.settings.tool_error_behavior == 'error' else 'failed'):
-            route = await self.gateway.route(self.caller, upstream)
-            read = await resources.read_for_a_model_or_page(self.gateway, route, uri)
+            read = await (await self.access.resources(upstream)).read_for_a_model_or_page(uri)
         blocks = types.CallToolResult(content=[types.EmbeddedResource(resource=item) for item in read.contents])
         return await self._for_model(value_of(blocks))
 
@@ -144,26 +134,17 @@ class ToolCall(HookRunner):
             model = self.ctx.model
         with suppress(UserError):
             messages = self.ctx.messages
-        return await self._cut(for_model(value, model, messages, files_of_step(self.ctx)))
-
-    async def _cut(self, value: Any) -> Any:
-        async def keep(text: str) -> str:
-            assert kept is not None
-            handle = await kept.keep(await self.gateway.owner_of_results(self.caller), text)
-            return f'To read on or to look for a text, call `{READ_RESULT}` with the handle {handle}.'
-
-        kept = self.gateway.kept
-        return await cut_value(value, self.settings.max_result_chars, kept and keep)
+        return await self.access.results.cut_value(for_model(value, model, messages, files_of_step(self.ctx)))
 
     async def _describe(self, name: str) -> PermittedTool:
         async with self._reported(self.settings.tool_error_behavior):
-            with Audit(self.caller, name).failures():
-                return await self.gateway.describe(self.caller, name)
+            with Audit(self.access.caller, name).failures():
+                return await self.access.describe(name)
 
     async def _ask_beforehand(self, found: PermittedTool, args: dict[str, Any]) -> None:
         """Ask for approval before any hook runs, if the model's own call needs it. Otherwise a hook would run twice."""
         async with self._reported(self.settings.tool_error_behavior):
-            with Audit(self.caller, found.tool.name, found.tool.upstream).failures():
+            with Audit(self.access.caller, found.tool.name, found.tool.upstream).failures():
                 final = await final_arguments(found, args)
                 agreed = self.pauser.approval_for(found.tool.name, None)
                 is_subject = await is_subject_to_approval(found, final, agreed)
@@ -176,7 +157,7 @@ class ToolCall(HookRunner):
             raise pause
 
     async def _send(self, found: PermittedTool, name: str, args: dict[str, Any], hooks: Sequence[Layer]) -> Any:
-        own = found.view.route.endpoint.toolset.tool_error_behavior
+        own = found.view.toolset.tool_error_behavior
         behavior = self.settings.tool_error_behavior if own == 'retry' else own
         progress, sending = self.pauser.progress, list[CatalogTool]()
 
@@ -207,7 +188,7 @@ class ToolCall(HookRunner):
         )
         async with self._reported(behavior, call):
             try:
-                result = await call_tool(self.gateway, self.caller, call)
+                result = await self.access.call(call)
             except UpstreamError as failure:
                 # A refusal that the model must hear first uses the approval up, or a second resume would get past it.
                 if sending and not (failure.may_have_run or isinstance(failure, ProtocolError | StateLostError)):
@@ -226,8 +207,8 @@ class ToolCall(HookRunner):
         """A digest of what hooks and wrappers have added to the call, less the volatile values. `None` for nothing."""
         if not (hooks or arguments):
             return None
-        is_named = (await principal_of(self.caller)).is_named
-        changing = volatile.names(self.caller.volatile, with_credentials=is_named)
+        is_named = (await principal_of(self.access.caller)).is_named
+        changing = volatile.names(self.access.caller.volatile, with_credentials=is_named)
         given = [arguments, *(it.headers for it in hooks), *(it.meta for it in hooks)]
         added = [dict(volatile.lasting(values.items(), changing)) for values in given]
         return digest_json(added) if is_other_tool or any(added) else None
@@ -254,13 +235,13 @@ class ToolCall(HookRunner):
 
     async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior, call: Call | None) -> Exception:
         """The exception for a call that needs a sign-in: a pause if that is safe, or else a message for the model."""
-        upstreams, writes = await self.gateway.source.of(self.caller), self.pauser.progress.writes
+        upstreams, writes = await self.access.upstreams(), self.pauser.progress.writes
         may_pause = self.settings.on_sign_in == 'pause'
         if may_pause and self._own_call is not None:
             may_pause = await self.pauser.allows_sign_in(
                 error.upstream,
                 upstreams,
-                self.caller,
+                self.access.caller,
                 has_hook=self.settings.process_tool_call is not None,
                 is_judged=self._is_judged,
                 is_passed_on=call is not None and (call.name, call.arguments) == self._own_call,
@@ -270,14 +251,14 @@ class ToolCall(HookRunner):
         said = error.summary
         if writes and not error.may_have_run:
             said += f' A part of this call was sent all the same ({writes[-1]}), so check before you repeat it.'
-        if self.settings.on_sign_in == 'pause' and upstreams.routers[error.upstream].may_sign_in:
-            return _SignInFirst(said, error.upstream)
+        if self.settings.on_sign_in == 'pause' and (tool := await self.access.sign_ins.tool_for(error.upstream)):
+            return _SignInFirst(said, tool)
         return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
 
 
 class _SignInFirst(ToolFailed):
     """A call needs a sign-in and cannot pause for it, so the model is to call the upstream's sign-in tool."""
 
-    def __init__(self, message: str, upstream: str) -> None:
+    def __init__(self, message: str, tool: str) -> None:
         super().__init__(message)
-        self.upstream = upstream
+        self.tool = tool

@@ -22,7 +22,7 @@ from ...caller import Caller
 from ...catalog import CatalogTool, Names
 from ...core.search.lists import SearchLists
 from ...core.search.page import Match, ResultPage, SearchResult
-from ...core.search.searching import OtherTools, closest, near_names, search, search_span
+from ...core.search.searching import OtherTools, closest, search, search_span
 from ...core.views import PermittedTool
 from ...errors import UpstreamError
 from ...search import Document, Hit, Index, Ranker, distinct_queries
@@ -113,14 +113,14 @@ class Finder:
         With them comes the outage of the upstream that the name points to, if its tools could not be listed.
         """
         runs = scope.reachable()
-        near = await gather([near_names(run.gateway, run.caller(scope.ctx), name, Ranker()) for run in runs])
+        near = await gather([run.access(scope.ctx).near_names(name) for run in runs])
         names = [name, *(it for some in near for it in some)]
         selection = ToolSelection(names, whole_unless=[*runs, *scope.direct()], near=name)
         nearest = closest(name, [*await scope.definitions(selection), *scope.unsearchable])
         outages = {outage.upstream: outage for outage in selection.outages}
         upstreams = {*outages, *selection.words}
         for run in runs:
-            upstreams.update((await run.gateway.source.of(run.caller(scope.ctx))).upstreams)
+            upstreams.update((await run.access(scope.ctx).upstreams()).upstreams)
         # Wrappers may have put prefixes of their own before the upstream's.
         words = name.split('_')
         tails = ('_'.join(words[start:]) for start in range(len(words) if scope.behind_wrappers else 1))
@@ -150,9 +150,7 @@ class Finder:
         """Rank the reachable gateways' tools in their own indexes, and beside them whatever else is deferred."""
         runs = scope.reachable()
         (current, within), began = freshness, monotonic()
-        lists = await gather(
-            [SearchLists.of(it.gateway, it.caller(scope.ctx), current=current, within=within) for it in runs]
-        )
+        lists = await gather([SearchLists.of(it.access(scope.ctx), current=current, within=within) for it in runs])
         time_left = None if within is None else max(0, began + within - monotonic())
         selection = ToolSelection(whole_unless=runs, within=time_left)
         rest = await scope.definitions(selection) if scope.behind_wrappers or not runs else scope.searchable
@@ -177,7 +175,7 @@ class Finder:
             hidden.update(stopped, await _stopped_by_wrappers(scope, by_run, None))
 
         for run, some in by_run.items():
-            sign_in_tools |= await run.sign_in_tools(run.caller(scope.ctx), some.outages)
+            sign_in_tools |= await run.sign_in_tools(run.access(scope.ctx), some.outages)
         result.outages += selection.outages
         return Findings(result, sign_in_tools)
 

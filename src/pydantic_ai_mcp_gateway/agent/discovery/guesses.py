@@ -178,7 +178,7 @@ class GuessedCalls(WrapperToolset[Any]):
             found, outage = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
             near = closest(name, [*near, *found])
         runs = tool.search.scope.reachable() if tool.search else []
-        audit = Audit(runs[0].caller(ctx) if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
+        audit = Audit(runs[0].access(ctx).caller if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
         await audit.identify()
         if outage is not None:  # The tool may well exist, and one of another server is no substitute for it.
             audit.upstream = outage.upstream

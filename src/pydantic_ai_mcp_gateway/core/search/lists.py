@@ -8,12 +8,12 @@ from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Any
 
-from ...caller import Caller
 from ...catalog import ListResult
 from ...errors import UpstreamError
 from ...identity import Route
 from ...transports import move_on_after
-from ..gateway import Gateway, views_of
+from ..gateway import Gateway
+from ..tools import CallerTools, views_of
 from ..upstreams import UpstreamSet
 from ..views import PermittedTool, ToolView
 
@@ -39,8 +39,7 @@ class SearchLists:
     @classmethod
     async def of(
         cls,
-        gateway: Gateway,
-        caller: Caller,
+        tools: CallerTools,
         among: Collection[str] | None = None,
         *,
         current: bool,
@@ -50,8 +49,8 @@ class SearchLists:
 
         `within` limits all waiting for lists to so many seconds. The search then does without those that have not come.
         """
-        routes = await gateway.routes(caller, among)
-        lists = cls(gateway, await gateway.source.of(caller), routes, None if within is None else monotonic() + within)
+        routes = await tools.routes(among)
+        lists = cls(tools.gateway, await tools.upstreams(), routes, None if within is None else monotonic() + within)
         if within is None:
             await lists._read(routes, current=current)
         else:

@@ -57,6 +57,9 @@ class SearchResult:
     listings: dict[str, list[str]] = field(default_factory=dict[str, list[str]])
     """The names of the tools of each upstream whose name is a query."""
 
+    listed: list[PermittedTool] = field(default_factory=list[PermittedTool])
+    """Those of the tools in `listings` that are from a gateway's lists."""
+
     unasked: list[str] = field(default_factory=list[str])
     """The upstreams whose lists were not current."""
 

@@ -23,12 +23,9 @@ from ...caller import Caller
 from ...catalog import CatalogTool
 from ...connections import span
 from ...search import Document, Hit, Index, Ranker, distinct_queries
-from ..gateway import Gateway
 from ..views import PermittedTool, ToolView
 from .lists import SearchLists
 from .page import Match, ResultPage, SearchResult
-
-_MAX_NAMES_COMPARED = 5_000
 
 
 @dataclass(frozen=True)
@@ -62,10 +59,12 @@ async def search(
         asks = [(some, *_to_ask(some, filled, ranking.named_upstreams, everyone=bool(unmatched))) for some in lists]
         if not await gather([some.ask(needed, wanted) for some, needed, wanted in asks if needed or wanted]):
             break
+    listed = await ranking.listed()
     return replace(
         filled.result(),
         unmatched=unmatched,
-        listings=await ranking.listings(),
+        listings=ranking.listings(listed),
+        listed=[found for some in listed.values() for found in some],
         unasked=[name for some in lists for name in some.unasked],
         outages=[error for some in lists for error in some.outages],
     )
@@ -78,13 +77,13 @@ def _to_ask(
     if everyone and not lists.is_hurried:
         return lists.unasked, ()
     hints = [view for view in lists.views if not view.is_own]
-    needed = [view.route.name for view in hints if view.route.name.lower() in named]
+    needed = [view.upstream for view in hints if view.upstream.lower() in named]
     wanted = lists.missing
     served: set[int] = set()
     for match in page.chosen() if hints else ():
         if match.found is not None and match.found.view in hints:
             is_best = match.hit.exact or match.hit.query not in served
-            (needed if is_best else wanted).append(match.found.view.route.name)
+            (needed if is_best else wanted).append(match.found.view.upstream)
         served.add(match.hit.query)
     return list(dict.fromkeys(needed)), list(dict.fromkeys(wanted))
 
@@ -128,13 +127,18 @@ class _Ranking:
                 unmatched.append(query)
         return unmatched
 
-    async def listings(self) -> dict[str, list[str]]:
-        """The tools of each upstream whose name is a query."""
-        names: dict[str, list[str]] = {}
+    async def listed(self) -> dict[str, list[PermittedTool]]:
+        """The tools in the lists of each upstream whose name is a query."""
+        listed: dict[str, list[PermittedTool]] = {}
         for view in (view for some in self._lists for view in some.views):
-            if view.is_own and view.route.name.lower() in self.named_upstreams:
+            if view.is_own and view.upstream.lower() in self.named_upstreams:
                 tools = await view.tools(filter(self._only, view.listing.tools))
-                names.setdefault(view.route.name, []).extend(tool.name for tool in tools)
+                listed.setdefault(view.upstream, []).extend(PermittedTool(view, tool) for tool in tools)
+        return listed
+
+    def listings(self, listed: dict[str, list[PermittedTool]]) -> dict[str, list[str]]:
+        """Their names, with those of the other tools of such an upstream."""
+        names = {upstream: [found.tool.name for found in tools] for upstream, tools in listed.items()}
         for document in self._documents:
             if document.upstream.lower() in self.named_upstreams:
                 names.setdefault(document.upstream, []).append(document.name)
@@ -177,18 +181,6 @@ class _Ranking:
         elif tool.tool in view.policy.review(view.listing).hidden:
             return None
         return None if tool is None else Match(tool.name, hit, PermittedTool(view, tool, hit.score))
-
-
-async def near_names(gateway: Gateway, caller: Caller, name: str, ranker: Ranker) -> list[str]:
-    """The caller's tools that are most like a name which is wrong, best first."""
-    name = name[:100]
-    lists = await SearchLists.of(gateway, caller, current=False)
-    near = [match.name for match in (await search([name], ResultPage(limit=20), ranker, [lists])).chosen]
-    for view in (await gateway.list_tools(caller, (await gateway.source.of(caller)).names.owners(name))).views:
-        # Search matches whole words, so it cannot see past a typing error.
-        close = difflib.get_close_matches(name, list(view.listing.by_name)[:_MAX_NAMES_COMPARED], n=20)
-        near += [tool.name for tool in await view.tools(view.listing.by_name[other] for other in close)]
-    return closest(name, near)
 
 
 def closest(name: str, names: Iterable[str]) -> list[str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import json
-from dataclasses import replace
 from typing import Any, cast
 
 from mcp import types
@@ -12,9 +11,7 @@ from mcp import types
 from ..._utils import printable
 from ...caller import Caller
 from ...core.approvals import Question
-from ...core.gateway import Gateway
 from ...errors import NotApprovedError
-from ...state import RunState
 from .inbound import has_expired
 from .questions import Channel
 
@@ -41,21 +38,21 @@ async def approve(channel: Channel, question: Question) -> Caller:
         )
     if answer.action != 'accept':
         raise NotApprovedError(f'The user did not approve the call of {name}. It has not run.')
-    if has_expired(channel.caller):
+    if has_expired(channel.access.caller):
         raise NotApprovedError(f'The access token expired during the approval, so {name} has not run. Call it again.')
     return _after_the_wait(channel)
 
 
-async def sign_in(channel: Channel, gateway: Gateway, upstream: str, link: dict[str, str]) -> bool:
+async def sign_in(channel: Channel, upstream: str, link: dict[str, str]) -> bool:
     """Send the user to the link. Their consent says only that they have opened it, so then wait for the tokens."""
-    before = (await gateway.route(channel.caller, upstream)).credentials.account
+    before, _ = await channel.access.sign_ins.account(upstream)
     page = types.ElicitRequestURLParams(message=link['message'], url=link['url'])
     answer = await channel.ask(types.ElicitRequest(params=page))
     accepted = isinstance(answer, types.ElicitResult) and answer.action == 'accept'
     for _ in range(int(_SIGN_IN_WAIT / _SIGN_IN_POLL) if accepted else 0):
-        channel.caller = channel.caller.afresh()
-        now = (await gateway.route(channel.caller, upstream)).credentials.sign_in
-        if now is not None and now.failure is None and now.account not in (before, ''):
+        channel.access = channel.access.afresh()
+        account, is_usable = await channel.access.sign_ins.account(upstream)
+        if is_usable and account not in (before, ''):
             return not has_expired(_after_the_wait(channel))
         await asyncio.sleep(_SIGN_IN_POLL)
     return False
@@ -85,6 +82,5 @@ def _shortened(value: Any, length: int) -> Any:
 
 
 def _after_the_wait(channel: Channel) -> Caller:
-    """Have the caller's upstreams and their policy resolved again, since they may have changed meanwhile."""
-    channel.caller = replace(channel.caller, run=RunState())
-    return channel.caller
+    channel.access = channel.access.as_a_new_run()
+    return channel.access.caller

@@ -23,9 +23,10 @@ from ... import _compat
 from ..._utils import digest, is_loopback, object_token
 from ...caller import Caller, FromContext, Headers, InboundRequest
 from ...client import USUAL_FEATURES, Features, ServedClient, declared_features
+from ...core.access import Access
 from ...core.gateway import Gateway
 from ...errors import ConfigurationError
-from ...identity import Principal, check_caller_options, keys, principal_of, volatile
+from ...identity import Principal, check_caller_options, keys, volatile
 from .sessions import SessionChannel
 
 _SHARED_CLIENT = 'pydantic-ai-mcp-gateway:shared'
@@ -49,7 +50,7 @@ class SharedToken(TokenVerifier):
 
 
 class CallerFactory:
-    """Makes the `Caller` of each inbound request."""
+    """Finds out who is behind each inbound request, and gives them their `Access`."""
 
     def __init__(
         self,
@@ -85,13 +86,13 @@ class CallerFactory:
         names = (urlsplit(host if '//' in host else f'//{host}').hostname or host for host in hosts)
         self._is_for_a_network |= not all(map(is_loopback, names))
 
-    def outside_a_request(self) -> Caller:
+    def outside_a_request(self) -> Access:
         """The server itself, as when it checks its readiness."""
         nobody = ServedClient(assumed_features=USUAL_FEATURES - self._undelivered)
         fixed_headers = [layer for layer in self._headers if not callable(layer)]
-        return Caller(headers=fixed_headers, is_application=True, remote=True, client=nobody)
+        return Access(self._gateway, Caller(headers=fixed_headers, is_application=True, remote=True, client=nobody))
 
-    def of(self, ctx: Context) -> Caller:
+    def of(self, ctx: Context) -> Access:
         """The caller of the request that is being handled."""
         request = ctx.request_context
         http = request.request if request else None
@@ -154,17 +155,12 @@ class CallerFactory:
         user_id = None if known.name is None else str(known.name)
         caller.context = InboundRequest(headers=headers, access_token=token, user_id=user_id)
         caller.run_id = digest(keys.client_key(known), conversation) if conversation else None
-        return caller
+        return Access(self._gateway, caller)
 
 
 def is_modern(ctx: Context) -> bool:
     """Whether the request is of protocol 2026-07-28 or later, which has no sessions."""
     return ctx.request_context is not None and ctx.request_context.protocol_version in MODERN_PROTOCOL_VERSIONS
-
-
-async def client_key(caller: Caller) -> str:
-    """Equal for the requests of one user, whatever the upstream."""
-    return keys.client_key(await principal_of(caller))
 
 
 def continued(first: Caller, latest: Caller) -> Caller:

@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 from fastmcp import Context
 from mcp import types
 
-from ...caller import Caller
 from ...client import Answer, Features, is_as_severe, refusal_to_ask
+from ...core.access import Access
 from ...errors import InvalidRequestError
-from .inbound import client_key, continued, is_modern
+from .inbound import continued, is_modern
 from .sessions import ANSWER_TIMEOUT, MAX_UNSENT_LOGS, LogQueue, ask_in_session, no_answer
 
 T = TypeVar('T')
@@ -38,12 +38,13 @@ _ANSWERS = {
 class Channel:
     """Carries questions, log messages and progress from one call to the client that made it."""
 
-    caller: Caller
+    access: Access
     """The caller of the client's latest request for this call, which may carry newer credentials than its first."""
 
-    def __init__(self, ctx: Context, caller: Caller) -> None:
-        self.attach(ctx, caller)
-        self.features: Features = caller.client.features if caller.client and self._request else frozenset()
+    def __init__(self, ctx: Context, access: Access) -> None:
+        self.attach(ctx, access)
+        client = access.caller.client
+        self.features: Features = client.features if client and self._request else frozenset()
         self.asks_by_result = is_modern(ctx)
         self.questions: asyncio.Queue[tuple[types.InputRequest, asyncio.Future[Answer]]] = asyncio.Queue()
         self._logs, self._ended = LogQueue(), asyncio.get_running_loop().create_future()
@@ -59,10 +60,11 @@ class Channel:
             await self._send_log(self._held_logs.popleft())
         self._held_logs = None
 
-    def attach(self, ctx: Context, caller: Caller) -> None:
+    def attach(self, ctx: Context, access: Access) -> None:
         """Send through this request from now on."""
         self._ctx, self._request, self._variables = ctx, ctx.request_context, contextvars.copy_context()
-        self.caller, caller.channel, caller.on_progress = caller, self, self.report_progress
+        self.access = access
+        access.caller.channel, access.caller.on_progress = self, self.report_progress
 
     async def serve(self, start: Callable[[Channel], Awaitable[T]]) -> T:
         """Run the call.
@@ -92,7 +94,7 @@ class Channel:
             self._held_logs.append(params)
 
     async def _send_log(self, params: types.LoggingMessageNotificationParams) -> None:
-        if self._request is None or (client := self.caller.client) is None:
+        if self._request is None or (client := self.access.caller.client) is None:
             return
         named = (self._request.meta or {}).get(types.LOG_LEVEL_META_KEY)
         if is_as_severe(params.level, named if self.asks_by_result else client.chosen_log_level or 'debug'):
@@ -131,15 +133,15 @@ class WaitingCalls:
         self._calls: set[asyncio.Task[Any]] = set()
 
     async def run(
-        self, ctx: Context, caller: Caller, start: Callable[[Channel], Awaitable[T]]
+        self, ctx: Context, access: Access, start: Callable[[Channel], Awaitable[T]]
     ) -> T | types.InputRequiredResult:
         """Start the call or resume it, and return its result or its next question."""
-        owner = await client_key(caller)
+        owner = await access.client_key()
         if ctx.request_state is not None:
             waiting = self._resume(ctx, ctx.request_state, owner)
-            waiting.channel.attach(ctx, continued(waiting.channel.caller, caller))
+            waiting.channel.attach(ctx, Access(access.gateway, continued(waiting.channel.access.caller, access.caller)))
             channel, call = waiting.channel, waiting.call
-        elif (channel := Channel(ctx, caller)).features and channel.asks_by_result:
+        elif (channel := Channel(ctx, access)).features and channel.asks_by_result:
             call = asyncio.create_task(channel.serve(start))
             self._calls.add(call)
             call.add_done_callback(self._finished)

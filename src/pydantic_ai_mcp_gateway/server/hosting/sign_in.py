@@ -25,12 +25,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..._utils import digest, printable
 from ...caller import Caller, FromContext, InboundRequest
-from ...core import sign_in
+from ...core.access import Access
 from ...core.gateway import Gateway
+from ...core.sign_in import NoSignInError
 from ...errors import ConfigurationError, GatewayError, NotFoundError, UpstreamError
-from ...identity import keys, principal_of
 from ...identity.sign_in import UnknownLinkError
-from ...oauth.links import note_link
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
@@ -61,11 +60,8 @@ class SignInPages:
     on_sign_in: Callable[[str], None]
     """Called with the name of each user who has signed in."""
 
-    async def link(self, caller: Caller, upstream: str) -> str:
+    async def link(self, access: Access, upstream: str) -> str:
         """Where this caller's user signs in to an upstream that has an `OAuthApp`."""
-        route = await self.gateway.route(caller, upstream)
-        auth = route.user_auth
-        assert auth is not None
         try:
             base = self.public_url or _own_url(get_http_request())
         except RuntimeError:
@@ -73,12 +69,7 @@ class SignInPages:
                 f'Upstream {upstream!r} needs a sign-in, whose pages are served only over HTTP. Set `public_url` to '
                 'where this gateway serves them.'
             ) from None
-        query = {'upstream': upstream, 'for': keys.link_key(route.principal)}
-        if issuer := (auth.account or '').partition(':')[0]:  # Another issuer's user has the same subject.
-            query['account'] = issuer
-        if route.endpoint.is_per_caller:
-            query['at'] = await note_link(auth)
-        return f'{base}{START_PATH}?{urlencode(query)}'
+        return f'{base}{START_PATH}?{urlencode(await access.sign_ins.link_query(upstream))}'
 
     async def start(self, request: Request) -> Response:
         """Send the browser to the upstream's consent page."""
@@ -100,7 +91,7 @@ class SignInPages:
 
     async def _start(self, request: Request, user: str) -> Response:
         caller = self._caller(request, user, request.query_params.get('account'))
-        if request.query_params.get('for') != keys.link_key(await principal_of(caller)):
+        if request.query_params.get('for') != await Access(self.gateway, caller).sign_ins.link_key():
             return _page(403, 'This link is for another user', f'You are {user}. Ask for a link in your own client.')
         name, secure = self._cookie(request)
         session, begun = _read_cookie(request, name)  # Kept, so that sign-ins in two tabs both end well.
@@ -108,7 +99,7 @@ class SignInPages:
         upstream = request.query_params.get('upstream', '')
         url_digest = _digest_or_none(request.query_params.get('at')) or ''
         caller = replace(caller, sign_in_urls={upstream: url_digest})
-        url = await sign_in.start_sign_in(self.gateway, caller, upstream, session_id=session)
+        url = await Access(self.gateway, caller).sign_ins.start(upstream, session_id=session)
         response = RedirectResponse(url, 303, _HEADERS)
         begun.pop(digest(upstream), None)
         entries = [''.join(entry) for entry in [(digest(upstream), url_digest), *begun.items()][:_MAX_BEGUN]]
@@ -128,10 +119,10 @@ class SignInPages:
         path = request.scope['path'].removeprefix(request.scope.get('root_path', ''))
         url = f'{self.public_url or _own_url(request)}{path}?{request.scope["query_string"].decode("latin-1")}'
         caller = self._caller(request, user, request.cookies.get(f'{name}-account'))
-        names = {digest(it): it for it in (await self.gateway.source.of(caller)).routers}
+        names = {digest(it): it for it in (await Access(self.gateway, caller).upstreams()).upstreams}
         urls = {names[it]: url_digest for it, url_digest in begun.items() if it in names}
         caller = replace(caller, sign_in_urls=urls)
-        upstream = await sign_in.finish_sign_in(self.gateway, caller, url, session, list(urls) if begun else None)
+        upstream = await Access(self.gateway, caller).sign_ins.finish(url, session, list(urls) if begun else None)
         self.on_sign_in(user)
         return _page(200, f'You are signed in to {upstream}', 'Close this tab and return to your client.')
 
@@ -142,7 +133,7 @@ class SignInPages:
             return await step(request, user)
         except NotFoundError as error:
             return _page(404, 'There is no such sign-in', str(error))
-        except sign_in.NoSignInError:
+        except NoSignInError:
             return _page(404, 'There is no such sign-in', 'Nobody signs in to that server here.')
         except OAuthError as error:
             return _oauth_failure(error)

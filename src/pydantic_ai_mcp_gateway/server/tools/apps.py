@@ -14,13 +14,11 @@ from mcp import types
 from mcp.shared.uri_template import InvalidUriTemplate, UriTemplate
 
 from ..._utils import gather
-from ...caller import Caller
 from ...catalog import CatalogTool, Listing, Names
-from ...core.gateway import Gateway
-from ...core.resources import PAGE_SCHEME, list_items_unless_none
+from ...core.access import Access
+from ...core.resources import PAGE_SCHEME, UpstreamResources
 from ...core.views import PermittedTool, ToolView
 from ...errors import InvalidRequestError
-from ...identity import Route
 from ..addresses import is_web_address
 from .exposure import Expose, can_be_called_by_name, upstreams_in_list
 
@@ -50,13 +48,13 @@ async def callable_among(candidates: Iterable[PermittedTool], expose: Expose) ->
     return [tool for tool in tools if tool is not None]
 
 
-async def tool_meant_by_a_page(gateway: Gateway, caller: Caller, name: str, expose: Expose) -> str | None:
+async def tool_meant_by_a_page(access: Access, name: str, expose: Expose) -> str | None:
     """The prefixed name of the tool that a page means by this one.
 
     Raises:
         InvalidRequestError: It could be more than one upstream's.
     """
-    names = (await gateway.source.of(caller)).names
+    names = (await access.upstreams()).names
 
     def candidates(views: list[ToolView]) -> list[PermittedTool]:
         return by_unprefixed_name(views, names).get(name, [])
@@ -64,16 +62,16 @@ async def tool_meant_by_a_page(gateway: Gateway, caller: Caller, name: str, expo
     async def can_be_called(views: list[ToolView]) -> bool:
         return bool(await callable_among(candidates(views), expose))
 
-    meant = candidates(await _views_with_pages(gateway, caller, expose, can_be_called))
+    meant = candidates(await _views_with_pages(access, expose, can_be_called))
     prefixed = [tool.name for tool in await callable_among(meant, expose)]
     if len(meant) > 1:
         raise InvalidRequestError(f'Several upstreams with pages have a tool {name!r}. Call {" or ".join(prefixed)}.')
     return prefixed[0] if prefixed else None
 
 
-async def owner_of_resource(gateway: Gateway, caller: Caller, uri: str, expose: Expose) -> str | None:
+async def owner_of_resource(access: Access, uri: str, expose: Expose) -> str | None:
     """The upstream whose page asks for this URI: the only one with a page there, or else the only one that lists it."""
-    draws_pages = caller.client is not None and 'apps' in caller.client.features
+    draws_pages = access.caller.client is not None and 'apps' in access.caller.client.features
     is_elsewhere = is_web_address(uri) or uri.startswith('gateway:')
     if not uri.startswith(PAGE_SCHEME) and (is_elsewhere or not draws_pages):
         return None
@@ -81,17 +79,17 @@ async def owner_of_resource(gateway: Gateway, caller: Caller, uri: str, expose: 
     async def has_any(views: list[ToolView]) -> bool:
         return bool(views)
 
-    views = await _views_with_pages(gateway, caller, expose, has_any)
-    owners = [view.route.name for view in views if any(tool.page == uri for tool in view.listing.all_tools)]
+    views = await _views_with_pages(access, expose, has_any)
+    owners = [view.upstream for view in views if any(tool.page == uri for tool in view.listing.all_tools)]
     if views and not owners:
-        routes = await gateway.routes(caller)
-        verdicts = await gather([_lists_resource(gateway, route, uri) for route in routes])
-        owners = [route.name for route, lists_it in zip(routes, verdicts, strict=True) if lists_it]
-    return next((view.route.name for view in views if owners == [view.route.name]), None)
+        each = await access.resources_of_each()
+        verdicts = await gather([_lists_resource(resources, uri) for resources in each])
+        owners = [resources.upstream for resources, lists_it in zip(each, verdicts, strict=True) if lists_it]
+    return next((view.upstream for view in views if owners == [view.upstream]), None)
 
 
 async def _views_with_pages(
-    gateway: Gateway, caller: Caller, expose: Expose, could_answer: Callable[[list[ToolView]], Awaitable[bool]]
+    access: Access, expose: Expose, could_answer: Callable[[list[ToolView]], Awaitable[bool]]
 ) -> list[ToolView]:
     """All of the caller's upstreams that have pages, or none unless they `could_answer` the request.
 
@@ -99,16 +97,16 @@ async def _views_with_pages(
         InvalidRequestError: An upstream's list is missing, so the page could be that upstream's.
     """
     if expose == 'search':  # No upstream is asked at first, so that a mistyped name starts nothing.
-        last_seen = (await gateway.tools_last_seen(caller)).views
+        last_seen = (await access.tools_last_seen()).views
         if not await could_answer([view for view in last_seen if has_pages(view.listing)]):
             return []
-    upstreams = await upstreams_in_list(gateway, caller, expose)
-    views = (await gateway.cached_tools(caller, upstreams, briefly=True)).views
-    with_pages = [view for view in views if has_pages(view.listing)]
+    upstreams = await upstreams_in_list(access, expose)
+    listed = await access.cached_tools(upstreams, briefly=True)
+    with_pages = [view for view in listed.views if has_pages(view.listing)]
     if not await could_answer(with_pages):
         return []
-    known = {view.route.name for view in views if view.listing.is_complete}
-    for route in await gateway.routes(caller, upstreams):
+    known = {view.upstream for view in listed.views if view.listing.is_complete}
+    for route in listed.routes:
         if route.name not in known:
             raise InvalidRequestError(
                 f'The gateway cannot tell which upstream is meant, because {route.name!r} has not listed its tools. '
@@ -117,10 +115,10 @@ async def _views_with_pages(
     return with_pages
 
 
-async def _lists_resource(gateway: Gateway, route: Route, uri: str) -> bool:
-    if any(it.uri == uri for it in await list_items_unless_none(gateway, route, types.Resource)):
+async def _lists_resource(resources: UpstreamResources, uri: str) -> bool:
+    if any(it.uri == uri for it in await resources.items_unless_none(types.Resource)):
         return True
-    for template in await list_items_unless_none(gateway, route, types.ResourceTemplate):
+    for template in await resources.items_unless_none(types.ResourceTemplate):
         with suppress(InvalidUriTemplate):
             if UriTemplate.parse(template.uri_template).match(uri) is not None:
                 return True

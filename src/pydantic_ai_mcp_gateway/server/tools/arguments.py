@@ -69,7 +69,7 @@ class ExecuteArguments(DescribeArguments):
 
     def check(self, found: PermittedTool, arguments: dict[str, Any]) -> None:
         """Refuse a call that lacks a required argument, or that has one beside `arguments` and would run without it."""
-        refuse_hooks(found.tool.upstream, found.view.route.endpoint)
+        refuse_hooks(found.tool.upstream, found.view.toolset)
         schema = from_json(found.tool.usable)['inputSchema']
         beside = [key for key in self.model_extra or () if key in schema['properties'] and key not in arguments]
         if beside := [key for key in beside if self.arguments is None or key not in _OF_CLIENTS]:

@@ -1,4 +1,4 @@
-"""Passes a client's call to `core.calls.call_tool`, and turns the outcome into a result for that client."""
+"""Passes a client's call to `Access.call`, and turns the outcome into a result for that client."""
 
 from __future__ import annotations
 
@@ -13,13 +13,9 @@ from fastmcp.tools.base import InputRequiredToolResult, ToolResult
 from mcp import types
 
 from ..._utils import warn_once
-from ...caller import Caller
 from ...catalog import Audience, CatalogTool
-from ...core.calls import Call, call_tool
-from ...core.gateway import Gateway
-from ...core.results import cut_result
-from ...core.search.searching import near_names
-from ...core.storage import kept
+from ...core.access import Access
+from ...core.calls import Call
 from ...core.views import PermittedTool
 from ...errors import GatewayError, InvalidRequestError, NotFoundError, SignInRequiredError
 from ...search import Ranker
@@ -50,34 +46,32 @@ class CallHandler:
     `execute_tool` and the tools that are listed under their own names both use it.
     """
 
-    gateway: Gateway
     callers: CallerFactory
     ranker: Ranker
-    max_result_chars: int | None
     has_execute_tool: bool
     waiting: WaitingCalls
-    prepare_block: Callable[[Caller, str, types.ContentBlock], Awaitable[types.ContentBlock]]
+    prepare_block: Callable[[Access, str, types.ContentBlock], Awaitable[types.ContentBlock]]
     """Makes a block of an upstream's content ready for a caller."""
 
-    sign_in_link: Callable[[Caller, str], Awaitable[str]] | None = None
+    sign_in_link: Callable[[Access, str], Awaitable[str]] | None = None
     """The page at which a caller can sign in to an upstream."""
 
     @asynccontextmanager
-    async def serving(self, caller: Caller) -> AsyncGenerator[set[str]]:
+    async def serving(self, access: Access) -> AsyncGenerator[set[str]]:
         """Hold the connections for one request, and then close the sessions that it opened only to list tools.
 
         It yields a set, to which the handler adds the upstreams whose sessions should stay open.
         """
         keep: set[str] = set()
-        async with self.gateway.held():
+        async with access.gateway.held():
             try:
                 yield keep
             finally:
-                self.gateway.close_unused(caller.run, keep)
+                access.gateway.close_unused(access.caller.run, keep)
 
-    async def run(self, ctx: Context, caller: Caller, start: Callable[[Channel], Awaitable[ToolResult]]) -> ToolResult:
+    async def run(self, ctx: Context, access: Access, start: Callable[[Channel], Awaitable[ToolResult]]) -> ToolResult:
         """Run a handler that may have questions for its client, or resume it with an answer."""
-        outcome = await self.waiting.run(ctx, caller, start)
+        outcome = await self.waiting.run(ctx, access, start)
         return InputRequiredToolResult(outcome) if isinstance(outcome, types.InputRequiredResult) else outcome
 
     async def call(self, wanted: ClientCall, channel: Channel) -> ToolResult:
@@ -99,17 +93,17 @@ class CallHandler:
 
         async def send() -> ToolResult:
             call.arguments = wanted.arguments()
-            result = await call_tool(self.gateway, channel.caller, call)
-            caller, tool = channel.caller, sent[-1]
-            result.content = [await self.prepare_block(caller, tool.upstream, block) for block in result.content]
-            cut = await self._cut(caller, tool, result, wanted.is_by_name)
+            result = await channel.access.call(call)
+            access, tool = channel.access, sent[-1]
+            result.content = [await self.prepare_block(access, tool.upstream, block) for block in result.content]
+            cut = await self._cut(access, tool, result, wanted.is_by_name)
             return relayed(tool.upstream, cut, to_modern_client=channel.asks_by_result)
 
-        async with self.serving(channel.caller):
+        async with self.serving(channel.access):
             try:
                 return await self.after_sign_in(channel, send)
             except (InvalidRequestError, ProtocolError, NotFoundError) as error:
-                return await self.refusal(channel.caller, error, wanted.name, call.audience)
+                return await self.refusal(channel.access, error, wanted.name, call.audience)
 
     async def after_sign_in(self, channel: Channel, send: Callable[[], Awaitable[ToolResult]]) -> ToolResult:
         """Send a request. If it needs a sign-in, take the user through that and send it again, or give the link."""
@@ -117,22 +111,15 @@ class CallHandler:
             try:
                 return await send()
             except SignInRequiredError as error:
-                links = (await self.links(channel.caller, [error.upstream])).get('links')
-                if error.may_have_run or not (
-                    links and await elicitation.sign_in(channel, self.gateway, error.upstream, links[0])
-                ):
+                links = (await self.links(channel.access, [error.upstream])).get('links')
+                if error.may_have_run or not (links and await elicitation.sign_in(channel, error.upstream, links[0])):
                     raise
                 return await send()
         except SignInRequiredError as error:
-            return await self.refusal(channel.caller, error)
-
-    async def read_kept(self, caller: Caller, arguments: dict[str, Any]) -> ToolResult:
-        """Read on in a result that was cut."""
-        text = await self.gateway.read_kept(caller, arguments, self.max_result_chars or 0)
-        return ToolResult(content=[types.TextContent(text=text)])
+            return await self.refusal(channel.access, error)
 
     async def _cut(
-        self, caller: Caller, tool: CatalogTool, result: types.CallToolResult, is_by_name: bool
+        self, access: Access, tool: CatalogTool, result: types.CallToolResult, is_by_name: bool
     ) -> types.CallToolResult:
         """Cut a result to `max_result_chars`, which exists for a model's sake.
 
@@ -141,43 +128,35 @@ class CallHandler:
         """
         if not tool.is_for('model'):
             return result
-        keep = self.gateway.kept and partial(self._keep, caller)
+        cut = partial(access.results.cut_result, has_execute_tool=self.has_execute_tool)
         if not (is_by_name and (tool.has_output_schema or tool.page is not None)):
-            return await cut_result(result, self.max_result_chars, keep)
-        cut = await cut_result(result.model_copy(update={'structured_content': None}), self.max_result_chars, keep)
-        return cut.model_copy(update={'structured_content': result.structured_content})
-
-    async def _keep(self, caller: Caller, text: str) -> str:
-        assert self.gateway.kept is not None
-        handle = await self.gateway.kept.keep(await self.gateway.owner_of_results(caller), text)
-        way = '`execute_tool` for the tool' if self.has_execute_tool else 'the tool'
-        return (
-            f'To read on, call {way} `{kept.READ_RESULT}` with the handle '
-            f'{handle} as `handle`, and an `offset` or a text to `find`.'
-        )
+            return await cut(result)
+        shortened = await cut(result.model_copy(update={'structured_content': None}))
+        return shortened.model_copy(update={'structured_content': result.structured_content})
 
     async def refusal(
-        self, caller: Caller, error: GatewayError, name: str = '', audience: Audience | None = 'model'
+        self, access: Access, error: GatewayError, name: str = '', audience: Audience | None = 'model'
     ) -> ToolResult:
         """The failure, with what helps next: a link, near names, or the tool's signature."""
         if isinstance(error, SignInRequiredError):
-            return failure(error, **await self.links(caller, [error.upstream]))
+            return failure(error, **await self.links(access, [error.upstream]))
         if isinstance(error, NotFoundError):
-            error.suggestions = await near_names(self.gateway, caller, name, self.ranker)
+            error.suggestions = await access.near_names(name, self.ranker)
             return failure(error)
-        tool = (await self.gateway.describe(caller, name, audience)).tool
+        tool = (await access.describe(name, audience)).tool
         return failure(error, signature=signature(tool.name, tool.definition().input_schema))
 
-    async def links(self, caller: Caller, upstreams: list[str]) -> dict[str, Any]:
-        """The sign-in links for these upstreams, as fields of a result.
-
-        An upstream with a grant has no link. Nor has one whose account all users share, which is not theirs to replace.
-        """
-        routes = await self.gateway.routes(caller, upstreams) if upstreams else ()
-        names = [route.name for route in routes if route.has_consent_page]
+    async def links(self, access: Access, upstreams: list[str]) -> dict[str, Any]:
+        """The sign-in links for those of these upstreams that have one, as fields of a result."""
+        names = await access.sign_ins.with_consent_page(upstreams)
         if self.sign_in_link is None:
             for name in names:
                 warn_once('Users must sign in to upstream %r, and get no link to do so. Pass `browser_user`.', name)
             return {}
-        links = [{'message': f'Sign in to {name}.', 'url': await self.sign_in_link(caller, name)} for name in names]
+        links = [{'message': f'Sign in to {name}.', 'url': await self.sign_in_link(access, name)} for name in names]
         return {'links': links} if links else {}
+
+
+async def read_result(access: Access, arguments: dict[str, Any]) -> ToolResult:
+    """Read on in a result that was cut."""
+    return ToolResult(content=[types.TextContent(text=await access.results.read(arguments))])

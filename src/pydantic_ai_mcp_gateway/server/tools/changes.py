@@ -21,11 +21,10 @@ from mcp import MCPError, types
 from mcp.server.context import ServerRequestContext
 from mcp.server.subscriptions import InMemorySubscriptionBus, ListenHandler, ToolsListChanged
 
-from ...caller import Caller
+from ...core.access import Access
 from ...core.gateway import Gateway
 from ...errors import GatewayError
-from ...state import RunState
-from ..clients.inbound import CallerFactory, client_key, has_expired
+from ..clients.inbound import CallerFactory, has_expired
 from ..clients.sessions import SessionChannel
 from .exposure import Expose
 from .offers import Offer, offer_for
@@ -42,25 +41,21 @@ _LONGEST_PAUSE = 300.0
 class ListWatch:
     """Rebuilds one client's tool list whenever it is woken, and notifies the client if the list has changed."""
 
-    def __init__(self, caller: Caller, offer: Offer, client: str) -> None:
+    def __init__(self, access: Access, offer: Offer, client: str) -> None:
         self._loop, self._woken = asyncio.get_running_loop(), asyncio.Event()
         self._client, self.known = client, offer.digest
-        self.follow(caller, offer)
+        self.follow(access, offer)
 
-    def follow(self, caller: Caller, offer: Offer) -> None:
+    def follow(self, access: Access, offer: Offer) -> None:
         """Use this caller's credentials from now on, and wake for changes at this offer's upstreams."""
-        self._caller, self._is_incomplete = replace(caller, run=RunState()), offer.is_incomplete
-        self.topics: set[Hashable] = {('client', self._client)}
-        for route in offer.routes:
-            self.topics |= {(route.endpoint.key, None), (route.endpoint.key, route.keys.user)}
-            if route.user_auth is not None:
-                self.topics.add(('sign-in', route.user_auth.user_id))
+        self._access, self._is_incomplete = access.as_a_new_run(), offer.is_incomplete
+        self.topics: set[Hashable] = {('client', self._client), *offer.topics}
 
     def wake(self) -> None:
         """Have the list made again, from any thread."""
         self._loop.call_soon_threadsafe(self._woken.set)
 
-    async def run(self, make: Callable[[Caller], Awaitable[Offer]], notify: Callable[[], Awaitable[None]]) -> None:
+    async def run(self, make: Callable[[Access], Awaitable[Offer]], notify: Callable[[], Awaitable[None]]) -> None:
         """Check the list after each wake-up, until it can no longer be built, as when the client's token has expired.
 
         The client is then notified one last time, so that it lists again with new credentials.
@@ -71,13 +66,13 @@ class ListWatch:
                 async with asyncio.timeout(retry_in if self._is_incomplete else None):
                     await self._woken.wait()
             self._woken.clear()
-            if has_expired(self._caller):
+            if has_expired(self._access.caller):
                 return await notify()
             try:
-                offer = await make(replace(self._caller, run=RunState()))
+                offer = await make(self._access.as_a_new_run())
             except GatewayError:
                 return await notify()
-            self.follow(self._caller, offer)
+            self.follow(self._access, offer)
             retry_in = min(retry_in * 2, _LONGEST_PAUSE) if offer.is_incomplete else _PAUSE
             if has_changed := offer.digest != self.known:
                 self.known = offer.digest
@@ -97,8 +92,8 @@ class ListChangeNotifier(Middleware):
         self.count = 0
         """Goes up with each possible change, which shows whether one came while a list was being made."""
 
-        self._gateway, self._callers = gateway, callers
-        self._make = partial(offer_for, gateway, expose=expose)
+        self._callers = callers
+        self._make = partial(offer_for, expose=expose)
         self._tasks: dict[ListWatch, asyncio.Task[None]] = {}
         self._streams: set[ListenHandler] = set()
         self._of_sessions: dict[SessionChannel, ListWatch] = {}
@@ -116,9 +111,9 @@ class ListChangeNotifier(Middleware):
         """Wake the watches of a user who has just signed in."""
         self.wake(('sign-in', user_id))
 
-    async def wake_client(self, caller: Caller) -> None:
+    async def wake_client(self, access: Access) -> None:
         """Wake the watches of a caller whose list is known to have changed."""
-        self.wake(('client', await client_key(caller)))
+        self.wake(('client', await access.client_key()))
 
     def close(self) -> None:
         """End every watch and every listening stream."""
@@ -127,22 +122,22 @@ class ListChangeNotifier(Middleware):
         for stream in list(self._streams):
             stream.close()
 
-    async def note_listing(self, caller: Caller, offer: Offer, count_before: int) -> None:
+    async def note_listing(self, access: Access, offer: Offer, count_before: int) -> None:
         """Record the list that a client has been given.
 
         A client with a session is notified from now on when it changes.
         """
-        session = caller.client and caller.client.session
+        session = access.caller.client and access.caller.client.session
         if not isinstance(session, SessionChannel):
-            self._last_listed[await _listing_key(caller)] = offer.digest
+            self._last_listed[await _listing_key(access)] = offer.digest
             return
-        client = await client_key(caller)
+        client = await access.client_key()
         if session not in self._of_sessions:
             session.on_end.callback(self._end_session, session)
         if (watch := self._of_sessions.get(session)) is not None and watch in self._tasks:
-            watch.follow(caller, offer)
+            watch.follow(access, offer)
         else:
-            watch = self._of_sessions[session] = ListWatch(caller, offer, client)
+            watch = self._of_sessions[session] = ListWatch(access, offer, client)
             self._start(watch, partial(session.notify, types.ToolListChangedNotification()))
         if self.count != count_before or offer.digest != watch.known or offer.is_incomplete:
             watch.wake()
@@ -177,12 +172,12 @@ class ListChangeNotifier(Middleware):
             result.capabilities.resources = types.ResourcesCapability(subscribe=False, list_changed=False)
         return result
 
-    async def _watch_for_stream(self, asking: Caller, on_end: ExitStack) -> ListWatch:
+    async def _watch_for_stream(self, asking: Access, on_end: ExitStack) -> ListWatch:
         # Its sessions with upstreams last as long as the stream, so that it hears what they announce.
-        caller, count_before = replace(asking, one_request=False), self.count
-        if asking.one_request and asking.conversation_id:
-            on_end.callback(self._gateway.end_conversation, asking.conversation_id)
-        watch = ListWatch(caller, offer := await self._make(caller), await client_key(caller))
+        access, count_before = Access(asking.gateway, replace(asking.caller, one_request=False)), self.count
+        if asking.caller.one_request and asking.caller.conversation_id:
+            on_end.callback(access.gateway.end_conversation, asking.caller.conversation_id)
+        watch = ListWatch(access, offer := await self._make(access), await access.client_key())
         watch.known = self._last_listed.get(await _listing_key(asking), offer.digest)
         if self.count != count_before or offer.digest != watch.known:
             watch.wake()
@@ -198,7 +193,8 @@ class ListChangeNotifier(Middleware):
             task.cancel()
 
 
-async def _listing_key(caller: Caller) -> Hashable:
+async def _listing_key(access: Access) -> Hashable:
     """Links a client's `tools/list` to the stream that it opens next. A mix-up costs one needless notification."""
+    caller = access.caller
     conversation = None if caller.one_request else caller.conversation_id
-    return await client_key(caller), conversation, caller.client and caller.client.features
+    return await access.client_key(), conversation, caller.client and caller.client.features

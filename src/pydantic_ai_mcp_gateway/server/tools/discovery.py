@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from ...caller import Caller
 from ...catalog import CatalogTool
-from ...core.gateway import Gateway
-from ...core.search import searching
-from ...core.search.lists import SearchLists
+from ...core.access import Access
 from ...core.search.page import ResultPage
 from ...errors import InvalidRequestError, NotFoundError, SignInRequiredError, UpstreamError
 from ...search import Ranker
@@ -21,14 +18,14 @@ _SEARCH_PAGE = 10
 _MAX_GROUPS = 100
 
 
-async def domains(gateway: Gateway, caller: Caller) -> dict[str, Any]:
+async def domains(access: Access) -> dict[str, Any]:
     """Every domain that the caller has, with its size or its outage."""
-    listed = await gateway.list_tools(caller)
-    counts = {view.route.name: len(await view.tools()) for view in listed.views}
+    listed = await access.list_tools()
+    counts = {view.upstream: len(await view.tools()) for view in listed.views}
     outages = {it.upstream: it.summary for it in listed.outages if not isinstance(it, SignInRequiredError)}
     signed_out = _sign_ins(listed.outages)
     entries: list[dict[str, Any]] = []
-    for name, upstream in (await gateway.source.of(caller)).upstreams.items():
+    for name, upstream in (await access.upstreams()).upstreams.items():
         if name in counts or any(error.upstream == name for error in listed.outages):
             facts = {
                 'description': upstream.description,
@@ -39,9 +36,9 @@ async def domains(gateway: Gateway, caller: Caller) -> dict[str, Any]:
     return {'domains': entries, 'tool_count': sum(counts.values()), **signed_out}
 
 
-async def browse(gateway: Gateway, caller: Caller, domain: str | None, group: str | None, page: int) -> dict[str, Any]:
+async def browse(access: Access, domain: str | None, group: str | None, page: int) -> dict[str, Any]:
     """One page of a domain's tools, or of a group's."""
-    listed = await gateway.list_tools(caller, await _only(gateway, caller, domain))
+    listed = await access.list_tools(await _only(access, domain))
     if domain is not None and not listed.views:
         raise listed.outages[0]
     tools = [tool for view in listed.views for tool in await view.tools()]
@@ -53,25 +50,15 @@ async def browse(gateway: Gateway, caller: Caller, domain: str | None, group: st
 
 
 async def search(
-    gateway: Gateway,
-    caller: Caller,
-    ranker: Ranker,
-    query: str,
-    *,
-    domain: str | None,
-    group: str | None,
-    page: int,
-    is_first: bool,
+    access: Access, ranker: Ranker, query: str, domain: str | None, group: str | None, page: int
 ) -> dict[str, Any]:
-    """One page of the tools that match a query, best first. A client's first search uses cached lists."""
+    """One page of the tools that match a query, best first."""
 
     def in_group(tool: CatalogTool) -> bool:
         return group is None or group_of(tool) == group.lower()
 
-    with searching.search_span(caller, [query]):
-        lists = await SearchLists.of(gateway, caller, await _only(gateway, caller, domain), current=not is_first)
-        wanted = ResultPage(limit=page * _SEARCH_PAGE + 1)
-        result = await searching.search([query], wanted, ranker, [lists], only=in_group)
+    wanted, among = ResultPage(limit=page * _SEARCH_PAGE + 1), await _only(access, domain)
+    result = await access.search([query], wanted, ranker, current=page > 1, among=among, only=in_group)
     answer = _page([item.tool for item in result.tools], page, _SEARCH_PAGE)
     if not result.tools:
         signed_out = [error.summary for error in result.outages if isinstance(error, SignInRequiredError)]
@@ -90,10 +77,10 @@ def schema(tool: CatalogTool) -> dict[str, Any]:
     return {**definition, 'name': tool.name, 'domain': tool.upstream}
 
 
-async def _only(gateway: Gateway, caller: Caller, domain: str | None) -> list[str] | None:
+async def _only(access: Access, domain: str | None) -> list[str] | None:
     if domain is None:
         return None
-    if domain not in (names := await gateway.upstream_names(caller)):
+    if domain not in (names := await access.upstream_names()):
         raise NotFoundError(f'There is no domain named {domain[:100]!r}.', names)
     return [domain]
 

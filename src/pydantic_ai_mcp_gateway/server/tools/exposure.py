@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from typing import Literal, TypeAlias
 
-from ...caller import Caller
-from ...core.gateway import Gateway
+from ...core.access import Access
 from ...core.views import PermittedTool
 
 Expose: TypeAlias = Literal['search', 'pinned', 'all']
 
 
-async def upstreams_in_list(gateway: Gateway, caller: Caller, expose: Expose) -> list[str] | None:
+async def upstreams_in_list(access: Access, expose: Expose) -> list[str] | None:
     """Under `'pinned'`, those with `always_load`, so that listing starts no other. `None` stands for all."""
     if expose != 'pinned':
         return None
-    return [name for name, upstream in (await gateway.source.of(caller)).upstreams.items() if upstream.always_load]
+    return [name for name, upstream in (await access.upstreams()).upstreams.items() if upstream.always_load]
 
 
 def can_be_called_by_name(found: PermittedTool, expose: Expose) -> bool:

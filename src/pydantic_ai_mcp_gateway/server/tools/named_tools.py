@@ -16,22 +16,21 @@ from fastmcp.utilities.components import FastMCPComponent
 from fastmcp.utilities.versions import VersionSpec
 from mcp import types
 
-from ...caller import Caller
+from ...core.access import Access
 from ...core.calls import refuse_hooks
+from ...core.sign_in import SIGN_IN
 from ...core.storage import kept
 from ...core.views import PermittedTool
 from ...errors import GatewayError, InvalidRequestError, NotFoundError
 from ..clients.questions import Channel
 from .apps import tool_meant_by_a_page
 from .arguments import SignInArguments, parse
-from .calling import CallHandler, ClientCall
+from .calling import CallHandler, ClientCall, read_result
 from .changes import ListChangeNotifier
 from .definitions import UpstreamTool
 from .exposure import Expose, can_be_called_by_name
 from .offers import offer_for
 from .results import ServedTool, answer_with, as_mcp_errors, failure, object_schema
-
-SIGN_IN = 'sign_in'
 
 
 class NamedTools(Provider):
@@ -45,7 +44,7 @@ class NamedTools(Provider):
     ) -> None:
         """`own_names` are those of the gateway's own tools, which come first."""
         super().__init__()
-        self._calls, self._gateway, self._changes = calls, calls.gateway, changes
+        self._calls, self._changes = calls, changes
         self._expose: Expose = expose
         self._own_names = {*own_names, SIGN_IN} if expose == 'all' else set(own_names)
 
@@ -56,10 +55,10 @@ class NamedTools(Provider):
     async def _list_tools(self) -> Sequence[Tool]:
         if self._expose == 'search':
             return []
-        caller, changes_so_far = self._calls.callers.of(get_context()), self._changes.count
+        access, changes_so_far = self._calls.callers.of(get_context()), self._changes.count
         with as_mcp_errors():
-            offer = await offer_for(self._gateway, caller, self._expose)
-            await self._changes.note_listing(caller, offer, changes_so_far)
+            offer = await offer_for(access, self._expose)
+            await self._changes.note_listing(access, offer, changes_so_far)
         tools = [UpstreamTool.of(it, partial(self._call, it.name)) for it in offer.tools]
         tools += [UpstreamTool.of(it, partial(self._call, it.name)).for_pages(it.tool) for it in offer.for_pages]
         listed: list[Tool] = [tool for tool in tools if tool.name not in self._own_names]
@@ -74,10 +73,10 @@ class NamedTools(Provider):
             ctx = get_context()
         except RuntimeError:  # Without a request there is no caller, and so no tool.
             return None
-        caller = self._calls.callers.of(ctx)
+        access = self._calls.callers.of(ctx)
         try:
-            async with self._gateway.held():
-                found = await self._gateway.describe(caller, name, None)
+            async with access.gateway.held():
+                found = await access.describe(name, None)
         except NotFoundError:
             return None
         except GatewayError:  # The call will meet the same error, and can word it or start a sign-in.
@@ -86,8 +85,8 @@ class NamedTools(Provider):
             return None
 
         async def call(now: Context, arguments: dict[str, Any]) -> ToolResult:
-            is_current = now.request_context is ctx.request_context and self._gateway.is_held
-            return await self._call(name, now, arguments, caller if is_current else None)
+            is_current = now.request_context is ctx.request_context and access.gateway.is_held
+            return await self._call(name, now, arguments, access if is_current else None)
 
         return UpstreamTool.of(found.tool, call)
 
@@ -96,9 +95,9 @@ class NamedTools(Provider):
     ) -> ToolResult | None:
         """Answer for a name that no provider has: a page's name for a tool, or one that is wrong or withheld."""
         ctx, name = get_context(), context.message.name
-        caller = self._calls.callers.of(ctx)
-        async with self._calls.serving(caller):
-            meant = await tool_meant_by_a_page(self._gateway, caller, name, self._expose)
+        access = self._calls.callers.of(ctx)
+        async with self._calls.serving(access):
+            meant = await tool_meant_by_a_page(access, name, self._expose)
         if meant is not None:
             return await call_next(context.copy(message=context.message.model_copy(update={'name': meant})))
         if self._expose == 'search':
@@ -110,21 +109,21 @@ class NamedTools(Provider):
 
         # The call goes through `call_tool` all the same, so that its refusal is worded and audited like any other.
         refused = ClientCall(name=name, arguments=(context.message.arguments or {}).copy, check=refuse, is_by_name=True)
-        return await self._calls.run(ctx, caller, partial(self._calls.call, refused))
+        return await self._calls.run(ctx, access, partial(self._calls.call, refused))
 
     def _check_is_listed(self, found: PermittedTool) -> None:
         if not can_be_called_by_name(found, self._expose):
             raise InvalidRequestError(f'{found.tool.name} is not in the list of tools. Call it through `execute_tool`.')
 
     async def _call(
-        self, name: str, ctx: Context, arguments: dict[str, Any], caller: Caller | None = None
+        self, name: str, ctx: Context, arguments: dict[str, Any], access: Access | None = None
     ) -> ToolResult:
         def check(found: PermittedTool, _arguments: object) -> None:
             self._check_is_listed(found)
-            refuse_hooks(found.tool.upstream, found.view.route.endpoint)
+            refuse_hooks(found.tool.upstream, found.view.toolset)
 
         wanted = ClientCall(name=name, arguments=lambda: dict(arguments), check=check, is_by_name=True)
-        return await self._calls.run(ctx, caller or self._calls.callers.of(ctx), partial(self._calls.call, wanted))
+        return await self._calls.run(ctx, access or self._calls.callers.of(ctx), partial(self._calls.call, wanted))
 
     def _sign_in_tool(self, upstreams: list[str]) -> Tool:
         async def handler(ctx: Context, arguments: dict[str, Any]) -> ToolResult:
@@ -141,13 +140,11 @@ class NamedTools(Provider):
 
     async def _sign_in(self, upstream: str, channel: Channel) -> ToolResult:
         async def reach() -> ToolResult:
-            await self._gateway.route(channel.caller, upstream)
-            for error in (await self._gateway.list_tools(channel.caller, [upstream])).outages:
-                raise error
-            await self._changes.wake_client(channel.caller)
+            await channel.access.sign_ins.confirm(upstream, fresh=False)
+            await self._changes.wake_client(channel.access)
             return answer_with({'message': f'The user is signed in to {upstream}, and its tools can be listed.'})
 
-        async with self._calls.serving(channel.caller):
+        async with self._calls.serving(channel.access):
             return await self._calls.after_sign_in(channel, reach)
 
 
@@ -176,7 +173,7 @@ def read_result_tool(calls: CallHandler) -> Tool:
     """The tool that reads on in a result which was cut, for a gateway that has no `execute_tool`."""
 
     async def handler(ctx: Context, arguments: dict[str, Any]) -> ToolResult:
-        return await calls.read_kept(calls.callers.of(ctx), arguments)
+        return await read_result(calls.callers.of(ctx), arguments)
 
     return ServedTool(
         name=kept.READ_RESULT,

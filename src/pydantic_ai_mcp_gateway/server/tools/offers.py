@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from ..._utils import digest
-from ...caller import Caller
 from ...catalog import CatalogTool
-from ...core.gateway import Gateway
+from ...core.access import Access
 from ...core.views import ToolView
 from ...errors import SignInRequiredError, UpstreamError, UpstreamStatusError
-from ...identity import Route
 from .apps import by_unprefixed_name, callable_among, has_pages
 from .exposure import Expose, upstreams_in_list
 
@@ -19,7 +18,9 @@ from .exposure import Expose, upstreams_in_list
 class Offer:
     """The answer to one client's `tools/list`, less the gateway's own tools."""
 
-    routes: list[Route]
+    topics: set[Hashable]
+    """Those under which a change to this offer is told."""
+
     tools: list[CatalogTool] = field(default_factory=list[CatalogTool])
 
     for_pages: list[CatalogTool] = field(default_factory=list[CatalogTool])
@@ -40,22 +41,21 @@ class Offer:
         return digest(listed, sorted(tool.name for tool in self.for_pages), self.signed_out)
 
 
-async def offer_for(gateway: Gateway, caller: Caller, expose: Expose) -> Offer:
+async def offer_for(access: Access, expose: Expose) -> Offer:
     """What the caller is offered now. An upstream that takes more than a few seconds is left for the next time."""
-    async with gateway.held():
-        routes = await gateway.routes(caller, await upstreams_in_list(gateway, caller, expose))
-        listed = await gateway.tools_within_seconds(caller, routes)
-    offer = Offer(routes=routes)
+    async with access.gateway.held():
+        listed = await access.list_tools(await upstreams_in_list(access, expose), briefly=True)
+    offer = Offer(topics=listed.topics())
     for view in listed.views:
         offer.tools += await view.tools(_listed_tools(view, expose))
-    if caller.client is not None and 'apps' in caller.client.features:
+    if access.caller.client is not None and 'apps' in access.caller.client.features:
         with_pages = [view for view in listed.views if has_pages(view.listing)]
-        meanings = by_unprefixed_name(with_pages, (await gateway.source.of(caller)).names).values()
+        meanings = by_unprefixed_name(with_pages, (await access.upstreams()).names).values()
         offer.for_pages = await callable_among((tools[0] for tools in meanings if len(tools) == 1), expose)
-    answered = {view.route.name for view in listed.views}
+    answered = {view.upstream for view in listed.views}
     refused = [error for error in listed.outages if error.upstream not in answered and _is_about_the_user(error)]
     offer.signed_out = [error.upstream for error in refused if isinstance(error, SignInRequiredError)]
-    offer.is_incomplete = len(answered) + len(refused) < len(routes)
+    offer.is_incomplete = len(answered) + len(refused) < len(listed.routes)
     return offer
 
 
