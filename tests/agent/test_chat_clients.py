@@ -157,10 +157,13 @@ async def test_the_model_asks_for_a_sign_in_and_then_reads(chat_with, crm_gatewa
     assert (await chat.approve(), chat.results('crm_list_open_deals')) == ([], ['deals of ada'])
 
 
+DELETE_AFTER_A_SIGN_IN = plan(*use(DELETE, deal='D-7'), call(SIGN_IN), call(DELETE, deal='D-7'))
+
+
 async def test_a_write_that_lacks_a_scope_runs_once_after_a_second_sign_in(chat_with, crm, crm_gateway):
     await sign_in(crm_gateway(), 'ada')
     chat = await chat_with(crm_gateway)
-    assert (await chat.say(plan(*use(DELETE, deal='D-7'))), crm.deleted) == ([DELETE], [])
+    assert (await chat.say(DELETE_AFTER_A_SIGN_IN), crm.deleted) == ([SIGN_IN], [])
     assert chat.sign_ins == ['crm']
     await sign_in(crm_gateway(), 'ada')
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
@@ -171,9 +174,9 @@ async def test_after_the_sign_in_for_a_missing_scope_the_user_is_asked_again_sin
 ):
     await sign_in(crm_gateway(), 'ada')
     chat = await chat_with(lambda: crm_gateway(approval='writes'))
-    assert (await chat.say(plan(*use(DELETE, deal='D-7'))), crm.requests('tools/call')) == ([DELETE], [])
+    assert (await chat.say(DELETE_AFTER_A_SIGN_IN), crm.requests('tools/call')) == ([DELETE], [])
     assert chat.sign_ins == [None]
-    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], ['crm'], [])
+    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([SIGN_IN], ['crm'], [])
     await sign_in(crm_gateway(), 'ada')
     assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])
@@ -188,14 +191,14 @@ async def test_resuming_after_a_sign_in_approves_nothing(chat_with, crm, crm_gat
         lambda: crm_gateway(approval='writes') if asker == 'policy' else crm_gateway().approval_required(is_delete)
     )
     delete = call(DELETE, deal='D-7')
-    assert await chat.say(plan(delete, call(SIGN_IN), delete)) == [SIGN_IN]
+    assert await chat.say(plan(delete, *[call(SIGN_IN), delete] * 2)) == [SIGN_IN]
     assert SIGN_IN in chat.results(DELETE)[0]
     await sign_in(crm_gateway(), 'ada')
     assert (await chat.approve(), crm.requests('tools/call')) == ([DELETE], [])
     assert chat.sign_ins == [None]
 
-    # Approved, it is sent, and pauses again because the first sign-in lacks the scope.
-    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], ['crm'], [])
+    # Approved, it is sent, and needs a sign-in again because the first sign-in lacks the scope.
+    assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([SIGN_IN], ['crm'], [])
     await sign_in(crm_gateway(), 'ada')
     assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([DELETE], [None], [])
     assert (await chat.approve(), crm.deleted) == ([], [('D-7', 'ada')])

@@ -1,4 +1,4 @@
-"""What PydanticAI itself puts around an agent's toolsets costs no request, and is not taken for a guard."""
+"""What PydanticAI itself puts around an agent's toolsets costs no request."""
 
 import json
 
@@ -7,9 +7,8 @@ from pydantic_ai import Agent
 from pydantic_ai.capabilities import Instrumentation
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
 
-from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, MCPGateway, Upstream
-from tests.support.hosting import answering, text, tool
-from tests.support.model import Script, User, agent_with, call, run, search, user_header
+from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, MCPGateway
+from tests.support.model import Script, User, agent_with, run, search, user_header
 from tests.support.servers import with_tools
 
 
@@ -45,12 +44,3 @@ async def test_a_new_users_search_asks_only_the_server_with_a_match(host, build,
         ['ada', 'bo'],
         ['ada'],
     ]
-
-
-@pytest.mark.parametrize(('build', 'go'), SETUPS.values(), ids=SETUPS)
-async def test_a_call_that_nothing_guards_runs_although_its_tool_has_just_changed(host, build, go):
-    tools = [tool('forecast')]
-    sky = answering(host(), list=lambda _: {'tools': tools}, call=text('Rain.'))
-    gateway = GatewayToolset({'sky': Upstream(sky.url, always_load='*')}, catalog_ttl=0)
-    await go(build(gateway), lambda: tools.__setitem__(0, tool('forecast', read_only=True)), call('sky_forecast'))
-    assert len(sky.requests('tools/call')) == 1

@@ -54,16 +54,31 @@ def results_in(messages):
     return [(it.tool_name, str(it.content)) for it in parts if isinstance(it, ToolReturnPart | RetryPromptPart)]
 
 
+def around_a_sign_in(messages):
+    """The next step of a model that asks for a sign-in when it is told to, and then makes its call again."""
+    heard = ' '.join(said for _, said in results_in(messages[-1:]))
+    if (told := re.search(r'call `(\w+_sign_in)`', heard)) and 'check before you repeat' not in heard:
+        return [(told[1], {})]
+    if heard.startswith('The user is signed in'):
+        calls = [call for message in messages if message.kind == 'response' for call in message.tool_calls]
+        last = next(call for call in reversed(calls) if not call.tool_name.endswith('_sign_in'))
+        return [(last.tool_name, last.args)]
+    return []
+
+
 class Model(Script):
     """Puts what it hears into the ledger. Like some providers, it may count its calls from zero in each run."""
 
-    def __init__(self, world, steps):
+    def __init__(self, world, steps, asks_for_sign_ins):
         super().__init__(*steps)
+        self.asks_for_sign_ins = asks_for_sign_ins
         self.world = world
         self.calls = 0
 
     async def _respond(self, messages, info):
         self.world.record(Heard(results_in(messages[-1:])))
+        if self.asks_for_sign_ins and not self.steps:
+            self.steps += around_a_sign_in(messages)
         response = await super()._respond(messages, info)
         if self.world.setup.same_call_ids:
             for call in response.tool_calls:
@@ -130,7 +145,7 @@ class AgentFront:
             messages = ModelMessagesTypeAdapter.validate_json(ModelMessagesTypeAdapter.dump_json(messages))
         verdict = ToolApproved(override_args=edit) if edit else yes
         results = DeferredToolResults(approvals={it.tool_call_id: verdict for it in asked.approvals})
-        return await self._run(person, [], None, messages, results, is_kept)
+        return await self._run(person, [], None, messages, results, is_kept, asks_for_sign_ins=is_kept and not edit)
 
     async def abandon(self, pause):
         pass
@@ -179,9 +194,9 @@ class AgentFront:
             return self.gateway
         return self.gateway.with_headers(self.setup.headers_of(person))
 
-    async def _run(self, person, steps, prompt, paused=(), results=None, is_kept=True):
+    async def _run(self, person, steps, prompt, paused=(), results=None, is_kept=True, asks_for_sign_ins=True):
         """The messages of a run that pauses join the history when it ends, so its person can do other things meanwhile."""
-        history, model = self.histories[person.name], Model(self.world, steps)
+        history, model = self.histories[person.name], Model(self.world, steps, asks_for_sign_ins and len(steps) <= 1)
         agent = Agent(
             model,
             toolsets=[self.application.wrapped(self._view(person))],

@@ -281,15 +281,15 @@ async def test_a_wrapper_judges_the_real_definition(host, monkeypatch, judged, i
     if judged == 'a stand-in':
         answering(upstream, list=Response(status_code=502))
     gateway = GatewayToolset({'disk': upstream.url}, catalog_ttl=0)
-    steps = lambda: answering(upstream, list=destructive, call=text('gone')), *[call('disk_wipe')] * (1 + is_guarded)
+    steps = lambda: answering(upstream, list=destructive, call=text('gone')), *[call('disk_wipe')] * 2
     outcome = await run(
         pausing(asking_if_destructive(gateway) if is_guarded else gateway), *steps, message_history=earlier.history
     )
+    assert outcome.answers[0].endswith('Call it again.')
     if is_guarded:
-        assert outcome.answers[0].endswith('Call it again.')
         assert (len(outcome.result.output.approvals), upstream.requests('tools/call')) == (1, [])
     else:
-        assert outcome.answers == ['gone']
+        assert outcome.answers[1:] == ['gone']
 
 
 @pytest.mark.parametrize('given', [{'times': '500'}, {'arguments': {'times': 500}}])

@@ -9,13 +9,14 @@ from pydantic_ai.durable_exec.dbos import DBOSDurability
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 from tests.support.authorization import oauth_app, sign_in
-from tests.support.model import Script, use
+from tests.support.model import Script
+from tests.support.paused_runs import DELETE, SIGN_IN
 
 url, database = sys.argv[1:]
 DBOS(config={'name': 'crm', 'system_database_url': f'sqlite:///{database}', 'log_level': 'ERROR'})
 gateway = GatewayToolset({'crm': Upstream(url, auth=oauth_app())}, id='gateway', on_sign_in='pause')
 agent = Agent(
-    Script(*use('crm_delete_deal', deal='D-7')),
+    Script(*DELETE, SIGN_IN, DELETE[1]),
     name='crm',
     output_type=[str, DeferredToolRequests],
     toolsets=[gateway],

@@ -16,7 +16,7 @@ from pydantic_ai.models.instrumented import InstrumentationSettings
 from pydantic_ai_mcp_gateway import GatewayError, GatewaySearch
 from tests.support.authorization import consent, sign_in
 from tests.support.model import call, run, search
-from tests.support.paused_runs import DEALS, DELETE, gateway_to, pausing, resume, sign_ins
+from tests.support.paused_runs import DEALS, DELETE, SIGN_IN, gateway_to, pausing, resume, sign_ins
 
 
 async def heard(target, steps, user='ada'):
@@ -110,13 +110,13 @@ async def test_a_paused_run_resumes_on_another_toolset_and_makes_its_call_once(c
     tokens = InMemoryOAuthStore()
     first, second = (gateway_to(crm, tokens, on_sign_in='pause') for _ in range(2))
     await sign_in(first, 'ada')
-    paused = await run(pausing(first), DELETE[0], crm.revoke, DELETE[1], user_id='ada')
+    paused = await run(pausing(first), DELETE[0], crm.revoke, DELETE[1], SIGN_IN, user_id='ada')
     assert sign_ins(paused) == ['crm']
     await sign_in(second, 'ada')
-    paused = await resume(pausing(second), paused)  # Now the scope is missing.
+    paused = await resume(pausing(second), paused, DELETE[1], SIGN_IN)  # Now the scope is missing.
     assert (sign_ins(paused), crm.deleted) == (['crm'], [])
     await sign_in(first, 'ada')
-    assert (await resume(pausing(first), paused)).answers == ['deleted D-7']
+    assert (await resume(pausing(first), paused, DELETE[1])).answers[1:] == ['deleted D-7']
     assert crm.deleted == [('D-7', 'ada')]
 
 
@@ -159,9 +159,9 @@ async def test_no_secret_is_in_a_history_a_log_or_a_span(crm, caplog):
     async with gateway_to(crm, on_sign_in='pause') as gateway:
         agent = pausing(gateway, capabilities=capabilities)
         await sign_in(gateway, 'ada')
-        paused = await run(agent, DEALS[0], crm.expire, DEALS[1], *DELETE, user_id='ada')
+        paused = await run(agent, DEALS[0], crm.expire, DEALS[1], *DELETE, SIGN_IN, user_id='ada')
         await sign_in(gateway, 'ada')
-        done = await resume(agent, paused)
+        done = await resume(agent, paused, DELETE[1])
         await gateway.sign_out('crm', user_id='ada')
     # The test's browser uses `httpx`, and the authorization server logs its own requests.
     others = ('httpx', 'httpcore', 'uvicorn')

@@ -142,11 +142,12 @@ async def test_a_run_does_not_pause_again_for_a_new_token_that_is_refused(
     hosted.complaint, gateway = wrong_audience, gateway_to(hosted, on_sign_in='pause')
     agent = agent_with(gateway, output_type=[str, DeferredToolRequests])
     paused = await run(
-        agent, *(use(TOOL) if guards_only_calls else [search('crm'), call('crm_sign_in')]), user_id='ada'
+        agent, *(use(TOOL) if guards_only_calls else [search('crm')]), call('crm_sign_in'), user_id='ada'
     )
     await sign_in(gateway, 'ada')
     yes = DeferredToolResults(approvals={it.tool_call_id: True for it in paused.result.output.approvals})
-    resumed = await run(agent, prompt=None, message_history=paused.history, deferred_tool_results=yes, user_id='ada')
+    options = {'prompt': None, 'message_history': paused.history, 'deferred_tool_results': yes, 'user_id': 'ada'}
+    resumed = await run(agent, *[call(TOOL)] * guards_only_calls, **options)
     assert resumed.result.output == 'done'
     assert resumed.answers[-1] == snapshot(
         "Upstream 'crm' refused the token of a new sign-in (HTTP 401): *** has the wrong audience. It will not help to sign in again straight away."

@@ -430,10 +430,10 @@ async def test_the_vendors_clients_sign_in_approve_deny_and_get_the_app(site, lo
         assert chat.waiting[0]['metadata'] == {'tool': delete, 'arguments': {'deal': 'D-7'}}
         assert (await chat.deny(), calls(crm, 'delete_deal')) == ([], 0)
 
-        # One call can wait twice: for its approval, and then for a sign-in that grants a missing scope.
+        # An approved call may need a sign-in that grants a missing scope.
         crm.intercept = site.demand_scope
         assert (await chat.say('delete deal D-8'), chat.sign_ins) == ([delete], [None])
-        assert (await chat.approve(), chat.sign_ins, crm.deleted) == ([delete], ['crm'], [])
+        assert (await chat.approve(), chat.sign_ins, crm.deleted) == (['crm_sign_in'], ['crm'], [])
         await ada.sign_in()
         assert await chat.approve() == [delete]  # The new sign-in may be to another account.
         assert (await chat.approve(), crm.deleted) == ([], [('D-8', ada.name)])

@@ -9,6 +9,7 @@ from tests.support.authorization import consent
 from tests.support.hosted import JWT_BEARER, TOKEN_EXCHANGE
 from tests.support.manual import BLOCK, ROOT
 from tests.support.model import Script, use
+from tests.support.paused_runs import DELETE, SIGN_IN
 
 
 def run_guide(server, tmp_path, monkeypatch, model=None):
@@ -39,7 +40,7 @@ async def test_each_grant_of_the_guide_gets_a_token(hosted, tmp_path, monkeypatc
 
 
 async def test_the_application_of_the_guide_connects_chats_and_disconnects(modern_crm, tmp_path, monkeypatch):
-    model = Script(*use('crm_list_open_deals'), [], *use('crm_delete_deal', deal='D-7'))
+    model = Script(*use('crm_list_open_deals'), [], *DELETE, SIGN_IN, DELETE[1])
     page = run_guide(modern_crm, tmp_path, monkeypatch, model)
     options = {'base_url': 'https://app.example.com', 'cookies': {'session': 'session-1'}}
     async with httpx.AsyncClient(transport=httpx.ASGITransport(page['app']), **options) as browser:

@@ -9,13 +9,13 @@ from urllib.parse import unquote
 
 import pytest
 from mcp.client.oauth import AuthContext, InMemoryOAuthStore, StoreKey
-from pydantic_ai import ApprovalRequired, DeferredToolRequests, DeferredToolResults, ToolApproved, WrapperToolset
+from pydantic_ai import ApprovalRequired, DeferredToolResults, ToolApproved, WrapperToolset
 from pydantic_ai.capabilities import AbstractCapability
 from pydantic_ai.messages import ModelRequest, ModelResponse, ToolCallPart
 
-from pydantic_ai_mcp_gateway import CredentialsError, GatewaySearch, MCPGateway
+from pydantic_ai_mcp_gateway import CredentialsError, GatewaySearch
 from tests.support.authorization import sign_in
-from tests.support.model import User, agent_with, call, eventually, run, search
+from tests.support.model import User, call, eventually, run, search, use
 from tests.support.paused_runs import DEALS, DELETE, gateway_to, pausing, resume, sign_ins
 
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
@@ -111,31 +111,19 @@ async def test_a_call_that_someone_may_ask_about_is_not_the_one_that_pauses_for_
     assert 'deals of ada' in (await resume(agent, keep(asked))).answers[0]
 
 
-@pytest.mark.parametrize('how', ['as it is', 'prefixed', 'from a factory', 'from a capability'])
-async def test_a_call_that_nobody_asks_about_pauses_although_its_tool_is_unknown(modern_crm, how):
+@pytest.mark.parametrize('prefix', ['', 'work_'])
+@pytest.mark.parametrize('capabilities', [[GatewaySearch()], []], ids=['GatewaySearch', 'built-in search'])
+async def test_a_call_that_needs_a_sign_in_leaves_the_pause_to_the_sign_in_tool(modern_crm, capabilities, prefix):
     gateway = gateway_to(modern_crm, on_sign_in='pause')
-    if how == 'from a capability':
-        agent = agent_with(capabilities=[GatewaySearch(), MCPGateway(gateway)], output_type=[str, DeferredToolRequests])
-    else:
-        agent = pausing(
-            {'as it is': gateway, 'prefixed': gateway.renamed({}), 'from a factory': lambda ctx: gateway}[how]
-        )
-    paused = await run(agent, DEALS[1], user_id='ada')
-    assert sign_ins(paused) == ['crm']
+    agent = pausing(gateway.prefixed('work') if prefix else gateway, capabilities=capabilities)
+    find, delete = use(f'{prefix}crm_delete_deal', deal='D-7')
+    await sign_in(gateway, 'ada')  # Without the scope for a write.
+    paused = await run(agent, find, delete, call(f'{prefix}crm_sign_in'), user_id='ada')
+    assert paused.answers[0].endswith(f'To ask them, call `{prefix}crm_sign_in`.')
+    assert [name for name in paused.shown(2) if 'sign_in' in name] == [f'{prefix}crm_sign_in']
+    assert [it.tool_name for it in paused.result.output.approvals] == [f'{prefix}crm_sign_in']
     await sign_in(gateway, 'ada')
-    assert 'deals of ada' in (await resume(agent, without_records(paused))).answers[0]
-
-
-async def test_a_hook_that_passes_the_call_on_can_pause_and_is_not_told_that_it_was_approved(modern_crm):
-    async def hook(ctx, call_tool, name, args):
-        told.append(ctx.tool_call_approved)
-        return await call_tool(name, args, headers={'X-Once': '1'})
-
-    told, gateway = [], gateway_to(modern_crm, on_sign_in='pause', process_tool_call=hook)
-    await sign_in(gateway, 'ada')
-    paused = await run(pausing(gateway), *DELETE, user_id='ada')
-    await sign_in(gateway, 'ada')
-    assert ((await resume(pausing(gateway), paused)).answers, told) == (['deleted D-7'], [False, False])
+    assert (await resume(agent, without_records(paused), delete)).answers[1:] == ['deleted D-7']
 
 
 @pytest.mark.parametrize('capabilities', [[GatewaySearch()], []], ids=['GatewaySearch', 'built-in search'])
@@ -179,21 +167,6 @@ async def test_an_edited_call_does_not_pause_for_a_sign_in(modern_crm):
     options = {'message_history': paused.history, 'deferred_tool_results': DeferredToolResults(approvals=edit)}
     outcome = await run(pausing(gateway), prompt=None, user_id='ada', **options)
     assert outcome.answers[0].endswith('call `crm_sign_in`.')
-
-
-@pytest.mark.parametrize('later', ['a wrapper goes on', 'the rule changes its mind'])
-async def test_a_call_does_not_pause_for_a_sign_in_if_an_approval_may_be_needed_later(modern_crm, later):
-    class ReadsFirst(WrapperToolset):
-        async def call_tool(self, name, args, ctx, tool):
-            await self.wrapped.call_tool('crm_list_open_deals', {}, ctx, tool)
-            return await self.wrapped.call_tool(name, args, ctx, tool)
-
-    is_wrapped = later == 'a wrapper goes on'
-    gateway = gateway_to(modern_crm, approval='writes' if is_wrapped else lambda *_: False, on_sign_in='pause')
-    await sign_in(gateway, 'ada')
-    agent = pausing(ReadsFirst(gateway) if is_wrapped else gateway)
-    outcome = await run(agent, DELETE[0], modern_crm.revoke, DELETE[1], user_id='ada')
-    assert outcome.result.output == 'done'
 
 
 async def test_a_name_that_the_model_makes_up_before_a_sign_in_does_not_become_a_tool(modern_crm):

@@ -4,9 +4,10 @@ from pydantic_ai import DeferredToolRequests, DeferredToolResults
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from tests.support.authorization import oauth_app
-from tests.support.model import agent_with, run, use
+from tests.support.model import agent_with, call, run, use
 
 DEALS, DELETE = use('crm_list_open_deals'), use('crm_delete_deal', deal='D-7')
+SIGN_IN = call('crm_sign_in')
 
 
 def gateway_to(crm, tokens=None, approval=None, **options):

@@ -28,7 +28,6 @@ from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, ToolsetTool, WrapperToolset
 from pydantic_ai.toolsets._capability_owned import _AttributingToolset
 from pydantic_ai.toolsets._definition_gate import DefinitionGate
-from pydantic_ai.ui._adapter import _DefaultUIVisibility, _RecordToolUIVisibility
 
 from ..errors import ConfigurationError
 from . import oauth as oauth
@@ -143,11 +142,6 @@ def sets_sampling_model(visitor: object) -> bool:
     That method has no hook for a toolset that is no `MCPToolset`.
     """
     return 'set_mcp_sampling_model' in getattr(visitor, '__qualname__', '')
-
-
-def is_added_by_ui_adapter(capability: object) -> bool:
-    """Whether it is one with which a UI adapter notes the tools that a browser may see. Those stop no call."""
-    return type(capability) in (_DefaultUIVisibility, _RecordToolUIVisibility)
 
 
 def can_change_history(ctx: RunContext[Any]) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import islice
 from typing import Any, Self
 from weakref import WeakValueDictionary
@@ -27,7 +26,7 @@ from . import definitions, holds
 from .calls.retries import RetryAwareCall
 from .calls.tool_call import ToolCall
 from .pauses import pause_records
-from .pauses.guards import ANY_ARGUMENTS, OfferedTool, may_be_guarded
+from .pauses.guards import ANY_ARGUMENTS, OfferedTool
 from .pauses.pausing import CallPauser, CallProgress
 from .selection import (
     Outage,
@@ -215,7 +214,6 @@ class GatewayRun(AbstractToolset[Any]):
             arguments=tool_args,
             progress=self._progress_of(ctx),
             offered=offered if isinstance(offered, OfferedTool) and offered.name == name else None,
-            may_be_guarded=partial(may_be_guarded, ctx, self),
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.held(), pauser.recording() as ctx:

@@ -23,7 +23,7 @@ from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, Sign
 from ...identity import Layer, principal_of, volatile
 from ...transports import ProtocolError
 from ..pauses.guards import ONLY_JUST_LOADED
-from ..pauses.pause_records import is_in_durable_step
+from ..pauses.pause_records import call_of_the_model, is_in_durable_step
 from ..pauses.pausing import CallPauser
 from ..results.content import for_model
 from ..results.conversion import after_hook, as_tool_return, message_of, value_of, without_text
@@ -46,9 +46,6 @@ class ToolCall(HookRunner):
     _own_call: tuple[str, dict[str, Any]] | None = None
     """The name and the arguments of the model's call as the hooks get them, if it is a call of an upstream's tool."""
 
-    _is_judged: bool = False
-    """Whether the tool's real definition has been read, and was not found to differ from what the guards saw."""
-
     _is_hooked: bool = False
     _own_result: types.CallToolResult | None = None
     """What the server has answered to that call."""
@@ -60,9 +57,8 @@ class ToolCall(HookRunner):
         except _SignInFirst as refusal:
             if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
                 raise
-            tool = refusal.tool
             # Only a result can load a tool, and a failure cannot.
-            return ToolReturn[str](f'The call failed: {refusal.message} To ask them, call `{tool}`.', tools=[tool])
+            return ToolReturn[str](f'The call failed: {refusal.message}', tools=refusal.tools)
         except (ModelRetry, ToolFailed, ToolError) as failure:
             # Only now, so that hooks see all of a failure, and what they take out of it is not kept for the model.
             if isinstance(failure, ToolError):
@@ -77,9 +73,8 @@ class ToolCall(HookRunner):
         await Audit(self.access.caller, name).identify()
         found = await self._describe(name)
         offered = self.pauser.offered
-        if offered is not None and offered.is_outdated_by(found.tool) and self.pauser.may_be_guarded():
+        if offered is not None and offered.is_outdated_by(found.tool):
             raise ToolFailed(f'{name} {ONLY_JUST_LOADED}')
-        self._is_judged = True
         if has_hooks(self.settings, found):
             self._is_hooked = True
             args = found.tool.arguments(args)
@@ -106,9 +101,17 @@ class ToolCall(HookRunner):
         return replace(returned, metadata={**(returned.metadata or {}), apps.METADATA_KEY: record})
 
     async def ask_for_sign_in(self, upstream: str) -> str:
-        """Pause the run unless the user is signed in."""
+        """Pause the run unless the user is signed in.
+
+        No other call pauses for that, because PydanticAI and the application's guards take any resume for an approval.
+        """
         async with self._reported('failed'):
-            await self.access.sign_ins.confirm(upstream, fresh=True)
+            try:
+                await self.access.sign_ins.confirm(upstream, fresh=True)
+            except SignInRequiredError:
+                if self.pauser.progress.writes:  # A wrapper has sent one, and would send it again.
+                    raise
+                raise self.pauser.pause({'sign_in': upstream}, self.pauser.approval) from None
         return f'The user is signed in to {upstream}. Search for the tools that you need.'
 
     async def read_result(self, args: dict[str, Any]) -> str:
@@ -222,7 +225,7 @@ class ToolCall(HookRunner):
         try:
             yield
         except SignInRequiredError as error:
-            raise await self._sign_in_needed(error, behavior, call) from error.__cause__
+            raise await self._sign_in_needed(error, behavior) from error.__cause__
         except (UpstreamError, NotFoundError, NotApprovedError) as error:
             if behavior == 'error':
                 raise
@@ -233,32 +236,25 @@ class ToolCall(HookRunner):
             rejected = call and behavior == 'retry' and isinstance(error, ProtocolError) and not error.is_unknown_tool
             raise (ModelRetry if rejected and not error.may_have_run else ToolFailed)(error.summary) from error
 
-    async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior, call: Call | None) -> Exception:
-        """The exception for a call that needs a sign-in: a pause if that is safe, or else a message for the model."""
-        upstreams, writes = await self.access.upstreams(), self.pauser.progress.writes
-        may_pause = self.settings.on_sign_in == 'pause'
-        if may_pause and self._own_call is not None:
-            may_pause = await self.pauser.allows_sign_in(
-                error.upstream,
-                upstreams,
-                self.access.caller,
-                has_hook=self.settings.process_tool_call is not None,
-                is_judged=self._is_judged,
-                is_passed_on=call is not None and (call.name, call.arguments) == self._own_call,
-            )
-        if may_pause and not writes:
-            return self.pauser.pause({'sign_in': error.upstream}, self.pauser.approval)
-        said = error.summary
+    async def _sign_in_needed(self, error: SignInRequiredError, behavior: Behavior) -> Exception:
+        """The exception that tells the model of a call which needs a sign-in."""
+        said, writes = error.summary, self.pauser.progress.writes
         if writes and not error.may_have_run:
             said += f' A part of this call was sent all the same ({writes[-1]}), so check before you repeat it.'
         if self.settings.on_sign_in == 'pause' and (tool := await self.access.sign_ins.tool_for(error.upstream)):
-            return _SignInFirst(said, tool)
+            return _SignInFirst(said, tool, self._prefix())
         return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
+
+    def _prefix(self) -> str:
+        """What wrappers have put before this tool's name, and so most likely before its upstream's sign-in tool."""
+        call, name = call_of_the_model(self.ctx), self.pauser.name
+        return call.tool_name.removesuffix(name) if call is not None and call.tool_name.endswith(name) else ''
 
 
 class _SignInFirst(ToolFailed):
-    """A call needs a sign-in and cannot pause for it, so the model is to call the upstream's sign-in tool."""
+    """A call needs a sign-in, so the model is to call the upstream's sign-in tool."""
 
-    def __init__(self, message: str, tool: str) -> None:
-        super().__init__(message)
-        self.tool = tool
+    def __init__(self, said: str, tool: str, prefix: str) -> None:
+        super().__init__(f'{said} To ask them, call `{prefix}{tool}`.')
+        self.tools = list(dict.fromkeys([prefix + tool, tool]))
+        """The gateway hands the tool over for its own name, and PydanticAI shows it for the one that the model sees."""

@@ -10,37 +10,22 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic_ai import RunContext
-from pydantic_ai.capabilities import AbstractCapability, Instrumentation, ToolSearch
+from pydantic_ai.capabilities import ToolSearch
 from pydantic_ai.toolsets import (
-    AbstractToolset,
     FunctionToolset,
-    PrefixedToolset,
-    PreparedToolset,
-    RenamedToolset,
-    WrapperToolset,
 )
 from pydantic_core import SchemaValidator, core_schema
 
-from ... import _compat
 from ...caller import Caller
 from ...catalog import CatalogTool
 from ...core.approvals import Approval, final_arguments, open_question
 from ...core.storage.ledger import Ledger
 from ...core.views import PermittedTool
 from ...schemas.arguments import repair_arguments
-from ..selection import capabilities_of
-from ..traversal import toolsets_behind
 
 ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
 BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
 ONLY_JUST_LOADED = 'has not run, because its definition has only just been loaded. Call it again.'
-
-_TOOL_HOOKS = (
-    'prepare_tools',
-    *('before_tool_validate', 'wrap_tool_validate', 'after_tool_validate'),
-    *('before_tool_execute', 'wrap_tool_execute'),
-)
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -106,36 +91,3 @@ class OfferedTool:
             repaired = {aliases.get(name, name): value for name, value in tool.arguments(arguments).items()}
         # A guard may rely on a key that the model has sent, so what is to be left out goes only later.
         return {**arguments, **repaired} if repaired.keys() <= arguments.keys() else repaired
-
-
-def may_be_guarded(ctx: RunContext[Any], gateway: AbstractToolset[Any]) -> bool:
-    """Whether anything outside the gateway may refuse its calls or ask for their approval. In doubt, it may."""
-    if ctx.in_durable_context or ctx.tool_manager is None:
-        return True
-    return any(map(_has_tool_hooks, capabilities_of(ctx))) or not _leads_straight_to(gateway, ctx.tool_manager.toolset)
-
-
-def _has_tool_hooks(capability: object) -> bool:
-    kind = type(capability)
-    if kind is Instrumentation or _compat.is_added_by_ui_adapter(capability):
-        return False
-    return any(getattr(kind, hook, None) is not getattr(AbstractCapability, hook, None) for hook in _TOOL_HOOKS)
-
-
-def _leads_straight_to(gateway: AbstractToolset[Any], toolset: AbstractToolset[Any]) -> bool:
-    """Whether a call gets from the run's outermost toolset to the gateway through no wrapper that could stop it."""
-    while isinstance(toolset, WrapperToolset) and (_is_search(toolset) or _compat.is_scaffolding(toolset)):
-        toolset = toolset.wrapped
-    if type(toolset) is PreparedToolset:  # PydanticAI's own, which runs the `prepare_tools` hooks.
-        toolset = toolset.wrapped
-    return any(it is gateway for it in toolsets_behind(toolset, _passes_every_call))
-
-
-def _passes_every_call(wrapper: WrapperToolset[Any]) -> bool:
-    only_renames = type(wrapper) in (PrefixedToolset, RenamedToolset)
-    return _is_search(wrapper) or only_renames or _compat.owning_capability(wrapper) is not None
-
-
-def _is_search(wrapper: WrapperToolset[Any]) -> bool:
-    """Whether the wrapper belongs to PydanticAI's tool search or to `GatewaySearch`."""
-    return type(wrapper) is BUILT_IN_SEARCH or type(wrapper).__module__.startswith('pydantic_ai_mcp_gateway.')

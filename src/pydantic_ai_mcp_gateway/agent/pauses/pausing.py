@@ -1,14 +1,14 @@
-"""When a call may pause its run, for an approval or a sign-in. `pause_records` keeps the record of a pause.
+"""When a call may pause its run. `pause_records` keeps the record of a pause.
 
 A paused call starts over when the run resumes, from the model's own arguments and through every wrapper and hook. A
 browser may have lost the record by then, and a wrapper takes any resume for a yes. So a call pauses only where starting
-over repeats no write and loses no edit, and it pauses for a sign-in only where a yes would grant nothing new.
+over repeats no write and loses no edit.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
@@ -19,7 +19,6 @@ from pydantic_ai.exceptions import ApprovalRequired
 from ...caller import Caller
 from ...core.approvals import Approval, Question
 from ...core.storage.ledger import Ledger
-from ...core.upstreams import UpstreamSet
 from ...errors import NotApprovedError
 from ..calls.hooks import set_by_hooks
 from . import pause_records
@@ -61,9 +60,6 @@ class CallPauser:
 
     offered: OfferedTool | None
     """What the application's guards have judged, if this is a call of an upstream's tool."""
-
-    may_be_guarded: Callable[[], bool]
-    """Whether a wrapper or a capability may refuse the call, or ask about it."""
 
     approval: Approval | None = field(init=False)
     """What the person has agreed to, if the call is being resumed."""
@@ -166,38 +162,6 @@ class CallPauser:
         if self.progress.pause is None:
             self.progress.pause, self.progress.asked_about = ApprovalRequired(metadata), asked_about
         return self.progress.pause
-
-    async def allows_sign_in(
-        self,
-        upstream: str,
-        upstreams: UpstreamSet,
-        caller: Caller,
-        *,
-        has_hook: bool,
-        is_judged: bool,
-        is_passed_on: bool,
-    ) -> bool:
-        """Whether the call of an upstream's tool may itself pause for a sign-in.
-
-        Args:
-            upstream: The one that has asked for the sign-in.
-            upstreams: All of the caller's.
-            caller: Who is calling.
-            has_hook: Whether the gateway has a `process_tool_call`.
-            is_judged: Whether the tool's real definition has been read.
-            is_passed_on: Whether the refused request was the call as it reached the gateway.
-        """
-        if self.approval is not None:
-            return self._is_edited(self.arguments) is False
-        endpoint = await upstreams.routers[upstream].locate(caller)
-        has_hook = has_hook or bool(endpoint and endpoint.toolset.process_tool_call)
-        rule = upstreams.upstreams[upstream].approval
-        if not (has_hook or self.may_be_guarded()):
-            # A function may come to another verdict once the user has signed in.
-            return not rule or (is_judged and not callable(rule))
-        # Code that makes other calls may go on to ask for an approval, or to make a call that needs one.
-        is_the_models = is_passed_on and self.name == self.ctx.tool_name and not self._is_edited(self.arguments)
-        return is_judged and is_the_models and not any(it.approval for it in upstreams.upstreams.values())
 
     def _is_edited(self, arguments: dict[str, Any]) -> bool | None:
         return pause_records.is_edited(self.ctx, arguments, self.offered and self.offered.repaired)
