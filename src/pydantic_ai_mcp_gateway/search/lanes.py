@@ -2,9 +2,8 @@
 
 A vector is one Python integer with 32 bits for each document, the first document lowest. As in SIMD, each such field is
 a *lane*. Adding two vectors, or multiplying one by a small number, then handles every document in a single C loop: some
-microseconds for ten thousand, where a Python loop takes a millisecond. A run notices that: with dictionaries in their
-place, a warm run over 10,000 tools took half as long again, and a search with a whole message over 4,000 tools three
-times as long.
+microseconds for ten thousand, where a Python loop takes a millisecond. With dictionaries in their place, a warm run
+over 10,000 tools takes about a seventh more CPU time, and a search with a whole message over 4,000 tools twice as much.
 
 Callers keep each lane below `LIMIT`, so that none carries over.
 """
@@ -18,8 +17,6 @@ LIMIT = 1 << 31
 
 STEP = 1 << 16
 """`descending` reads the upper half of a lane, so it tells scores apart in steps of this size."""
-
-_SORT_UP_TO = 64
 
 
 def pack(values: bytes | bytearray) -> int:
@@ -55,10 +52,6 @@ def descending(vector: int, size: int) -> Iterator[tuple[int, int]]:
     highs, lows = raw[3::4], raw[2::4]
     for high in range(127, -1, -1):
         if high not in highs:
-            continue
-        if high and highs.count(high) <= _SORT_UP_TO:
-            for lane in sorted(find_all(highs, high), key=lows.__getitem__, reverse=True):
-                yield lane, high << 8 | lows[lane]
             continue
         mask = highs.translate(bytes(high) + b'\xff' + bytes(255 - high))
         members = (int.from_bytes(lows) & int.from_bytes(mask)).to_bytes(size)
