@@ -7,7 +7,7 @@ import contextvars
 import copy
 import time
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, suppress
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from functools import partial
@@ -245,9 +245,10 @@ class Connection:
             # A slow process, such as a first `npx`, goes on starting after its callers have stopped waiting.
             limit.reschedule(asyncio.get_running_loop().time() + (_LATE_START if self.kind == 'stdio' else 0))
 
-        slot = _StartSlot(self._services.starting)
+        slot = ExitStack()  # It can be closed early, and more than once.
         if self.kind == 'stdio':
-            await slot.take()
+            await self._services.starting.acquire()
+            slot.callback(self._services.starting.release)
         alarm = Deadline(timeout, give_up_waiting)
         try:
             async with asyncio.timeout(None) as limit:
@@ -332,21 +333,6 @@ class Connection:
         await _finish(transport)
         error = explain(self.own, cause, self.stderr)
         raise error from error.__cause__
-
-
-class _StartSlot:
-    """One of the `Limits.max_starting` slots for stdio servers. It can be released early, and more than once."""
-
-    def __init__(self, semaphore: asyncio.Semaphore) -> None:
-        self._semaphore, self._held = semaphore, False
-
-    async def take(self) -> None:
-        self._held = await self._semaphore.acquire()
-
-    def close(self) -> None:
-        if self._held:
-            self._held = False
-            self._semaphore.release()
 
 
 def _is_about_the_user(error: UpstreamError) -> bool:
