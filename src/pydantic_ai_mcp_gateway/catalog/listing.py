@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -13,6 +12,7 @@ from mcp.shared.inbound import find_invalid_x_mcp_header, mcp_param_headers, x_m
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
+from .._utils import logger
 from ..limits import Limits
 from ..schemas.arguments import repair_arguments
 from ..schemas.conditions import describe_conditions, may_have_conditions, root_rules
@@ -22,8 +22,6 @@ from ..schemas.repairs import UnusableSchemaError, repair, repair_input, subsche
 from ..search import Document, Index
 from ..upstream import ToolOverride
 from .names import Names
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 Audience = Literal['model', 'app']
 """An app is the page with which a front end draws a tool's result, under the extension MCP Apps."""

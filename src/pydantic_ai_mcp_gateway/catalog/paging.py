@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import logging
 import math
 import operator
 import time
@@ -15,7 +14,7 @@ from fastmcp import Client
 from mcp import MCPError, types
 from pydantic_core import from_json, to_json
 
-from .._utils import digest
+from .._utils import digest, logger
 from ..connections import ConnectionManager, Request, observed
 from ..errors import (
     LimitExceededError,
@@ -27,8 +26,6 @@ from ..errors import (
 from ..identity import Route
 from ..identity.redaction import Redactor, redacted
 from ..transports import LISTINGS, Exchange, Refused, too_large
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _ENVELOPE = {'resultType', 'ttlMs', 'cacheScope', 'nextCursor', '_meta'}
 _RETRY_INCOMPLETE = 10.0

@@ -17,7 +17,7 @@ from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
-from .._utils import printable
+from .._utils import logger, printable
 
 _FASTMCP_LOGGING = 'FASTMCP_LOG_ENABLED'
 
@@ -118,7 +118,6 @@ def without_warnings(*openings: str) -> Generator[None]:
     def wanted(record: logging.LogRecord) -> bool:
         return not record.getMessage().startswith(openings)
 
-    logger = logging.getLogger('pydantic_ai_mcp_gateway')
     logger.addFilter(wanted)
     try:
         yield

@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import re
 
-from .section import Section, logger
+from .._utils import logger
+from .section import Section
 
 ADDRESSES = ('command', 'url', 'serverUrl', 'httpUrl')
 COMMENT = ('_', '//', '#', '$')

@@ -15,7 +15,7 @@ from fastmcp.client.transports import SSETransport, StdioTransport, StreamableHt
 from mcp.client.oauth import BrowserAuth, OAuthError
 from pydantic_ai.mcp import MCPToolset
 
-from .._utils import described
+from .._utils import described, logger
 from ..errors import ConfigurationError
 from ..oauth.entries import machine_auth, sdk_arguments
 from ..oauth.settings import OAuthSettings
@@ -26,7 +26,7 @@ from .keys import check_keys
 from .layouts import Layout, read_layout
 from .oauth_keys import with_file_callback
 from .rules import FileRules, check_file_policy, excluded_by_file, file_rules
-from .section import Section, logger
+from .section import Section
 from .timeouts import read_timeouts
 from .tools import read_overrides, read_policy
 from .transports import read_transport, with_transport_unpacked

@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 from urllib.parse import parse_qs, urlsplit
 
-from .._utils import query_of
+from .._utils import logger, query_of
 from ..errors import ConfigurationError
 from ..oauth.redirects import is_port, loopback_uri, with_callback_id
 from ..oauth.settings import OAuthSettings
 from .dialects import Dialect
 from .keys import COMMENT, SIGN_IN, fold
-from .section import Section, logger
+from .section import Section
 from .variables import Variables
 
 _WELL_KNOWN = re.compile(r'/\.well-known/(oauth-authorization-server|openid-configuration)')

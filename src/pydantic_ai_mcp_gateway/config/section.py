@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
+from .._utils import logger
 from ..errors import ConfigurationError
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 _KINDS: tuple[tuple[Any, str], ...] = (
     (type(None), 'null'),

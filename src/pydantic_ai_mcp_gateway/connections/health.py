@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import logging
 import random
 import threading
 import time
@@ -13,7 +12,7 @@ from typing import Literal
 from cachetools import LRUCache
 from mcp import types
 
-from .._utils import Memo, printable
+from .._utils import Memo, logger, printable
 from ..errors import (
     SignInRequiredError,
     UpstreamError,
@@ -22,8 +21,6 @@ from ..errors import (
     UpstreamUnavailableError,
 )
 from ..identity import Key, Route
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 Era = types.DiscoverResult | Literal['legacy']
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
 from mcp.client.oauth import AuthorizationFailedError, OAuthError, PreRegistrationRequiredError, UserAuth
 
-from .._utils import gather
+from .._utils import gather, logger
 from ..errors import ConfigurationError, NotFoundError, SignInRequiredError, UnresolvedError
 from ..identity import Router, keys, principal_of
 from ..oauth.challenges import forget_challenges
@@ -17,8 +16,6 @@ from ..oauth.inherited import are_siblings
 from ..oauth.links import note_link
 from ..oauth.sign_ins import end_sign_in, how_to_register, is_signed_in, next_challenge, would_sign_in_help
 from .tools import CallerTools
-
-logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 SIGN_IN = 'sign_in'
 """The tool with which a model asks for a sign-in. An agent has one for each upstream, with its prefix."""

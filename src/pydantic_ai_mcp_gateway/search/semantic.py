@@ -13,6 +13,7 @@ from time import monotonic
 import numpy as np
 from pydantic_ai import Embedder
 
+from .._utils import logger
 from ..errors import ConfigurationError
 from . import lanes
 from .index import Index
@@ -41,8 +42,6 @@ _MIN_SIMILARITY = 0.15
 _MIN_PROMINENCE = 0.4
 # A smaller lead over the mean is noise, and is not scaled up to a full score.
 _MIN_LEAD = 0.05
-
-_logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
 
 class SemanticScorer:
@@ -109,7 +108,7 @@ class SemanticScorer:
             reason = f'The embedder timed out, and is not used for {PAUSE_SECONDS:g} s.'
         except Exception as error:
             reason = f'The embedder failed with {type(error).__name__}.'  # its text may hold a credential or a query
-        _logger.log(level, '%s Tools are ranked by their words alone.', reason)
+        logger.log(level, '%s Tools are ranked by their words alone.', reason)
         return None
 
     async def _vectors(
