@@ -37,7 +37,6 @@ PROBE_URL = 'http://127.0.0.1/mcp'
 
 _DEFAULT_INIT_TIMEOUT = 5
 
-
 # Every upstream is described by an `MCPToolset` and reached through a copy of its FastMCP client. Both take the
 # following as arguments of their constructors, and have no public attribute that gives them back or changes them.
 

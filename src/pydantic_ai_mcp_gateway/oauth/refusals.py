@@ -22,10 +22,8 @@ from .signing import SigningFlow
 _NEW_FOR = 120.0
 """For how many seconds after a sign-in the refusal of its token is taken to mean that another would fail too."""
 
-
 _DISCOVERY_WAIT = 5.0
 """For how many seconds such a refusal waits to learn whether the server has changed its authorization server."""
-
 
 _HAS_LAPSED = re.compile(r'expire|revo[kc]', re.I)
 

@@ -15,7 +15,6 @@ from .text import PREFIX_MARK, SYNONYM_MARK
 BEST = lanes.LIMIT - 2 * lanes.STEP
 """No lane of a score vector is above this, and a query's best match is near it."""
 
-
 # What a term counts for, by its first character, beside the word itself.
 _MARK_WEIGHTS = {PREFIX_MARK: 0.3, SYNONYM_MARK: 0.35}
 _CLAUSE_SHARE = 0.7
