@@ -10,7 +10,6 @@ from typing import Self
 from mcp import types
 
 from ..catalog import CatalogTool
-from ..identity import keys, principal_of
 from ..search import Ranker
 from ..state import RunState
 from .calls import Call, call_tool
@@ -112,10 +111,6 @@ class Access(CallerTools):
             close = difflib.get_close_matches(name, list(view.listing.by_name)[:_MAX_NAMES_COMPARED], n=20)
             near += [tool.name for tool in await view.tools(view.listing.by_name[other] for other in close)]
         return searching.closest(name, near)
-
-    async def client_key(self) -> str:
-        """Equal for the requests of one user of the served gateway, whatever the upstream."""
-        return keys.client_key(await principal_of(self.caller))
 
     def as_a_new_run(self) -> Self:
         """The same caller after a wait. Their upstreams and policy are resolved again, since those may have changed."""

@@ -13,6 +13,7 @@ by the served gateway after a sign-in.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,7 +41,7 @@ from .approvals import (
     shown_arguments,
 )
 from .audit import Audit
-from .resources import note_links
+from .results import Results
 from .tools import CallerTools
 from .views import PermittedTool
 
@@ -207,7 +208,10 @@ async def _send(
             if any(isinstance(it, types.TextContent) and says_unknown_tool(it.text) for it in result.content):
                 forget_list()
         _capture(route.caller, span, 'gen_ai.tool.call.result', result)
-        await note_links(tools, route, result)
+        uris = [block.uri for block in result.content if isinstance(block, types.ResourceLink)]
+        if uris and route.upstream.allow is not None and not route.caller.remote:  # A served client's front notes all.
+            with suppress(ConfigurationError):  # The call has run, so its result must not be lost.
+                await Results(tools).note_links(route.name, uris)
         return result
 
 

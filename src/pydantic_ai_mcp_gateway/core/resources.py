@@ -17,7 +17,7 @@ from pydantic_ai.mcp import MCPToolset
 
 from ..catalog import read_pages
 from ..connections import Request, observed
-from ..errors import ConfigurationError, NotFoundError, UpstreamError
+from ..errors import NotFoundError, UpstreamError
 from ..identity import Route
 from ..transports import ProtocolError
 from .results import Results
@@ -98,22 +98,16 @@ class UpstreamResources:
                         allowed.add(page)
         return allowed
 
-    async def read_if_allowed(self, uri: str, *, linked_by: Collection[str]) -> types.ReadResourceResult:
-        """Read a URI that a client or a model has chosen. `linked_by` are the upstreams that gave them a link to it.
+    async def read_for_a_model_or_page(self, uri: str) -> types.ReadResourceResult:
+        """Read a URI that a model or a page has chosen, in a run or at a served client.
 
         Raises:
-            NotFoundError: The upstream's `allow` does not cover the resource.
+            NotFoundError: The upstream's `allow` does not cover the resource, and it gave the caller no link to it.
         """
-        if self.upstream not in linked_by and not await self.allowed_uris({uri, unescaped(uri)}):
+        is_open = self._route.upstream.allow is None or self.upstream in await Results(self._tools).linked_by(uri)
+        if not (is_open or await self.allowed_uris({uri, unescaped(uri)})):
             raise NotFoundError(f'There is no resource {uri[:200]!r}.')
         return await self.read(uri)
-
-    async def read_for_a_model_or_page(self, uri: str) -> types.ReadResourceResult:
-        """As `read_if_allowed`, with the links that `note_links` has recorded."""
-        if self._route.upstream.allow is None:
-            return await self.read(uri)
-        linked_by = self._tools.gateway.links.upstreams(await Results(self._tools).owner(), uri)
-        return await self.read_if_allowed(uri, linked_by=linked_by)
 
     async def read(self, uri: str) -> types.ReadResourceResult:
         """Have the upstream read one of its resources.
@@ -152,16 +146,6 @@ class UpstreamResources:
         request = Request(send=lambda client, _: send(client), repeatable=True)
         with observed(self._route, method, target):
             return await self._connections.request(self._route, request)
-
-
-async def note_links(tools: CallerTools, route: Route, result: types.CallToolResult) -> None:
-    """Record the links in a result, which its caller may read even where `allow` does not name them."""
-    uris = [block.uri for block in result.content if isinstance(block, types.ResourceLink)]
-    if uris and route.upstream.allow is not None and not route.caller.remote:
-        with suppress(ConfigurationError):  # The call has run, so its result must not be lost.
-            owner = await Results(tools).owner()
-            for uri in uris:
-                tools.gateway.links.note(owner, route.name, uri)
 
 
 def _uri_of(item: BaseModel) -> str | None:

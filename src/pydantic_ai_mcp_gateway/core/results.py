@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -24,7 +25,7 @@ def is_for_model(block: types.ContentBlock) -> bool:
 
 
 class Results:
-    """Cuts one caller's results to `max_result_chars`. With `keep_results`, it keeps them whole for `read_result`."""
+    """Cuts one caller's results to `max_result_chars`, and remembers their links and, for `read_result`, their text."""
 
     def __init__(self, tools: CallerTools) -> None:
         self._tools = tools
@@ -93,15 +94,24 @@ class Results:
                 return await self._kept.read(old, arguments, self._limit or 0)
         return await self._kept.read(owner, arguments, self._limit or 0)
 
-    async def owner(self) -> str:
-        """The key under which this caller's cut results and links are kept."""
-        return (await self._owners())[0]
+    async def note_links(self, upstream: str, uris: Iterable[str]) -> None:
+        """Record an upstream's links, which the caller may read even where `allow` does not name them."""
+        owner = await self._owner_of_links()
+        for uri in uris:
+            self._tools.gateway.links.note(owner, upstream, uri)
+
+    async def linked_by(self, uri: str) -> frozenset[str]:
+        """The upstreams that have given the caller this link."""
+        return self._tools.gateway.links.upstreams(await self._owner_of_links(), uri)
+
+    async def _owner_of_links(self) -> str:
+        return await self._tools.client_key() if self._tools.caller.remote else (await self._owners())[0]
 
     async def _notice(self, text: str, how_to_read_on: str) -> str:
         """Keep a text that is being cut, if the gateway does that, and say so. The words may name its `{handle}`."""
         remedy = 'Ask for less to see the rest.'
         if self._kept is not None:
-            remedy = how_to_read_on.format(handle=await self._kept.keep(await self.owner(), text))
+            remedy = how_to_read_on.format(handle=await self._kept.keep((await self._owners())[0], text))
         extent = f'these are the first {self._limit:,} of its {len(text):,} characters'
         return f'[The result was cut: {extent} (`max_result_chars`). {remedy}]'
 

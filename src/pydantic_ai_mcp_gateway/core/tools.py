@@ -12,7 +12,7 @@ from .._utils import gather
 from ..caller import Caller
 from ..catalog import Audience, ListResult
 from ..errors import NotFoundError, UpstreamError
-from ..identity import Route
+from ..identity import Route, keys, principal_of
 from ..upstream import Upstream
 from .gateway import Gateway, status_of
 from .upstreams import UpstreamSet
@@ -29,6 +29,10 @@ class CallerTools:
     def afresh(self) -> Self:
         """The same caller for a new operation, whose headers and tools are resolved again."""
         return replace(self, caller=self.caller.afresh())
+
+    async def client_key(self) -> str:
+        """Equal for the requests of one user of the served gateway, whatever the upstream."""
+        return keys.client_key(await principal_of(self.caller))
 
     async def upstreams(self) -> UpstreamSet:
         """The caller's upstreams as they are configured, with the names of their tools. Nothing is sent to them."""

@@ -8,6 +8,7 @@ from urllib.parse import quote, unquote
 
 from mcp import types
 
+from ..core.access import Access
 from ..core.resources import PAGE_SCHEME
 
 _PREFIXED = re.compile(r'(gateway|ui)://upstreams/([^/]+)/(.+)', re.S)
@@ -37,10 +38,17 @@ def served_meta(upstream: str, meta: dict[str, Any] | None) -> dict[str, Any] | 
     return _with_served_pages(upstream, kept) or None
 
 
-def served_block(upstream: str, block: types.ContentBlock) -> types.ContentBlock:
-    """A block of content with the served address of the page that it links to or holds."""
-    if isinstance(block, types.ResourceLink) and block.uri.startswith(PAGE_SCHEME):
-        return block.model_copy(update={'uri': served_uri(upstream, block.uri)})
+async def served_block(access: Access, upstream: str, block: types.ContentBlock) -> types.ContentBlock:
+    """A block of an upstream's content, with an address that leads back to that upstream.
+
+    A page gets its served address. Any other link keeps its URI, and the gateway remembers who gave it. It gets a
+    prefix if the URI could mean another upstream too, unless it is a web address, which a client may open for itself.
+    """
+    if isinstance(block, types.ResourceLink):
+        await access.results.note_links(upstream, [block.uri])
+        is_ambiguous = block.uri.startswith('gateway:') or len(await access.results.linked_by(block.uri)) > 1
+        if block.uri.startswith(PAGE_SCHEME) or (is_ambiguous and not is_web_address(block.uri)):
+            return block.model_copy(update={'uri': served_uri(upstream, block.uri)})
     if isinstance(block, types.EmbeddedResource) and block.resource.uri.startswith(PAGE_SCHEME):
         page = block.resource.model_copy(update={'uri': served_uri(upstream, block.resource.uri)})
         return block.model_copy(update={'resource': page})

@@ -151,13 +151,11 @@ def create_gateway(
     changes, waiting = ListChangeNotifier(gateway, callers, expose), WaitingCalls()
     pages = _sign_in_pages(gateway, browser_user, tenant, public_url, changes)
     callers.note_hosts([public_url] if public_url else [])
-    resources_and_prompts = ResourcesAndPrompts(callers, waiting, expose)
     calls = CallHandler(
         callers=callers,
         ranker=Ranker(embedder),
         has_execute_tool=expose != 'all',
         waiting=waiting,
-        prepare_block=resources_and_prompts.prepare_block,
         sign_in_link=pages.link if pages else None,
     )
     if expose == 'all':
@@ -186,7 +184,7 @@ def create_gateway(
         instructions,
         version=version('pydantic-ai-mcp-gateway'),
         auth=auth,
-        middleware=[resources_and_prompts, ClientSettings(gateway), UnknownTools(named_tools)],
+        middleware=[ResourcesAndPrompts(callers, waiting, expose), ClientSettings(gateway), UnknownTools(named_tools)],
         providers=[named_tools],
         lifespan=lifespan,
         tools=own_tools,

@@ -22,11 +22,10 @@ from pydantic import BaseModel, ValidationError
 from .._utils import gather
 from ..core.access import Access
 from ..core.resources import UpstreamResources
-from ..core.storage.links import Links
 from ..errors import GatewayError, InvalidRequestError, NotFoundError, UpstreamError
 from ..schemas.keywords import as_dict
 from ..transports import ProtocolError
-from .addresses import is_web_address, served_block, served_meta, served_uri, split_uri
+from .addresses import served_block, served_meta, served_uri, split_uri
 from .clients.inbound import CallerFactory, is_modern
 from .clients.questions import Channel, WaitingCalls
 from .tools.apps import owner_of_resource
@@ -89,21 +88,6 @@ class ResourcesAndPrompts(Middleware):
     def __init__(self, callers: CallerFactory, waiting: WaitingCalls, expose: Expose) -> None:
         self._callers, self._waiting = callers, waiting
         self._expose: Expose = expose
-        self._links = Links()
-
-    async def prepare_block(self, access: Access, upstream: str, block: types.ContentBlock) -> types.ContentBlock:
-        """A block of an upstream's content, with an address that leads back to that upstream.
-
-        A link keeps its URI, and the gateway remembers who gave it. It gets a prefix if the URI could mean another
-        upstream too, unless it is a web address, which a client may open for itself.
-        """
-        if isinstance(block, types.ResourceLink):
-            client = await access.client_key()
-            self._links.note(client, upstream, block.uri)
-            is_ambiguous = block.uri.startswith('gateway:') or len(self._links.upstreams(client, block.uri)) > 1
-            if is_ambiguous and not is_web_address(block.uri):
-                return block.model_copy(update={'uri': served_uri(upstream, block.uri)})
-        return served_block(upstream, block)
 
     async def on_list_resources(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
@@ -177,7 +161,7 @@ class ResourcesAndPrompts(Middleware):
     async def _linked(self, access: Access, uri: str) -> tuple[str, str] | None:
         if uri.startswith('gateway:'):
             return None
-        upstreams = sorted(self._links.upstreams(await access.client_key(), uri))
+        upstreams = sorted(await access.results.linked_by(uri))
         if len(upstreams) > 1:
             addresses = ' or '.join(served_uri(upstream, uri) for upstream in upstreams)
             raise InvalidRequestError(f'Several upstreams have linked to this URI. Read {addresses}.')
@@ -190,9 +174,8 @@ class ResourcesAndPrompts(Middleware):
         return upstream, uri
 
     async def _read(self, asked: str, upstream: str, uri: str, channel: Channel) -> ResourceResult:
-        linked_by = self._links.upstreams(await channel.access.client_key(), uri)
         async with channel.access.gateway.held():
-            read = await (await channel.access.resources(upstream)).read_if_allowed(uri, linked_by=linked_by)
+            read = await (await channel.access.resources(upstream)).read_for_a_model_or_page(uri)
         for part in read.contents:
             part.uri = asked if part.uri == uri else served_uri(upstream, part.uri)
         return _Read.model_construct(contents=[], parts=read.contents, meta=served_meta(upstream, read.meta))
@@ -205,9 +188,7 @@ class ResourcesAndPrompts(Middleware):
             got = await resources.get_prompt(own_name, arguments)
         upstream = resources.upstream
         messages = [
-            Message.model_construct(
-                role=it.role, content=await self.prepare_block(channel.access, upstream, it.content)
-            )
+            Message.model_construct(role=it.role, content=await served_block(channel.access, upstream, it.content))
             for it in got.messages
         ]
         return PromptResult(messages, got.description, served_meta(upstream, got.meta))

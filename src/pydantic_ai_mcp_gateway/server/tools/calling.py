@@ -20,6 +20,7 @@ from ...core.views import PermittedTool
 from ...errors import GatewayError, InvalidRequestError, NotFoundError, SignInRequiredError
 from ...search import Ranker
 from ...transports import ProtocolError
+from ..addresses import served_block
 from ..clients import elicitation
 from ..clients.inbound import CallerFactory
 from ..clients.questions import Channel, WaitingCalls
@@ -50,9 +51,6 @@ class CallHandler:
     ranker: Ranker
     has_execute_tool: bool
     waiting: WaitingCalls
-    prepare_block: Callable[[Access, str, types.ContentBlock], Awaitable[types.ContentBlock]]
-    """Makes a block of an upstream's content ready for a caller."""
-
     sign_in_link: Callable[[Access, str], Awaitable[str]] | None = None
     """The page at which a caller can sign in to an upstream."""
 
@@ -95,7 +93,7 @@ class CallHandler:
             call.arguments = wanted.arguments()
             result = await channel.access.call(call)
             access, tool = channel.access, sent[-1]
-            result.content = [await self.prepare_block(access, tool.upstream, block) for block in result.content]
+            result.content = [await served_block(access, tool.upstream, block) for block in result.content]
             cut = await self._cut(access, tool, result, wanted.is_by_name)
             return relayed(tool.upstream, cut, to_modern_client=channel.asks_by_result)
 
