@@ -467,10 +467,10 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     async def _acting_as(self, ctx: RunContext[Any] | None, deps: Any, user_id: str | None) -> AsyncGenerator[Access]:
         """Say who is calling a method that is used without a model, and hold the connections open meanwhile."""
         caller = await self._settings.caller_outside_a_run(ctx, deps, user_id)
-        async with self._gateway.held():
+        access = Access(self._gateway, caller)
+        async with access.serving():
             try:
-                yield Access(self._gateway, caller)
+                yield access
             finally:
                 if caller.conversation_id is None:
                     self._gateway.end_conversation(caller.run.token)
-                self._gateway.close_unused(caller.run)

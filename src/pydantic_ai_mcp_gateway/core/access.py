@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Self
-
-from mcp import types
 
 from ..catalog import CatalogTool
 from ..search import Ranker
 from ..state import RunState
-from .calls import Call, call_tool
+from .calls import call_tool
 from .resources import UpstreamResources
 from .results import Results
 from .search import searching
@@ -33,6 +32,19 @@ class Access(CallerTools):
 
     __slots__ = ()
 
+    @asynccontextmanager
+    async def serving(self) -> AsyncGenerator[set[str]]:
+        """Hold the connections for one request, and then close the sessions that it opened only to list tools.
+
+        It yields a set, to which the front adds the upstreams whose sessions should stay open.
+        """
+        keep: set[str] = set()
+        async with self.gateway.held():
+            try:
+                yield keep
+            finally:
+                self.gateway.catalog.close_unused(self.caller.run, keep)
+
     @property
     def results(self) -> Results:
         """Cuts the caller's results, and reads on in them."""
@@ -51,14 +63,7 @@ class Access(CallerTools):
         """The same for those of these upstreams that the caller has, by default all."""
         return [UpstreamResources(self, route) for route in await self.routes(upstreams)]
 
-    async def call(self, call: Call) -> types.CallToolResult:
-        """Make the call, if policy and the user allow it.
-
-        Raises:
-            NotFoundError: The caller has no such tool, or policy hides it.
-            UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
-        """
-        return await call_tool(self, call)
+    call = call_tool
 
     async def search(
         self,

@@ -88,7 +88,12 @@ class _DefinitionChanged(Exception):
 
 
 async def call_tool(tools: CallerTools, call: Call) -> types.CallToolResult:
-    """See `Access.call`."""
+    """Make the call, if policy and the user allow it. A front has this as `Access.call`.
+
+    Raises:
+        NotFoundError: The caller has no such tool, or policy hides it.
+        UpstreamError: There is no result. `may_have_run` says whether the tool may have run all the same.
+    """
     arguments = _without_secrets(call.arguments, call) if tools.gateway.log_arguments else None
     audit = Audit(tools.caller, call.name, arguments=arguments)
     await audit.identify()

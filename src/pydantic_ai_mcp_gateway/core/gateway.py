@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 import os
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, cast
 
@@ -107,10 +107,6 @@ class Gateway:
         """Whether anything keeps connections open."""
         return self.connections.is_held
 
-    def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
-        """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
-        self.catalog.close_unused(run, keep)
-
     def end_conversation(self, conversation_id: str) -> None:
         """Close the sessions that belong to one conversation."""
         if (pool := self.connections.held_pool) is not None:
@@ -159,8 +155,8 @@ class Hold:
         return Hold(gateway, run)
 
     async def release(self) -> None:
-        """Give the hold up, from any task or event loop."""
-        self.gateway.close_unused(self.run)
+        """Give the hold up, from any task or event loop, and close the sessions that its run opened only to list."""
+        self.gateway.catalog.close_unused(self.run)
         await self.gateway.connections.release(self._pool)
 
 

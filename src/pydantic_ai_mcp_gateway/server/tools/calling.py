@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -54,19 +53,6 @@ class CallHandler:
     sign_in_link: Callable[[Access, str], Awaitable[str]] | None = None
     """The page at which a caller can sign in to an upstream."""
 
-    @asynccontextmanager
-    async def serving(self, access: Access) -> AsyncGenerator[set[str]]:
-        """Hold the connections for one request, and then close the sessions that it opened only to list tools.
-
-        It yields a set, to which the handler adds the upstreams whose sessions should stay open.
-        """
-        keep: set[str] = set()
-        async with access.gateway.held():
-            try:
-                yield keep
-            finally:
-                access.gateway.close_unused(access.caller.run, keep)
-
     async def run(self, ctx: Context, access: Access, start: Callable[[Channel], Awaitable[ToolResult]]) -> ToolResult:
         """Run a handler that may have questions for its client, or resume it with an answer."""
         outcome = await self.waiting.run(ctx, access, start)
@@ -97,7 +83,7 @@ class CallHandler:
             cut = await self._cut(access, tool, result, wanted.is_by_name)
             return relayed(tool.upstream, cut, to_modern_client=channel.asks_by_result)
 
-        async with self.serving(channel.access):
+        async with channel.access.serving():
             try:
                 return await self.after_sign_in(channel, send)
             except (InvalidRequestError, ProtocolError, NotFoundError) as error:

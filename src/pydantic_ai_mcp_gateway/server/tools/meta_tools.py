@@ -70,7 +70,7 @@ class MetaTools:
     async def _discover(self, ctx: Context, arguments: dict[str, Any]) -> ToolResult:
         given, access = parse(DiscoverArguments, arguments), self.calls.callers.of(ctx)
         domain, group, page = given.domain or None, given.group or None, given.page or 1
-        async with self.calls.serving(access) as keep:
+        async with access.serving() as keep:
             try:
                 if given.query and given.query.strip():
                     answer = await discovery.search(access, self.calls.ranker, given.query, domain, group, page)
@@ -88,7 +88,7 @@ class MetaTools:
         name, access = parse(DescribeArguments, arguments).tool_name, self.calls.callers.of(ctx)
         if access.gateway.keeps_results and name == kept.READ_RESULT:
             return answer_with({'name': name, 'description': kept.DESCRIPTION, 'inputSchema': kept.SCHEMA})
-        async with self.calls.serving(access) as keep:
+        async with access.serving() as keep:
             try:
                 tool = (await access.describe(name)).tool
             except (NotFoundError, SignInRequiredError) as error:

@@ -96,7 +96,7 @@ class NamedTools(Provider):
         """Answer for a name that no provider has: a page's name for a tool, or one that is wrong or withheld."""
         ctx, name = get_context(), context.message.name
         access = self._calls.callers.of(ctx)
-        async with self._calls.serving(access):
+        async with access.serving():
             meant = await tool_meant_by_a_page(access, name, self._expose)
         if meant is not None:
             return await call_next(context.copy(message=context.message.model_copy(update={'name': meant})))
@@ -144,7 +144,7 @@ class NamedTools(Provider):
             await self._changes.wake_client(channel.access)
             return answer_with({'message': f'The user is signed in to {upstream}, and its tools can be listed.'})
 
-        async with self._calls.serving(channel.access):
+        async with channel.access.serving():
             return await self._calls.after_sign_in(channel, reach)
 
 
