@@ -40,7 +40,7 @@ from .tools.calling import CallHandler
 from .tools.changes import ListChangeNotifier
 from .tools.exposure import Expose
 from .tools.meta_tools import MetaTools
-from .tools.named_tools import NamedTools, UnknownTools, read_result_tool
+from .tools.named_tools import NamedTools, read_result_tool
 from .tools.paging import list_page
 
 GATEWAY_INSTRUCTIONS = """\
@@ -184,7 +184,7 @@ def create_gateway(
         instructions,
         version=version('pydantic-ai-mcp-gateway'),
         auth=auth,
-        middleware=[ResourcesAndPrompts(callers, waiting, expose), ClientSettings(gateway), UnknownTools(named_tools)],
+        middleware=[ResourcesAndPrompts(callers, waiting, expose), ClientSettings(gateway), named_tools],
         providers=[named_tools],
         lifespan=lifespan,
         tools=own_tools,

@@ -33,10 +33,11 @@ from .offers import offer_for
 from .results import ServedTool, answer_with, as_mcp_errors, failure, object_schema
 
 
-class NamedTools(Provider):
+class NamedTools(Provider, Middleware):
     """Lists and calls the upstreams' tools under their prefixed names, as the option `expose` allows.
 
-    It is a FastMCP provider, so middleware that the application adds sees these tools like any other.
+    It is a FastMCP provider, so middleware that the application adds sees these tools like any other. It is also
+    middleware itself, for the names that no provider has.
     """
 
     def __init__(
@@ -90,7 +91,19 @@ class NamedTools(Provider):
 
         return UpstreamTool.of(found.tool, call)
 
-    async def call_unknown(
+    async def on_call_tool(self, context: MiddlewareContext[Any], call_next: CallNext[Any, ToolResult]) -> ToolResult:
+        """Act only once FastMCP has found no tool, so that calls of the application's own cost nothing extra."""
+        try:
+            return await call_next(context)
+        except UnknownToFastMCP:
+            try:
+                if (result := await self._call_unknown(context, call_next)) is not None:
+                    return result
+            except GatewayError as error:
+                return failure(error)
+            raise
+
+    async def _call_unknown(
         self, context: MiddlewareContext[types.CallToolRequestParams], call_next: CallNext[Any, ToolResult]
     ) -> ToolResult | None:
         """Answer for a name that no provider has: a page's name for a tool, or one that is wrong or withheld."""
@@ -146,27 +159,6 @@ class NamedTools(Provider):
 
         async with channel.access.serving():
             return await self._calls.after_sign_in(channel, reach)
-
-
-class UnknownTools(Middleware):
-    """Middleware that passes a call to `NamedTools.call_unknown` when FastMCP has found no tool for it.
-
-    It acts only after that failure, so calls of the application's own tools cost nothing extra.
-    """
-
-    def __init__(self, tools: NamedTools) -> None:
-        self._tools = tools
-
-    async def on_call_tool(self, context: MiddlewareContext[Any], call_next: CallNext[Any, ToolResult]) -> ToolResult:
-        try:
-            return await call_next(context)
-        except UnknownToFastMCP:
-            try:
-                if (result := await self._tools.call_unknown(context, call_next)) is not None:
-                    return result
-            except GatewayError as error:
-                return failure(error)
-            raise
 
 
 def read_result_tool(calls: CallHandler) -> Tool:
