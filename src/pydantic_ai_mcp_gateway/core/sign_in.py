@@ -16,6 +16,7 @@ from ..oauth.inherited import are_siblings
 from ..oauth.links import note_link
 from ..oauth.sign_ins import end_sign_in, how_to_register, is_signed_in, next_challenge, would_sign_in_help
 from .tools import CallerTools
+from .views import SIGNED_IN
 
 SIGN_IN = 'sign_in'
 """The tool with which a model asks for a sign-in. An agent has one for each upstream, with its prefix."""
@@ -73,6 +74,7 @@ class CallerSignIns:
                 trouble = trouble or error
             else:
                 await forget_challenges(auth)
+                self._tools.gateway.catalog.on_change(SIGNED_IN, auth.user_id)
                 return name
         if is_unknown_to_a_store and not isinstance(trouble, OAuthError):
             raise mismatch from trouble

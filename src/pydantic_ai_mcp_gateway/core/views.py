@@ -13,6 +13,9 @@ from ..errors import UpstreamError
 from ..identity import Route
 from .policy import Policy
 
+SIGNED_IN = 'sign-in'
+"""In the topic of a change, it stands for every server at which a user may have signed in."""
+
 
 @dataclass(frozen=True)
 class ToolMatch:
@@ -115,7 +118,7 @@ class ViewsAndOutages:
         for route in self.routes:
             topics |= {(route.endpoint.key, None), (route.endpoint.key, route.keys.user)}
             if route.user_auth is not None:
-                topics.add(('sign-in', route.user_auth.user_id))
+                topics.add((SIGNED_IN, route.user_auth.user_id))
         return topics
 
 

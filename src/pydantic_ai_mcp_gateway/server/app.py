@@ -149,7 +149,8 @@ def create_gateway(
         is_for_a_network=has_users,
     )
     changes, waiting = ListChangeNotifier(gateway, callers, expose), WaitingCalls()
-    pages = _sign_in_pages(gateway, browser_user, tenant, public_url, changes)
+    public_url = None if public_url is None else check_public_url(public_url)
+    pages = None if browser_user is None else SignInPages(gateway, browser_user, tenant, public_url)
     callers.note_hosts([public_url] if public_url else [])
     calls = CallHandler(
         callers=callers,
@@ -192,9 +193,8 @@ def create_gateway(
         mask_error_details=True,
     )
     server.allow_unauthenticated, server.gateway = allow_unauthenticated, gateway
-    server.completion(
-        lambda ref, argument, context: None
-    )  # Declares the capability. `ResourcesAndPrompts` gives the answers.
+    # This only declares the capability. `ResourcesAndPrompts` gives the answers.
+    server.completion(lambda ref, argument, context: None)
     about = 'How a model should use this gateway.'
     uri = AnyUrl('gateway://system-prompt')
     server.add_resource(prompt := TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
@@ -227,25 +227,6 @@ def _serve_changing_list(server: GatewayServer, changes: ListChangeNotifier) -> 
     server.add_middleware(changes)
     _compat.handle_method(server, 'tools/list', types.PaginatedRequestParams, partial(list_page, server))
     _compat.handle_method(server, 'subscriptions/listen', types.SubscriptionsListenRequestParams, changes.listen)
-
-
-def _sign_in_pages(
-    gateway: Gateway,
-    browser_user: FromContext[Request, str | None] | None,
-    tenant: FromContext[InboundRequest, str] | None,
-    public_url: str | None,
-    changes: ListChangeNotifier,
-) -> SignInPages | None:
-    public_url = None if public_url is None else check_public_url(public_url)
-    if browser_user is None:
-        return None
-    if not callable(browser_user):
-        raise ConfigurationError(
-            "`browser_user` must be a function, such as `lambda request: request.headers.get('X-Forwarded-User')`."
-        )
-    return SignInPages(
-        gateway=gateway, browser_user=browser_user, tenant=tenant, public_url=public_url, on_sign_in=changes.wake_user
-    )
 
 
 def _check_upstreams(upstreams: UpstreamSet, *, has_browser_user: bool, has_users: bool) -> None:

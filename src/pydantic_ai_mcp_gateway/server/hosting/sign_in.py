@@ -49,7 +49,7 @@ _SEE_LOG = "The gateway's log says why."
 _ABOUT_THE_USER = ('access_denied', 'expired', 'unknown_state', 'wrong_server', 'wrong_session', 'wrong_user')
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class SignInPages:
     """Makes one gateway's sign-in links, and serves the page that starts a sign-in and the callback that ends it."""
 
@@ -57,8 +57,12 @@ class SignInPages:
     browser_user: FromContext[Request, str | None]
     tenant: FromContext[InboundRequest, str] | None
     public_url: str | None
-    on_sign_in: Callable[[str], None]
-    """Called with the name of each user who has signed in."""
+
+    def __post_init__(self) -> None:
+        if not callable(self.browser_user):
+            raise ConfigurationError(
+                "`browser_user` must be a function, such as `lambda request: request.headers.get('X-Forwarded-User')`."
+            )
 
     async def link(self, access: Access, upstream: str) -> str:
         """Where this caller's user signs in to an upstream that has an `OAuthApp`."""
@@ -123,7 +127,6 @@ class SignInPages:
         urls = {names[it]: url_digest for it, url_digest in begun.items() if it in names}
         caller = replace(caller, sign_in_urls=urls)
         upstream = await Access(self.gateway, caller).sign_ins.finish(url, session, list(urls) if begun else None)
-        self.on_sign_in(user)
         return _page(200, f'You are signed in to {upstream}', 'Close this tab and return to your client.')
 
     async def _answer(self, request: Request, step: Callable[[Request, str], Awaitable[Response]]) -> Response:

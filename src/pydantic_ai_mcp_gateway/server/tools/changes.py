@@ -107,10 +107,6 @@ class ListChangeNotifier(Middleware):
             if topic is None or topic in watch.topics:
                 watch.wake()
 
-    def wake_user(self, user_id: str) -> None:
-        """Wake the watches of a user who has just signed in."""
-        self.wake(('sign-in', user_id))
-
     async def wake_client(self, access: Access) -> None:
         """Wake the watches of a caller whose list is known to have changed."""
         self.wake(('client', await access.client_key()))
