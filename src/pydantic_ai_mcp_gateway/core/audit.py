@@ -66,14 +66,12 @@ class Audit:
         """If the block raises, write the record of that failure."""
         try:
             yield
-        except BaseException as error:
-            self._failed(error)
-            raise
-
-    def _failed(self, error: BaseException) -> None:
-        if isinstance(error, ApprovalRequired):
+        except ApprovalRequired:
             self.record('approval', 'requested')
-        elif isinstance(error, GatewayError):
+            raise
+        except GatewayError as error:
             self.record('refusal' if isinstance(error, NotFoundError | NotApprovedError) else 'call', error.code)
-        else:
+            raise
+        except BaseException as error:
             self.record('call', 'cancelled' if isinstance(error, asyncio.CancelledError) else type(error).__name__)
+            raise

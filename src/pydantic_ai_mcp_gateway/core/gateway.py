@@ -62,15 +62,11 @@ class Gateway:
         self.catalog = Catalog(self.connections, ttl=catalog_ttl, store=self.store)
         self.ledger = Ledger(self.store)
         self.max_result_chars = max_result_chars
+        self.keeps_results = keep_results
         self.kept = KeptResults(self.store, limits.max_kept_chars) if keep_results else None
         self.links = Links()
         self.told_to_search_again = TTLCache[str, bool](_MAX_SEARCHING_CLIENTS, _SEARCH_AGAIN_WITHIN)
         """The served clients whose last search did without some current lists."""
-
-    @property
-    def keeps_results(self) -> bool:
-        """Whether it has the tool `read_result`."""
-        return self.kept is not None
 
     @property
     def fixed_upstreams(self) -> dict[str, Upstream[Any]]:
