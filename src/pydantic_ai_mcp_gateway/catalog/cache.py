@@ -21,7 +21,7 @@ from .._utils import digest, gather
 from ..connections import ConnectionManager, Request
 from ..errors import GatewayError, SignInRequiredError, UpstreamError, UpstreamStatusError, UpstreamTimeoutError
 from ..identity import Key, Route
-from ..state import RunState
+from ..state import RunState, Slot
 from ..transports import Exchange, move_on_after
 from .empty_lists import EmptyLists
 from .entries import Entry, EntryCache
@@ -37,6 +37,9 @@ _WAIT_AFTER_A_HANG = 0.5
 _WAIT_FOR_A_FIRST_LIST = 2.0
 _BRIEF_WAIT = 3.0
 _BRIEF_WAIT_FOR_A_PROCESS = 10.0
+
+RUN_LISTINGS = Slot(dict[Key, tuple[str, asyncio.Task[Any]]])
+"""By session key, the upstream's name and the task of a run's latest listing. `close_unused` finds them here."""
 
 Basis = Literal['current', 'aged', 'hint']
 """How far a list can be trusted.
@@ -144,7 +147,7 @@ class Catalog:
 
     def close_unused(self, run: RunState, keep: Collection[str] = ()) -> None:
         """As a run or a request ends, close the sessions that it opened only to list, but for those of `keep`."""
-        listings, run.listings = run.listings, {}
+        listings, run[RUN_LISTINGS] = run[RUN_LISTINGS], {}
         for key, (name, task) in listings.items():
             if name not in keep:
                 task.add_done_callback(lambda _, key=key, pool=self._connections.pool: pool.close_if_unused(key))  # pyright: ignore[reportUnknownLambdaType, reportUnknownMemberType]
@@ -239,7 +242,7 @@ class Catalog:
                 return _result(entry, outage)
             is_own = key == own or (route.presentation, key) not in pool.shared_tasks
             task = pool.once((route.presentation, key), lambda: self._list_and_compare(route))
-            route.caller.run.listings[route.keys.session] = route.name, task
+            route.caller.run[RUN_LISTINGS][route.keys.session] = route.name, task
             started = self._task_starts.setdefault(task, time.monotonic())
             if (wait := None if fresh else self._longest_wait(route, entry, briefly)) is not None:
                 wait = max(0, started + wait - time.monotonic())

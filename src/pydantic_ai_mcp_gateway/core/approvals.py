@@ -19,6 +19,7 @@ from ..identity import Route, volatile
 from ..identity.principal import is_application
 from ..identity.redaction import is_secret_name
 from ..identity.targets import ACCOUNT, Part, is_target_of_version_2, target_of
+from .upstreams import RUN_UPSTREAMS
 from .views import PermittedTool
 
 _UNRECORDED = 'something of which no record was kept'
@@ -173,13 +174,14 @@ def _may_have_changed(found: PermittedTool, agreed: Approval) -> bool:
 def _has_parts_that_vary(found: PermittedTool) -> bool:
     """Whether a function or a `with_headers` view may give a part of the call."""
     route = found.view.route
-    assert route.caller.run.upstreams is not None
+    upstreams = route.caller.run[RUN_UPSTREAMS]
+    assert upstreams is not None
     override = (route.upstream.tools or {}).get(found.tool.tool)
     return (
         bool(route.caller.headers)
         or route.resolved.is_from_function
         or route.resolved.has_header_function
-        or route.caller.run.upstreams.routers[route.name].is_personal
+        or upstreams.routers[route.name].is_personal
         or callable(override and override.arguments)
     )
 

@@ -15,6 +15,7 @@ from pydantic_ai.exceptions import ApprovalRequired
 from ..caller import Caller
 from ..errors import GatewayError, NotApprovedError, NotFoundError
 from ..identity import Principal, principal_of
+from ..identity.principal import PRINCIPAL
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway.audit')
 
@@ -44,7 +45,7 @@ class Audit:
         if not logger.isEnabledFor(logging.INFO):
             return
         caller, seconds = self.caller, round(time.monotonic() - self.began, 4)
-        principal = self._principal or caller.operation.principal or Principal.authenticated(caller)
+        principal = self._principal or caller.operation[PRINCIPAL] or Principal.authenticated(caller)
         user = None if principal.name is None else str(principal.name)
         fields: dict[str, object] = {
             'event': event,

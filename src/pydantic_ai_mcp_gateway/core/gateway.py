@@ -12,6 +12,7 @@ from typing import Any, cast
 from cachetools import TTLCache
 
 from ..catalog import Catalog, Listing, Lock
+from ..catalog.cache import RUN_LISTINGS
 from ..client import BackChannel
 from ..connections import ConnectionManager
 from ..connections.health import HealthReport
@@ -141,7 +142,8 @@ class Hold:
     def pass_on(self, gateway: Gateway) -> Hold:
         """The same run's hold on the gateway of its next step. This one must still be released."""
         before = self.gateway
-        run = self.run if before.source is gateway.source else RunState(listings=self.run.listings)
+        run = self.run if before.source is gateway.source else RunState()
+        run[RUN_LISTINGS] = self.run[RUN_LISTINGS]
         self.run = RunState()
         if not gateway.is_held:
             # A factory has built a new gateway. Connections and lists are keyed by server and user, so they carry over.

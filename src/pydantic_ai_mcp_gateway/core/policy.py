@@ -17,11 +17,13 @@ from ..caller import Caller
 from ..catalog import CatalogTool, Listing, Lock
 from ..errors import ConfigurationError
 from ..schemas.arguments import letters
+from ..state import Slot
 from ..upstream import Upstream
 from .spelling import nearly_matches, words
 
 logger = logging.getLogger('pydantic_ai_mcp_gateway')
 
+_FIXED_ARGUMENTS = Slot(dict[str, Mapping[str, Any]])
 _MAX_REVIEWS = 256
 _MAX_NAMES_IN_A_WARNING = 10
 _WRITES_HINT = "For every tool that is not read-only, write `approval='writes'`. Put tools' names in a list"
@@ -158,7 +160,7 @@ class Policy:
         given = override.arguments if (override := self._overrides.get(tool.tool)) else None
         if not callable(given):
             return given or {}
-        known = caller.operation.fixed_arguments
+        known = caller.operation[_FIXED_ARGUMENTS]
         if tool.name not in known:
             fixed: object = await caller.evaluate(cast(Any, given), option='arguments', upstream=self._name)
             if not isinstance(fixed, Mapping):

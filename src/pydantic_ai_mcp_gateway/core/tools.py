@@ -13,10 +13,13 @@ from ..caller import Caller
 from ..catalog import Audience, ListResult
 from ..errors import NotFoundError, UpstreamError
 from ..identity import Route, keys, principal_of
+from ..state import Slot
 from ..upstream import Upstream
 from .gateway import Gateway, status_of
 from .upstreams import UpstreamSet
 from .views import PermittedTool, ToolView, UpstreamStatus, ViewsAndOutages
+
+_DESCRIBED = Slot(dict[str, PermittedTool])
 
 
 @dataclass(slots=True, repr=False, eq=False)
@@ -94,7 +97,7 @@ class CallerTools:
             NotFoundError: There is no such tool, or policy hides it.
             UpstreamError: The upstream's list could not be read, and no earlier list can stand in for it.
         """
-        if (known := self.caller.operation.tools.get(name)) is not None and known.tool.is_for(audience):
+        if (known := self.caller.operation[_DESCRIBED].get(name)) is not None and known.tool.is_for(audience):
             return known
         own = await self.upstreams()
         routes = await self.routes(own.names.owners(name))
@@ -102,7 +105,7 @@ class CallerTools:
         for view in listed.views:
             is_doubtful = listed.outages and view.policy.reads_definitions
             if not is_doubtful and (tool := await view.get(view.listing.find(name, audience))):
-                return self.caller.operation.tools.setdefault(name, PermittedTool(view, tool))
+                return self.caller.operation[_DESCRIBED].setdefault(name, PermittedTool(view, tool))
         raise listed.outages[0] if listed.outages else NotFoundError(f'There is no tool named {name[:100]!r}.')
 
     async def instructions(self) -> tuple[dict[str, Upstream[Any]], list[str]]:

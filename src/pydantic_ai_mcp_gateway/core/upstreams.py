@@ -11,6 +11,8 @@ from ..caller import Caller
 from ..catalog import Lock, Names
 from ..errors import ConfigurationError
 from ..identity import Endpoint, Router
+from ..identity.principal import USERS_LOOK_ALIKE
+from ..state import Slot
 from ..upstream import name_upstreams
 from .policy import Policy, Reviews
 
@@ -29,6 +31,9 @@ class UpstreamSet:
             for name, upstream in self.upstreams.items()
         }
         self.may_tell_users_apart = any(router.may_tell_users_apart for router in self.routers.values())
+
+
+RUN_UPSTREAMS = Slot[UpstreamSet | None](lambda: None)
 
 
 class UpstreamSource:
@@ -63,12 +68,12 @@ class UpstreamSource:
         They are resolved once for each run or request, so a reload does not affect that run.
         """
         run = caller.run
-        if run.upstreams is None:
-            run.upstreams = self.fixed
-        if run.upstreams is None:
+        if (own := run[RUN_UPSTREAMS]) is not None:
+            return own
+        if (own := self.fixed) is None:
             assert self._function is not None
             given: object = await caller.evaluate(self._function, option='upstreams', upstream=None)
-            made = UpstreamSet({} if given is None else given, self._lock, self._reviews, self._endpoints)
-            self.check(made)
-            run.upstreams = run.upstreams or made  # Another task of the run may have been quicker.
-        return run.upstreams
+            self.check(own := UpstreamSet({} if given is None else given, self._lock, self._reviews, self._endpoints))
+        own = run[RUN_UPSTREAMS] = run[RUN_UPSTREAMS] or own  # Another task of the run may have been quicker.
+        run[USERS_LOOK_ALIKE] = not own.may_tell_users_apart
+        return own

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import re
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from .. import _compat
 from .._utils import is_credential, object_token
 from ..caller import HEADER_NAME, Caller, upstream_label
 from ..errors import CredentialsError
+from ..state import Slot
 from .redaction import Redactor, Secrets, secrets_in
 
 _CONTROL = re.compile(r'[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]')
@@ -204,23 +206,26 @@ def _check_mapping(given: object, where: str) -> Mapping[str, str | None]:
     return mapping
 
 
+_GENERAL_HEADERS = Slot[Mapping[str, str | None] | None](lambda: None)
+_ASKING_FOR_HEADERS = Slot(asyncio.Lock)
+
+
 async def general_headers(caller: Caller, upstream: str | None) -> Mapping[str, str | None]:
     """The caller's headers for every upstream. Their functions are asked once for each operation."""
-    operation = caller.operation
-    if operation.headers is None:
-        async with operation.lock:
-            if operation.headers is None:
-                headers: dict[str, str | None] = {}
-                for layer in (caller.forwarded, *caller.headers):
-                    if callable(layer):
-                        layer = await caller.evaluate(
-                            layer, option='headers', upstream=upstream, error=CredentialsError
-                        )
-                    checked = check_headers(layer, 'headers', upstream)
-                    check_removals(checked, headers, 'headers', upstream)
-                    headers.update(checked)
-                operation.headers = headers
-    return operation.headers
+    if (known := caller.operation[_GENERAL_HEADERS]) is not None:
+        return known
+    async with caller.operation[_ASKING_FOR_HEADERS]:  # Upstreams are resolved side by side.
+        if (known := caller.operation[_GENERAL_HEADERS]) is not None:
+            return known
+        headers: dict[str, str | None] = {}
+        for layer in (caller.forwarded, *caller.headers):
+            if callable(layer):
+                layer = await caller.evaluate(layer, option='headers', upstream=upstream, error=CredentialsError)
+            checked = check_headers(layer, 'headers', upstream)
+            check_removals(checked, headers, 'headers', upstream)
+            headers.update(checked)
+        caller.operation[_GENERAL_HEADERS] = headers
+        return headers
 
 
 def is_single_user(auth: object) -> bool:

@@ -14,6 +14,7 @@ from fastmcp.client.transports import StdioTransport
 
 from .._utils import digest
 from ..caller import Caller
+from ..state import Slot
 from ..upstream import Upstream
 from . import volatile
 from .assembly import ResolvedUpstream
@@ -22,6 +23,9 @@ from .endpoint import Endpoint
 from .principal import Principal
 
 Key: TypeAlias = tuple[str, ...]
+
+RUN_SESSIONS = Slot(dict[Key, tuple[Key, Key]])
+"""By `Keys.pin`, the keys of the session and the cookies of a run's first call, for all that follow."""
 
 
 class Keys(NamedTuple):
@@ -93,6 +97,9 @@ class _Digests(NamedTuple):
     """The lasting headers alone."""
 
 
+_DIGESTS = Slot(dict[object, _Digests])
+
+
 def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream, request: Credentials) -> Keys:
     """The keys for a request to an upstream."""
     endpoint = upstream.endpoint
@@ -129,7 +136,11 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
     # A conversation's session declares its client's features, so it cannot serve a client that has others.
     within = (conversation, *features) if upstream.scope == 'conversation' else ()
     pin = (*_address(upstream, changing), who, *within)
-    session, cookies = caller.run.sessions.get(pin) or ((*server, owner, *within), (endpoint.key, owner, *within[:1]))
+    pinned = caller.run[RUN_SESSIONS].get(pin)
+    session, cookies = pinned or (
+        (*server, owner, *within),
+        (endpoint.key, owner, *within[:1]),
+    )
     if upstream.scope == 'shared':
         session = (*server, *tenant, sent.credential)
 
@@ -239,7 +250,7 @@ def _narrowed(key: str, *more: str) -> str:
 
 def _sent(caller: Caller, principal: Principal, request: Credentials, is_http: bool) -> _Digests:
     """Most of a search's upstreams get the same headers, so the digests are cached for the operation."""
-    known = caller.operation.digests
+    known = caller.operation[_DIGESTS]
     auth_and_env = request.fingerprint, sorted(request.env.items())
     same = principal.login, is_http, repr(auth_and_env), *request.headers.items()
     if same not in known:

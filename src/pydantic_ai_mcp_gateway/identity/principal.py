@@ -8,6 +8,7 @@ from typing import Any, Literal
 from .._utils import digest
 from ..caller import Caller, FromContext, upstream_label
 from ..errors import CredentialsError
+from ..state import Slot
 from . import volatile
 
 
@@ -71,24 +72,29 @@ class Principal:
         )
 
 
+PRINCIPAL = Slot[Principal | None](lambda: None)
+"""An operation's user, once `principal_of` has resolved them."""
+
+USERS_LOOK_ALIKE = Slot(bool)
+"""Whether a run's upstreams are known to have no function or auth object that could tell users apart."""
+
+
 async def principal_of(caller: Caller, upstream: str | None = None) -> Principal:
     """Resolve the user, once for each operation. `upstream` is the one to name if `identity` or `tenant` fails."""
-    if caller.operation.principal is None:
+    if (principal := caller.operation[PRINCIPAL]) is None:
         principal = Principal.authenticated(caller)
         if caller.identity is not None:
             name = await _ask(caller, caller.identity, 'identity', upstream)
             principal = replace(principal, name=name, source='identity', issuer=None)
         if caller.tenant is not None:
             principal = replace(principal, tenant=str(await _ask(caller, caller.tenant, 'tenant', upstream)))
-        caller.operation.principal = caller.operation.principal or principal
-    return caller.operation.principal
+        principal = caller.operation[PRINCIPAL] = caller.operation[PRINCIPAL] or principal
+    return principal
 
 
 def is_application(caller: Caller) -> bool:
     """Whether a caller without a name is the application itself. See `Caller.is_application`."""
-    if caller.is_application is not None:
-        return caller.is_application
-    return caller.run.upstreams is not None and not caller.run.upstreams.may_tell_users_apart
+    return caller.run[USERS_LOOK_ALIKE] if caller.is_application is None else caller.is_application
 
 
 async def _ask(caller: Caller, function: FromContext[Any, object], option: str, upstream: str | None) -> str | int:

@@ -17,7 +17,7 @@ from ..upstream import Scope, Upstream
 from .assembly import Layer, ResolvedUpstream, assemble, withheld_features
 from .credentials import Credentials, check_headers
 from .endpoint import Endpoint
-from .keys import Keys, route_keys
+from .keys import RUN_SESSIONS, Keys, route_keys
 from .principal import Principal
 from .redaction import Secrets, secrets_in_arguments
 
@@ -175,7 +175,7 @@ class Route:
         ]
         route = self._with(hooks, secrets)
         # A run never changes its session half-way, whatever its later requests carry.
-        self.caller.run.sessions.setdefault(route.keys.pin, (route.keys.session, route.keys.cookies))
+        self.caller.run[RUN_SESSIONS].setdefault(route.keys.pin, (route.keys.session, route.keys.cookies))
         return route
 
     async def again(self) -> Route:

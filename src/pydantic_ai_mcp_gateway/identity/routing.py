@@ -20,6 +20,7 @@ from .._utils import Memo, logger
 from ..caller import Caller, Headers
 from ..errors import ConfigurationError, CredentialsError, UnresolvedError
 from ..oauth.app import is_sure_to_need_a_browser
+from ..state import Slot
 from ..upstream import Scope, Upstream
 from . import keys
 from .assembly import Layer, ResolvedUpstream, withheld_features
@@ -38,6 +39,12 @@ from .route import Route, not_http
 from .sign_in import auth_for_link, read_sign_in, user_auth
 
 EndpointCache: TypeAlias = Memo[object, Endpoint]
+
+_ENDPOINTS = Slot(dict[str, Endpoint | None])
+"""By upstream, what its `source` has returned for an operation, or with `per_run_step=False` for a run."""
+
+_UNRESOLVED = Slot(set[str])
+"""The upstreams whose own functions have failed in a run, which has been logged."""
 
 
 class Router:
@@ -153,7 +160,7 @@ class Router:
             return self.endpoint
         source: Any = self.upstream.source
         is_toolset = isinstance(source, DynamicToolset)
-        known = (caller.run if is_toolset and not source.per_run_step else caller.operation).endpoints
+        known = (caller.run if is_toolset and not source.per_run_step else caller.operation)[_ENDPOINTS]
         if self.name not in known:
             try:
                 made = await self._resolve(cast(Any, source).toolset_func if is_toolset else source, 'source', caller)
@@ -232,8 +239,8 @@ class Router:
         """The placeholder for a caller whom one of this upstream's own functions has failed. Other upstreams work."""
         if self.upstream.required or caller.context is None:
             raise error
-        if self.name not in caller.run.unresolved:
-            caller.run.unresolved.add(self.name)
+        if self.name not in caller.run[_UNRESOLVED]:
+            caller.run[_UNRESOLVED].add(self.name)
             logger.error('%s', error)
         failure = UnresolvedError(self.name, 'is not set up for this user, so nothing was sent', str(error))
         failure.__cause__ = error.__cause__
