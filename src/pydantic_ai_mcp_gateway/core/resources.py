@@ -13,7 +13,6 @@ from urllib.parse import quote
 from fastmcp import Client
 from mcp import types
 from pydantic import BaseModel, ValidationError
-from pydantic_ai.mcp import MCPToolset
 
 from ..catalog import read_pages
 from ..connections import Request, observed
@@ -45,11 +44,7 @@ class UpstreamResources:
         self._tools, self._route = tools, route
         self._connections = tools.gateway.connections
         self.upstream = route.name
-
-    @property
-    def toolset(self) -> MCPToolset[Any]:
-        """The upstream's `MCPToolset`."""
-        return self._route.endpoint.toolset
+        self.toolset = route.endpoint.toolset
 
     async def items(self, kind: type[ItemT]) -> list[ItemT]:
         """The resources, resource templates or prompts, less the invalid ones."""

@@ -22,8 +22,8 @@ async def domains(access: Access) -> dict[str, Any]:
     """Every domain that the caller has, with its size or its outage."""
     listed = await access.list_tools()
     counts = {view.upstream: len(await view.tools()) for view in listed.views}
-    outages = {it.upstream: it.summary for it in listed.outages if not isinstance(it, SignInRequiredError)}
-    signed_out = _sign_ins(listed.outages)
+    trouble = _outages(listed.outages)
+    outages = trouble.pop('unavailable', {})
     entries: list[dict[str, Any]] = []
     for name, upstream in (await access.upstreams()).upstreams.items():
         if name in counts or any(error.upstream == name for error in listed.outages):
@@ -33,7 +33,7 @@ async def domains(access: Access) -> dict[str, Any]:
                 'unavailable': outages.get(name),
             }
             entries.append({'name': name, **{key: value for key, value in facts.items() if value is not None}})
-    return {'domains': entries, 'tool_count': sum(counts.values()), **signed_out}
+    return {'domains': entries, 'tool_count': sum(counts.values()), **trouble}
 
 
 async def browse(access: Access, domain: str | None, group: str | None, page: int) -> dict[str, Any]:
@@ -46,7 +46,7 @@ async def browse(access: Access, domain: str | None, group: str | None, page: in
     if group is not None and not (tools := [tool for tool in tools if group_of(tool) == group.lower()]):
         raise NotFoundError(f'There is no group named {group[:100]!r}.', list(groups))
     answer = {'tool_count': len(tools), **_page(tools, page, _BROWSE_PAGE)}
-    return _with_outages(answer | ({'groups': groups} if group is None and page == 1 else {}), listed.outages)
+    return answer | ({'groups': groups} if group is None and page == 1 else {}) | _outages(listed.outages)
 
 
 async def search(
@@ -65,7 +65,7 @@ async def search(
         answer['message'] = ' '.join(['No tool matched. Try other words, or browse a domain.', *signed_out])
     elif result.unasked:
         answer['message'] = 'If none of these fits, search again: that also asks the domains in `yet_to_answer`.'
-    return _with_outages(answer | ({'yet_to_answer': result.unasked} if result.unasked else {}), result.outages)
+    return answer | ({'yet_to_answer': result.unasked} if result.unasked else {}) | _outages(result.outages)
 
 
 def schema(tool: CatalogTool) -> dict[str, Any]:
@@ -93,11 +93,8 @@ def _page(tools: list[CatalogTool], page: int, size: int) -> dict[str, Any]:
     return answer | ({'next_page': page + 1} if len(tools) > start + size else {})
 
 
-def _with_outages(answer: dict[str, Any], outages: list[UpstreamError]) -> dict[str, Any]:
-    down = {error.upstream: error.summary for error in outages if not isinstance(error, SignInRequiredError)}
-    return answer | ({'unavailable': down} if down else {}) | _sign_ins(outages)
-
-
-def _sign_ins(outages: list[UpstreamError]) -> dict[str, list[str]]:
-    names = [error.upstream for error in outages if isinstance(error, SignInRequiredError)]
-    return {'sign_in_required': names} if names else {}
+def _outages(errors: list[UpstreamError]) -> dict[str, Any]:
+    """The fields of an answer that name the domains which are down, and those which need a sign-in."""
+    down = {error.upstream: error.summary for error in errors if not isinstance(error, SignInRequiredError)}
+    signed_out = [error.upstream for error in errors if isinstance(error, SignInRequiredError)]
+    return ({'unavailable': down} if down else {}) | ({'sign_in_required': signed_out} if signed_out else {})
