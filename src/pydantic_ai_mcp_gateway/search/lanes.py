@@ -3,7 +3,7 @@
 A vector is one Python integer with 32 bits for each document, the first document lowest. As in SIMD, each such field is
 a *lane*. Adding two vectors, or multiplying one by a small number, then handles every document in a single C loop: some
 microseconds for ten thousand, where a Python loop takes a millisecond. With dictionaries in their place, a warm run
-over 10,000 tools takes about a seventh more CPU time, and a search with a whole message over 4,000 tools twice as much.
+over 10,000 tools takes about a seventh more CPU time.
 
 Callers keep each lane below `LIMIT`, so that none carries over.
 """
