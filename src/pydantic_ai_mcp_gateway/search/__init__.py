@@ -5,10 +5,11 @@ if it has an embedder, and `shortlist` says which hits to load. This package kno
 the ranking by meaning does I/O or needs numpy, and its modules are imported when an embedder is given.
 """
 
+from .counts import TermCounts
 from .document import Document
 from .hits import NAMED, Hit, shortlist
 from .index import Index
 from .query import distinct_queries
 from .ranker import Ranker
 
-__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'distinct_queries', 'shortlist')
+__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'TermCounts', 'distinct_queries', 'shortlist')

@@ -77,6 +77,11 @@ class Index:
     def __len__(self) -> int:
         return len(self.summaries)
 
+    def count(self, term: str) -> int:
+        """How many documents have this term."""
+        entries = self.postings.get(term, b'')
+        return len(entries) - entries.count(0) if len(entries) == len(self.summaries) else len(entries) // 4
+
     def write_impacts(self, term: str, impacts: bytearray, start: int) -> None:
         """Set `impacts[start + position]` for the documents that have this term."""
         entries = self.postings.get(term, b'')

@@ -14,6 +14,7 @@ from pydantic_ai.exceptions import UserError
 
 from ..errors import ConfigurationError
 from . import lanes, lexical
+from .counts import TermCounts
 from .hits import Hit
 from .index import EXACT_NAME, EXACT_TOOL, Index
 from .pacer import Pacer
@@ -75,6 +76,7 @@ class Ranker:
         *,
         store: AsyncKeyValue | None = None,
         accept: Callable[[Hit], bool] | None = None,
+        counts: TermCounts | None = None,
     ) -> Iterator[Hit]:
         """Find all matches, each once, and put them in order as they are pulled.
 
@@ -82,6 +84,8 @@ class Ranker:
         best match that is still left. Ties keep the order of the indexes and of their documents.
 
         A hit that `accept` refuses uses no turn, and another query may still find its document.
+
+        With `counts`, terms weigh what they would among all the documents that were counted there.
 
         `store` keeps the tools' vectors for other processes. Without it, an embedder that was given as a string keeps
         them in the user's cache folder, and an `Embedder` in memory only.
@@ -100,6 +104,8 @@ class Ranker:
             await pacer.tick()
             name = exact_term(query.text)
             columns = lexical.gather({name, *query.terms}, indexes, starts)
+            if counts is not None:
+                columns = {term: it._replace(rarity=counts.rarity(term)) for term, it in columns.items()}
             marks.append(columns[name].impacts if name in columns else b'')
             scores.append(lexical.score(query, columns, size))
         fused = await self._semantic.fuse(parsed, scores, indexes, store) if self._semantic else None
