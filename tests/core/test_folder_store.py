@@ -16,7 +16,7 @@ def test_a_process_that_ends_during_a_sweep_ends_quietly(tmp_path):
         (tmp_path / 'results' / f'{number}.json').write_text(LASTING)
     code = """
 import asyncio, pathlib, sys
-from pydantic_ai_mcp_gateway.core.folder_store import FolderStore
+from pydantic_ai_mcp_gateway.core.storage.folder_store import FolderStore
 
 async def main():
     await FolderStore(pathlib.Path(sys.argv[1])).put('new', {}, collection='results')
