@@ -19,6 +19,7 @@ from tests.support.authorization import Protected
 from tests.support.hosting import ERAS, Host, unused_url
 from tests.support.programs import NODE_MODULES, need
 from tests.support.servers import office
+from tests.support.wrappers import WRAPPING
 
 pytest.register_assert_rewrite(
     'tests.support.config_files',
@@ -179,6 +180,12 @@ def browser(monkeypatch):
 
     monkeypatch.setattr(webbrowser, 'open', visit)
     return answers
+
+
+@pytest.fixture(params=['bare', 'wrapped'])
+def also_behind_wrappers(request, monkeypatch):
+    """Runs a test twice: the second time with unknown wrappers around each toolset, and around them all."""
+    monkeypatch.setattr(WRAPPING, 'is_on', request.param == 'wrapped')
 
 
 @pytest.fixture

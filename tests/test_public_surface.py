@@ -42,7 +42,6 @@ def test_names_and_signatures():
             'GatewaySearch.get_ordering': '(self)',
             'GatewaySearch.get_native_tools': '(self)',
             'GatewaySearch.get_wrapper_toolset': '(self, toolset)',
-            'GatewaySearch.on_activate': '(self, ctx)',
             'GatewaySearch.after_node_run': '(self, ctx, *, node, result)',
             'GatewaySearch.before_model_request': '(self, ctx, request_context)',
             'GatewaySearch.after_model_request': '(self, ctx, *, request_context, response)',

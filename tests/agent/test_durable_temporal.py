@@ -16,13 +16,15 @@ from temporalio import activity
 from benchmarks import durable as benchmark
 from benchmarks import upstreams
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
-from pydantic_ai_mcp_gateway.agent.selection import StepReport, StepRequest
+from pydantic_ai_mcp_gateway.agent.selection import GatewayReport, ToolRequest
 from tests.support import temporal_app
 from tests.support.hosting import answering, text, unused_url
 from tests.support.model import call, eventually, search
 from tests.support.search import Topics
 from tests.support.servers import with_tools
 from tests.support.temporal import Recorded
+
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
 
 ROOT = Path(__file__).parents[2]
 SHOP = {f'item{n}': f'Get item {n} from the shelf.' for n in range(100)} | {'refund': 'Give money back.'}
@@ -103,8 +105,8 @@ async def test_prefixed_and_renamed_tools_are_found_called_and_guessed_without_t
     outcome = await durably(
         [wrapped],
         call('my_shop_refund'),
+        search('money back'),
         call('my_reimburs'),
-        search('reimburse'),
         call('my_reimburse'),
         call('my_shop_item7'),
         search('my_shop_item8'),
@@ -119,7 +121,7 @@ async def test_prefixed_and_renamed_tools_are_found_called_and_guessed_without_t
 
 async def test_a_factory_may_wrap_its_gateway_inside_the_step(durably, shop):
     factory = DynamicToolset(lambda _: shop.renamed({'reimburse': 'shop_refund'}), id='factory')
-    outcome = await durably([factory], search('reimburse'), call('reimburse'))
+    outcome = await durably([factory], search('money back'), call('reimburse'))
     assert (outcome.found, outcome.answers) == ([['reimburse']], ['ran refund'])
 
 
@@ -166,6 +168,7 @@ async def test_gateways_and_function_tools_share_one_ranking(durably, host, shop
 async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / 'examples')
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, 'durable_guide', raising=False)
     setting = importlib.import_module('setting')
     code = re.search(r'^```py\n(.*?)^```', (ROOT / 'docs/durable.md').read_text(), re.MULTILINE | re.DOTALL)[1]
     with setting.serve(setting.crm()) as url:
@@ -176,12 +179,12 @@ async def test_the_guide_runs(temporal, tmp_path, monkeypatch):
         assert 'ada has 3 open deals' in await importlib.import_module('durable_guide').ask(temporal.client)
 
 
-@pytest.mark.parametrize('version', [1, 2])
+@pytest.mark.parametrize('version', [1, 2, 3])
 def test_recorded_requests_and_reports_still_open(version):
     recorded = json.loads((ROOT / f'tests/fixtures/durable-steps-v{version}.json').read_text())
     opened = {
         key: [kind.model_validate(it).model_dump(mode='json', exclude_defaults=True) for it in recorded[key]]
-        for key, kind in (('requests', StepRequest), ('reports', StepReport))
+        for key, kind in (('requests', ToolRequest), ('reports', GatewayReport))
     }
     if version == 1:
         assert recorded['reports'][0]['hits'][0][1].pop(5) == [1.0]  # The share of the query's words, now unused.

@@ -17,6 +17,8 @@ from tests.support.model import Outcome, Script, User, agent_with, call, run, se
 from tests.support.model_providers import HTTP_MODELS, bodies
 from tests.support.servers import office, with_tools
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 DEALS = {'list_deals': 'List the deals.', 'list_debts': 'List the debts.', 'add_note': 'Add a note.'}
 
 
@@ -41,10 +43,14 @@ async def test_a_guess_that_fails_loads_the_definition_and_spends_no_retry():
     assert outcome.answers[-1] == 'sent to a'
 
 
-async def test_a_tool_that_made_room_for_others_still_runs():
+async def test_a_tool_that_made_room_for_others_comes_back_when_it_is_called_however_often_that_happens():
     agent = agent_with(GatewayToolset({'crm': with_tools(DEALS)}), capabilities=[GatewaySearch(max_tools=3)])
-    outcome = await run(agent, search('crm_list_deals'), search('crm_add_note'), call('crm_list_deals'))
-    assert ('crm_list_deals' in outcome.shown(2), outcome.answers) == (False, ['ran list_deals'])
+    back_and_forth = [search('crm_add_note'), call('crm_list_deals')] * 4
+    outcome = await run(agent, search('crm_list_deals'), *back_and_forth, call('crm_list_deals'))
+    assert ['crm_list_deals' in outcome.shown(step) for step in (2, 3)] == [False, True]
+    assert outcome.answers == ["Tool 'crm_list_deals' is no longer available, so it wasn't run."] * 4 + [
+        'ran list_deals'
+    ]
 
 
 async def test_a_deferred_function_of_the_agents_own_runs_unseen_too():
@@ -170,7 +176,8 @@ async def test_a_call_hears_it_when_the_token_expires_after_the_search(host):
     resumed = await run(
         agent, call('desk_count'), prompt=None, message_history=paused.history, deferred_tool_results=results
     )
-    assert ['401' in answer for answer in resumed.answers] == [True, True]
+    assert '401' in resumed.answers[0]
+    assert (resumed.shown(0), resumed.result.output) == (['search_tools'], 'done')
 
 
 def withdrawn(history):
@@ -182,7 +189,7 @@ async def called_during_an_outage(agent, desk):
     """The history of a run that has called `desk_send_invoice` while its server was down. The server is up again."""
     answering(desk, list=Response(status_code=401))
     history = (await run(agent, call('desk_send_invoice', customer='a'))).history
-    assert withdrawn(history) == ['desk_send_invoice']
+    assert withdrawn(history) == []
     desk.intercept = None
     return history
 
@@ -196,7 +203,7 @@ async def test_a_tool_that_was_called_during_an_outage_runs_after_it(host):
 
 
 @pytest.mark.parametrize('cause', ['an outage', 'max_tools'])
-async def test_a_withdrawn_tool_that_waits_for_approval_runs_when_it_has_that(host, cause):
+async def test_a_tool_that_was_out_of_reach_and_waits_for_approval_runs_when_it_has_that(host, cause):
     desk = host()
     gateway = GatewayToolset({'desk': Upstream(desk.url, approval='writes')})
     agent = agent_with(gateway, capabilities=[GatewaySearch(max_tools=3)], output_type=[str, DeferredToolRequests])
@@ -204,8 +211,9 @@ async def test_a_withdrawn_tool_that_waits_for_approval_runs_when_it_has_that(ho
         history = await called_during_an_outage(agent, desk)
     else:
         history = (await run(agent, search('desk_send_invoice'), search('desk_whoami'))).history
-    assert withdrawn(history) == ['desk_send_invoice']
-    paused = await run(agent, call('desk_send_invoice', customer='b'), message_history=history)
+        assert withdrawn(history) == ['desk_send_invoice']
+    calls = [call('desk_send_invoice', customer='b')] * (2 if cause == 'max_tools' else 1)
+    paused = await run(agent, *calls, message_history=history)
     assert desk.server.writes == []
     yes = paused.result.output.build_results(approve_all=True)
     resumed = await run(agent, prompt=None, message_history=paused.history, deferred_tool_results=yes)
@@ -218,6 +226,7 @@ async def test_a_wrong_name_ends_no_later_run_of_the_conversation():
         outcome = await run(agent, *[call('nope')] * 3, message_history=history)
         assert outcome.answers == ["There is no tool named 'nope'. Search for what you need."] * 3
         history = outcome.history
+    assert withdrawn(history) == []
 
 
 async def test_a_wrong_name_ends_no_durable_run(durably):

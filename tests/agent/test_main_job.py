@@ -313,7 +313,7 @@ async def test_a_filtered_tool_is_not_even_named(where):
     assert server.writes == []
 
 
-async def test_prefixed_and_renamed_tools_are_found_by_their_new_names(host):
+async def test_prefixed_and_renamed_tools_have_their_new_names(host):
     upstream = host()
     gateway = GatewayToolset({'office': upstream.url})
     await run(gateway.prefixed('hq'))
@@ -321,15 +321,18 @@ async def test_prefixed_and_renamed_tools_are_found_by_their_new_names(host):
     prefixed = await run(gateway.prefixed('hq'), search('invoice'), call('hq_office_send_invoice', customer='acme'))
     assert (prefixed.shown(1), prefixed.answers) == (['search_tools', 'hq_office_send_invoice'], ['sent to acme'])
     swapped = gateway.renamed({'badge': 'office_whoami', 'office_whoami': 'office_getenv'})
-    renamed = await run(swapped, *use('badge'), *use('office_whoami', name='NO_SUCH'))
-    assert (renamed.found[0][0], renamed.answers) == ('badge', ['nobody', 'unset'])
+    renamed = await run(
+        swapped, search('whoami'), *use('badge'), search('getenv'), *use('office_whoami', name='NO_SUCH')
+    )
+    assert renamed.found == [['badge'], ['badge'], ['office_whoami'], ['office_whoami']]
+    assert renamed.answers == ['nobody', 'unset']
 
 
-async def test_prepared_definitions_are_the_ones_searched_and_shown():
+async def test_prepared_definitions_are_the_ones_shown():
     def rebuild(ctx, tools):
         return [ToolDefinition(name=t.name, description='Ring the bell.') if 'count' in t.name else t for t in tools]
 
-    outcome = await run(GatewayToolset({'office': office()}).prepared(rebuild), search('bell'), call('office_count'))
+    outcome = await run(GatewayToolset({'office': office()}).prepared(rebuild), search('count'), call('office_count'))
     assert (outcome.found, outcome.answers) == ([['office_count']], [1])
     assert outcome.definition('office_count').description == 'Ring the bell.'
 

@@ -139,7 +139,7 @@ async def test_every_tool_of_server_everything_gives_what_it_gives_directly(node
     assert f'{one.content.media_type} and {len(one.content.data)} bytes was left out' in other.content
     # Neither can run a task of MCP 2025-11-25, and the gateway does not offer it.
     one, other = differing.pop(('simulate-research-query', 'tides'))
-    assert (one.outcome != 'success', other.outcome) == (True, 'failed')
+    assert (one.outcome != 'success', other.outcome) == (True, 'retried')
     assert 'only as a task' in gateway.status()['s'].left_out['simulate-research-query']
     assert differing == {}
 

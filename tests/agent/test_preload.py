@@ -20,7 +20,7 @@ from tests.support.hosting import answering
 from tests.support.model import Outcome, Script, User, agent_with, call, eventually, run, search, user_header
 from tests.support.servers import with_tools
 
-pytestmark = pytest.mark.usefixtures('preload_wait')
+pytestmark = pytest.mark.usefixtures('preload_wait', 'also_behind_wrappers')
 
 REPORTS = {f'report_{n:02}': f'Make report number {n} for the board.' for n in range(18)}
 SKY = {'forecast': 'Forecast the weather.', 'tides': 'List the tides.'}
@@ -128,12 +128,8 @@ async def test_a_tool_that_a_capability_hides_is_neither_loaded_nor_named():
     assert (outcome.shown(0), notes(outcome.history)) == (['search_tools', 'sky_tides'], ['Loaded: sky_tides.'])
 
 
-@pytest.mark.parametrize(
-    ('wrap', 'preloaded'),
-    [(lambda it: it, ['sky_forecast']), (lambda it: it.renamed({'unused': 'sky_unknown'}), [])],
-    ids=['plain', 'a renaming wrapper needs every list'],
-)
-async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, preload_wait, wrap, preloaded):
+@pytest.mark.parametrize('wrap', [lambda it: it, lambda it: it.renamed({'unused': 'sky_unknown'})])
+async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, preload_wait, wrap):
     preload_wait(times=1)
     may_answer = threading.Event()
 
@@ -144,7 +140,7 @@ async def test_a_list_that_is_late_goes_on_loading_while_the_model_thinks(host, 
     async with GatewayToolset({'sky': with_tools(SKY), 'coast': late.url}) as gateway:
         await gateway.call('sky_tides')
         outcome = await run(preloading(wrap(gateway)), may_answer.set, search('warn'), prompt=WEATHER)
-    assert outcome.shown(0) == ['search_tools', *preloaded]
+    assert outcome.shown(0) == ['search_tools', 'sky_forecast']
     assert (outcome.found, len(late.requests('tools/list'))) == ([['coast_warn']], 1)
 
 

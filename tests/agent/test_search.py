@@ -8,6 +8,8 @@ from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
 from tests.support.model import agent_with, call, run, search
 from tests.support.servers import with_tools
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 CODE = {
     'createIssue': 'Open a new issue in a repository.',
     'list_issues': 'List the issues of a repository, to create a report on each issue.',

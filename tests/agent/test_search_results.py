@@ -10,6 +10,8 @@ from pydantic_ai_mcp_gateway.agent.discovery.short_description import short_desc
 from tests.support.model import agent_with, call, run, search
 from tests.support.servers import with_tools
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 REPORTS = {f'report_{n:02}': f'Make report number {n} for the board of the firm. It is long.' for n in range(18)}
 
 

@@ -38,6 +38,8 @@ from tests.support.replayable import replayable
 from tests.support.servers import office, tenant_stdio, with_tools
 from tests.support.temporal import in_workflow
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 MODES = pytest.mark.parametrize('mode', ['auto', 'legacy'])
 INVOICE = 'office_send_invoice'
 

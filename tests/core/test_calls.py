@@ -88,7 +88,7 @@ async def test_a_list_does_not_vouch_for_a_process_that_started_after_it(log, tm
     store = MemoryStore()
     await (first := gateway()).search('pid')
     (tmp_path / 'upgraded').touch()
-    outcome = await run(pausing(gateway() if known_from == 'store' else first), *use('small_pid'))
+    outcome = await run(pausing(gateway() if known_from == 'store' else first), *use('small_pid'), call('small_pid'))
     assert (len(outcome.result.output.approvals), events(log, 'call')) == (1, [])
 
 

@@ -23,6 +23,8 @@ from tests.support.servers import small_stdio
 from tests.upgrades import scenarios
 from tests.upgrades.stored import load_store
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
 ACCOUNT = ToolOverride(arguments=lambda ctx: {'account': ctx.deps.name})
 

@@ -16,6 +16,8 @@ from tests.support.hosting import answering, tool, unused_url
 from tests.support.model import User, call, eventually, run, search, use, user_header
 from tests.support.servers import with_tools
 
+pytestmark = pytest.mark.usefixtures('also_behind_wrappers')
+
 TOPICS = {'crm': 'list_deals', 'sky': 'forecast_weather', 'bank': 'pay_bill'}
 DEALS = search('list deals'), call('crm_list_deals')
 

@@ -13,6 +13,7 @@ from pydantic_ai.models.test import TestModel
 from pydantic_ai.usage import RunUsage
 
 from pydantic_ai_mcp_gateway import GatewaySearch
+from tests.support.wrappers import WRAPPING
 
 
 @dataclass
@@ -101,7 +102,8 @@ class Outcome:
 
 
 def agent_with(*toolsets, **options):
-    return Agent(deps_type=User, toolsets=toolsets, **{'capabilities': [GatewaySearch()], **options})
+    capabilities = [*options.pop('capabilities', [GatewaySearch()]), *WRAPPING.capabilities()]
+    return Agent(deps_type=User, toolsets=WRAPPING.toolsets(toolsets), capabilities=capabilities, **options)
 
 
 async def run(target, *steps, user='ada', prompt='Go.', **options):

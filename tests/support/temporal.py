@@ -14,6 +14,7 @@ from benchmarks import durable as benchmark
 from pydantic_ai_mcp_gateway import GatewaySearch
 from tests.support.model import Outcome
 from tests.support.replayable import replayable
+from tests.support.wrappers import WRAPPING
 
 JOBS = {}
 
@@ -62,14 +63,14 @@ class Recorded(Outcome):
 def durable_runner(temporal):
     """Gives a function that runs scripted steps in a workflow. Calls that need approval get it."""
 
-    async def run(toolsets, *steps, prompt='Go.', **options):
+    async def run(toolsets, *steps, prompt='Go.', capabilities=(), **options):
         outcome = Recorded(None)
         agent = Agent(
             replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
             name='test',
-            toolsets=toolsets,
+            toolsets=WRAPPING.toolsets(toolsets),
             output_type=[str, DeferredToolRequests],
-            capabilities=[GatewaySearch(**options), TemporalDurability()],
+            capabilities=[GatewaySearch(**options), *capabilities, *WRAPPING.capabilities(), TemporalDurability()],
         )
 
         async def job():

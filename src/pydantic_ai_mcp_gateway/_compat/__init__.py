@@ -8,8 +8,7 @@ of the SDK's OAuth client.
 from __future__ import annotations
 
 import contextvars
-import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from typing import Any, cast
 
@@ -21,13 +20,10 @@ from mcp.shared.dispatcher import ProgressFnT
 from pydantic import BaseModel
 from pydantic_ai import RunContext, ToolAvailabilityDeltaEvent, ToolAvailabilityDeltaPart
 from pydantic_ai import mcp as pydantic_ai_mcp
-from pydantic_ai.capabilities import AbstractCapability, CombinedCapability, Toolset
 from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableOperationBackend
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
-from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, FunctionToolset, ToolsetTool, WrapperToolset
-from pydantic_ai.toolsets._capability_owned import _AttributingToolset
-from pydantic_ai.toolsets._definition_gate import DefinitionGate
+from pydantic_ai.toolsets import ToolsetTool
 
 from ..errors import ConfigurationError
 from . import oauth as oauth
@@ -208,61 +204,15 @@ def drop_method(server: FastMCP[Any], method: str) -> None:
 # `GatewaySearch`.
 
 
-def current_toolset(toolset: DynamicToolset[Any]) -> AbstractToolset[Any] | None:
-    """What the factory returned for this step. `apply` reaches only leaves, and so hides the wrappers between."""
-    return toolset._toolset
-
-
-def is_scaffolding(wrapper: AbstractToolset[Any]) -> bool:
-    """Whether PydanticAI has put it around every agent's toolsets, or on either side of a capability's wrapper.
-
-    Such a wrapper stops no call. Those beneath `GatewaySearch` also leave every tool as it is.
-    """
-    return type(wrapper) in (_AttributingToolset, DefinitionGate)
-
-
-def owning_capability(wrapper: WrapperToolset[Any]) -> AbstractCapability[Any] | None:
-    """The capability whose toolset this is, if it is the wrapper in which PydanticAI puts such a toolset."""
-    return cast(Any, wrapper).capability if type(wrapper) is _capability_wrapper() else None
-
-
-@functools.cache
-def _capability_wrapper() -> type[object]:
-    """The class is private, so it is taken from an instance."""
-    combined: Any = CombinedCapability[Any]([Toolset[Any](FunctionToolset[Any]())]).get_toolset()
-    (wrapper,) = combined.toolsets
-    return type(cast(object, wrapper))
-
-
-def is_engine_wrapper(wrapper: WrapperToolset[Any]) -> bool:
-    """Whether a durable engine has put it around a `DynamicToolset`, to run that in steps.
-
-    The class is private. It is the one wrapper that hides its toolset from `visit_and_replace`, so that it is never
-    wrapped twice.
-    """
-    if not isinstance(wrapper.wrapped, DynamicToolset):
-        return False
-    visited: list[AbstractToolset[Any]] = []
-
-    def note(toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        visited.append(toolset)
-        return toolset
-
-    wrapper.visit_and_replace(note)
-    return not visited
-
-
-def add_tools_to_step(manager: ToolManager[Any], tools: Mapping[str, ToolsetTool[Any]]) -> None:
-    """Let the current step dispatch calls of these tools too. PydanticAI has no hook for that, so its cache changes."""
-    cast(Any, manager).tools.update(tools)
-
-
-def overlook_withdrawal(manager: ToolManager[Any], names: Iterable[str]) -> None:
-    """Let the current step dispatch calls of these names, even if the history records them as withdrawn."""
-    manager._withdrawn_tool_names = manager._withdrawn().difference(names)
+def add_tool_to_step(manager: ToolManager[Any], tool: ToolsetTool[Any]) -> None:
+    """Let the current step dispatch calls of this tool too. PydanticAI has no hook for that, so its cache changes."""
+    cast(Any, manager).tools[tool.tool_def.name] = tool
 
 
 def reveal_tools(ctx: RunContext[Any], part: ToolAvailabilityDeltaPart) -> None:
-    """Do what PydanticAI does when it adds such a part to a request: tell this step, and the run's event stream."""
+    """Do what PydanticAI does when it adds such a part to a request: tell this step, and the run's event stream.
+
+    `ctx.emit` takes only events of an application's or a capability's own.
+    """
     ctx.discovered_tool_names.update(part.tools_added)
     ctx._emit_event(ToolAvailabilityDeltaEvent(part=part))

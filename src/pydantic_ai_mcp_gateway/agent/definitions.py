@@ -15,6 +15,7 @@ from ..core.storage import kept
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'
+_INNER_NAME = 'gateway_name'
 _UNAVAILABLE = 'Its server is unavailable at the moment, so its parameters are unknown.'
 
 
@@ -35,6 +36,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
             'task': False,  # A server decides for itself whether a call becomes a task.
             'upstream': tool.upstream,
             'tool': tool.tool,
+            **({} if tool.name == f'{tool.upstream}_{tool.tool}' else {_INNER_NAME: tool.name}),
         },
         annotations=hints
         and ToolAnnotations(
@@ -49,9 +51,17 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
     )
 
 
+def inner_name(definition: ToolDefinition) -> str | None:
+    """What its gateway calls the tool, whatever a wrapper has called it since. `None` if it shows no gateway's mark."""
+    about = definition.metadata or {}
+    if _INNER_NAME in about:  # It is there only where the two other keys do not spell the name.
+        return about[_INNER_NAME]
+    return f'{about["upstream"]}_{about["tool"]}' if 'upstream' in about and 'tool' in about else None
+
+
 def unavailable_definition(name: str) -> ToolDefinition:
     """A stand-in for a found tool whose server is down or needs a sign-in, so that calling it gives the reason."""
-    return ToolDefinition(name=name, description=_UNAVAILABLE, defer_loading=True)
+    return ToolDefinition(name=name, description=_UNAVAILABLE, metadata={_INNER_NAME: name}, defer_loading=True)
 
 
 def is_stand_in(definition: ToolDefinition) -> bool:
@@ -64,10 +74,16 @@ def sign_in_definition(name: str, upstream: str) -> ToolDefinition:
     return ToolDefinition(
         name=name,
         description=f'Ask the user to sign in to {upstream}, and wait until they have. Then search for its tools.',
-        metadata={'upstream': upstream, 'sign_in': True},
+        metadata={'upstream': upstream, 'sign_in': True, _INNER_NAME: name},
         annotations=ToolAnnotations(read_only=True),
         defer_loading=True,
     )
+
+
+def signs_in_to(definition: ToolDefinition) -> str | None:
+    """The upstream, if this is its sign-in tool."""
+    about = definition.metadata or {}
+    return about.get('upstream') if about.get('sign_in') else None
 
 
 def read_result_definition() -> ToolDefinition:

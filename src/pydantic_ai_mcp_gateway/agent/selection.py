@@ -1,13 +1,17 @@
 """How `GatewaySearch` tells the gateways beneath it what to hand over, whatever wrappers lie between.
 
-Within a process that is a `ToolSelection`, in a context variable. A durable engine runs a gateway in steps, which get
-only the run context and return only tools and instructions. There a `StepRequest` travels in the context, and a
-`StepReport` comes back among the instructions. Engines store both, so a change to either needs a new `version`.
+It calls `get_tools` with a `ToolRequest`. Each gateway returns the tools that were asked for, which pass the wrappers
+like any others, and says the rest in a `GatewayReport`.
+
+Within a process, both travel in a context variable. A durable engine runs a gateway in steps, which get only the run
+context and return only tools and instructions. There the request travels in the context, and the report comes back
+among the instructions. Engines store both, so a change to either needs a new `version`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Generator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, cast
@@ -18,32 +22,18 @@ from pydantic_ai.capabilities import WrapperCapability
 from pydantic_ai.exceptions import UserError
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
-from ..core.gateway import Gateway
-from ..core.views import PermittedTool
+from ..core.access import Access
 from ..errors import SignInRequiredError, UpstreamError
-from ..search import Document, Hit, Ranker
+from ..search import Document, Hit, Ranker, TermCounts
 from ..upstream import Upstream
 
-STEP = 'mcp_gateway_step'
+_STEP = 'mcp_gateway_step'
 """The key of a request in `tool_call_metadata`, and the name of the instruction part that holds a report."""
 
 
 # These models are built on import. Built on first use, in Temporal's sandbox, they could not resolve their types.
-class UpstreamWords(BaseModel):
-    """An upstream's configured description and tool keywords, which search reads beside the tools' own text."""
-
-    description: str = ''
-    keywords: dict[str, list[str]] = {}
-
-    @classmethod
-    def of(cls, upstream: Upstream) -> Self:
-        """Take only these two from the upstream. Engines store them, and its other options may be secret."""
-        keywords = {name: list(tool.keywords) for name, tool in (upstream.tools or {}).items() if tool.keywords}
-        return cls(description=upstream.description or '', keywords=keywords)
-
-
-class StepSearch(BaseModel):
-    """Asks a gateway in a durable step to rank its own tools and return the best."""
+class SearchRequest(BaseModel):
+    """Asks a gateway to rank its own tools and hand over the best. Its names are the gateway's own."""
 
     queries: list[str]
 
@@ -57,18 +47,32 @@ class StepSearch(BaseModel):
     known: list[str] = []
     """Tools that the model already has, which do not count."""
 
+    hidden: list[str] = []
+    """Tools that a wrapper has stopped, which are left out."""
+
     patient: bool = False
     """Whether to search current lists, and not cached ones. Engines have stored this name, so it cannot change."""
 
 
-class StepRequest(BaseModel):
-    """What one durable step is asked for."""
+class ToolRequest(BaseModel):
+    """What each gateway is to hand over, beside its always-loaded tools. One that gets no request hands over all."""
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     names: list[str] = []
-    whole: bool = False
-    search: StepSearch | None = None
+
+    for_calls: bool = False
+    """The model has called some of the `names`, and will not be shown this answer."""
+
+    search: SearchRequest | None = None
+
     near: str | None = None
+    """Hand over the tools with names like this one."""
+
+    whole: bool = False
+    """Hand over the whole catalogue, from current lists."""
+
+    whole_cached: bool = False
+    """The same from cached lists, only to show what the wrappers call each tool."""
 
     within: float | None = None
     """The most seconds to wait for the lists that `whole` or `search` needs."""
@@ -76,25 +80,30 @@ class StepRequest(BaseModel):
     rank: tuple[list[str], list[Document]] | None = None
     """Only rank these documents for these queries, because workflow code may not call an embedder."""
 
-    def added_to(self, ctx: RunContext[Any]) -> RunContext[Any]:
-        """A context that carries this request in `tool_call_metadata`.
+    counts: TermCounts | None = None
+    """The counts with which to `rank`."""
 
-        A listing has no other use for that field, and engines pass it into the step and key their caches by it.
+    @property
+    def wants_report(self) -> bool:
+        """Whether a durable step returns its report.
+
+        The engine gives out a step's instructions until the next step. So no request that wants a report may be the
+        last before the model is asked.
         """
-        return replace(ctx, tool_call_metadata={STEP: self.model_dump(mode='json', exclude_defaults=True)})
+        return self.whole or self.search is not None or self.rank is not None
+
+
+class UpstreamWords(BaseModel):
+    """An upstream's configured description and tool keywords, which search reads beside the tools' own text."""
+
+    description: str = ''
+    keywords: dict[str, list[str]] = {}
 
     @classmethod
-    def of(cls, ctx: RunContext[Any]) -> Self | None:
-        """The request of the step that this context was sent to, if any."""
-        try:
-            carried = ctx.tool_call_metadata
-        except UserError:  # The application's own `serialize_run_context` has left it out.
-            return None
-        match carried:
-            case {'mcp_gateway_step': request}:
-                return cls.model_validate(request)
-            case _:
-                return None
+    def of(cls, upstream: Upstream) -> Self:
+        """Take only these two from the upstream. Engines store them, and its other options may be secret."""
+        keywords = {name: list(tool.keywords) for name, tool in (upstream.tools or {}).items() if tool.keywords}
+        return cls(description=upstream.description or '', keywords=keywords)
 
 
 class Outage(BaseModel):
@@ -114,12 +123,14 @@ class Outage(BaseModel):
         return (SignInRequiredError if self.needs_sign_in else UpstreamError)(self.upstream, self.reason)
 
 
-class StepReport(BaseModel):
-    """What a durable step returns beside its tools. It names tools that a wrapper may hide, so no model is shown it."""
+class GatewayReport(BaseModel):
+    """What a gateway says beside its tools. It names tools that a wrapper may hide, so no model is shown it."""
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     outages: list[Outage] = []
+
     words: dict[str, UpstreamWords] = {}
+    """For the upstreams that have a match, and those whose name is a query."""
 
     unanswered: list[str] = []
     """The upstreams whose lists were not current."""
@@ -130,7 +141,10 @@ class StepReport(BaseModel):
     has_more: bool = False
 
     listed: list[str] = []
-    """The tools of each upstream whose name was a query."""
+    """The tools of each upstream whose name is a query."""
+
+    counts: TermCounts | None = None
+    """How common the queries' words are among all its tools, for ranking its matches beside others."""
 
     @field_validator('hits', mode='before')
     @classmethod
@@ -140,7 +154,72 @@ class StepReport(BaseModel):
 
     def as_instruction(self) -> InstructionPart:
         """The report as a named instruction part. No tool filter sees those, and no upstream can forge the name."""
-        return InstructionPart(content=self.model_dump_json(exclude_defaults=True), name=STEP)
+        return InstructionPart(content=self.model_dump_json(exclude_defaults=True), name=_STEP)
+
+
+@dataclass
+class Selection:
+    """One request, and what has come back for it."""
+
+    request: ToolRequest
+
+    tools: dict[str, ToolsetTool[Any]] = field(default_factory=dict[str, ToolsetTool[Any]])
+    """All that the toolsets have returned, as the wrappers have left it."""
+
+    reports: list[GatewayReport] = field(default_factory=list[GatewayReport])
+
+    gateways: list[Access] = field(default_factory=list[Access])
+    """Those that have answered in this process."""
+
+
+_current: ContextVar[tuple[str | None, Selection | None]] = ContextVar('selection', default=(None, None))
+
+
+async def select(toolset: AbstractToolset[Any], ctx: RunContext[Any], request: ToolRequest) -> Selection:
+    """Get the toolset's tools, with this request to each gateway in it."""
+    selection = Selection(request)
+    with selecting(ctx, selection) as asking:
+        selection.tools = await toolset.get_tools(asking)
+    if ctx.in_durable_context and request.wants_report:
+        # For a gateway this starts no step: its engine has kept what the last one returned.
+        parts = await toolset.get_instructions(ctx)
+        for part in parts if isinstance(parts, Sequence) else [parts]:
+            if isinstance(part, InstructionPart) and part.name == _STEP:
+                selection.reports.append(GatewayReport.model_validate_json(part.content))
+    return selection
+
+
+@contextmanager
+def selecting(ctx: RunContext[Any], selection: Selection) -> Generator[RunContext[Any]]:
+    """Yield a context with which any `get_tools` in the block takes the request to the gateways."""
+    if ctx.in_durable_context:
+        # A listing has no other use for this field, and engines pass it into the step and key their caches by it.
+        yield replace(ctx, tool_call_metadata={_STEP: selection.request.model_dump(mode='json', exclude_defaults=True)})
+        return
+    token = _current.set((ctx.run_id, selection))
+    try:
+        yield ctx
+    finally:
+        _current.reset(token)
+
+
+def selection_in_process(ctx: RunContext[Any]) -> Selection | None:
+    """The selection that this run is making, if any."""
+    run_id, selection = _current.get()
+    return selection if run_id == ctx.run_id else None
+
+
+def request_of_step(ctx: RunContext[Any]) -> ToolRequest | None:
+    """The request of the durable step that this context was sent to, if any."""
+    try:
+        carried = ctx.tool_call_metadata
+    except UserError:  # The application's own `serialize_run_context` has left it out.
+        return None
+    match carried:
+        case {'mcp_gateway_step': request}:
+            return ToolRequest.model_validate(request)
+        case _:
+            return None
 
 
 def ranker_of(ctx: RunContext[Any]) -> Ranker:
@@ -158,55 +237,3 @@ def capabilities_of(ctx: RunContext[Any]) -> list[object]:
         if isinstance(capability, WrapperCapability):
             found.append(cast(WrapperCapability[Any], capability).wrapped)
     return found
-
-
-@dataclass
-class ToolSelection:
-    """Tells the gateways which tools to return in one `get_tools` pass, and collects what they report back.
-
-    A gateway that sees no selection returns its whole catalogue.
-    """
-
-    names: Sequence[str] = ()
-    """The tools to hand over beside the always-loaded ones."""
-
-    whole_unless: Collection[object] | None = None
-    """If given, every gateway but these hands over its whole catalogue."""
-
-    exactly: Mapping[object, Sequence[PermittedTool]] | None = None
-    """If given, each gateway hands over just these, to see which of them get past its wrappers."""
-
-    search: StepSearch | None = None
-    """Gateways in durable steps hand over their matches too."""
-
-    near: str | None = None
-    """Gateways in durable steps hand over their tools with names like this one too."""
-
-    within: float | None = None
-    """The most seconds for which a gateway waits for lists, to hand over its matches or its whole catalogue."""
-
-    gateways: dict[object, Gateway] = field(default_factory=dict[object, Gateway])
-    """Filled in by the gateways that answer."""
-
-    words: dict[str, UpstreamWords] = field(default_factory=dict[str, UpstreamWords])
-    outages: list[UpstreamError] = field(default_factory=list[UpstreamError])
-
-    reports: list[StepReport] = field(default_factory=list[StepReport])
-    """Filled in for the gateways that answer from durable steps, under the tools' names outside the wrappers."""
-
-    async def get_tools(self, toolset: AbstractToolset[Any], ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
-        """Get the toolset's tools under this selection."""
-        token = _current.set((ctx.run_id, self))
-        try:
-            return await toolset.get_tools(ctx)
-        finally:
-            _current.reset(token)
-
-    @staticmethod
-    def of(ctx: RunContext[Any]) -> ToolSelection | None:
-        """The selection that this run is making, if any."""
-        run_id, selection = _current.get()
-        return selection if run_id == ctx.run_id else None
-
-
-_current: ContextVar[tuple[str | None, ToolSelection | None]] = ContextVar('selection', default=(None, None))

@@ -74,7 +74,6 @@ class Access(CallerTools):
         current: bool,
         among: Collection[str] | None = None,
         only: Callable[[CatalogTool], bool] | None = None,
-        within: float | None = None,
         on_embedding: Callable[[str], object] | None = None,
     ) -> SearchResult:
         """Fill a copy of the `page` with the caller's best tools.
@@ -88,7 +87,6 @@ class Access(CallerTools):
                 as a second one if its last has just left upstreams `unasked`.
             among: Search only these upstreams.
             only: Narrows the tools, beyond what policy does.
-            within: The most seconds to wait for lists.
             on_embedding: Wait until all tools can be ranked by meaning, and tell this function of the progress.
         """
         told = self.gateway.told_to_search_again
@@ -96,20 +94,36 @@ class Access(CallerTools):
         if client is not None and told.pop(client, False):
             current = True
         with searching.search_span(self.caller, queries):
-            lists = await SearchLists.of(self, among, current=current, within=within)
+            lists = await SearchLists.of(self, among, current=current)
             if on_embedding is not None:
                 indexes = [view.listing.index for view in lists.views]
                 await ranker.prepare(indexes, store=self.gateway.store, on_progress=on_embedding)
-            result = await searching.search(queries, page, ranker, [lists], only=only)
+            result = await searching.search(queries, page, ranker, lists, only=only)
         if client is not None and result.unasked:
             told[client] = True
         return result
+
+    async def search_beside_others(
+        self,
+        queries: Sequence[str],
+        page: ResultPage,
+        ranker: Ranker,
+        *,
+        current: bool,
+        hidden: Collection[str],
+        within: float | None,
+    ) -> SearchResult:
+        """This gateway's part of an agent's search, less the `hidden` tools. It waits for lists at most `within`."""
+        lists = await SearchLists.of(self, current=current, within=within)
+        return await searching.search(
+            queries, page, ranker, lists, only=lambda tool: tool.name not in hidden, is_alone=False
+        )
 
     async def near_names(self, name: str, ranker: Ranker | None = None) -> list[str]:
         """The caller's tools that are most like a name which is wrong, best first."""
         name = name[:100]
         lists = await SearchLists.of(self, current=False)
-        result = await searching.search([name], ResultPage(limit=20), ranker or Ranker(), [lists])
+        result = await searching.search([name], ResultPage(limit=20), ranker or Ranker(), lists)
         near = [match.name for match in result.chosen]
         for view in (await self.list_tools((await self.upstreams()).names.owners(name))).views:
             # Search matches whole words, so it cannot see past a typing error.

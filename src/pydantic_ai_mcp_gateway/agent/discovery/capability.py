@@ -27,9 +27,8 @@ from ...limits import check_number
 from ...search import Ranker
 from ..pauses.pausing import record_questions
 from .finder import Finder
-from .guesses import GuessedCalls, admit_guesses, admit_resumed_calls
-from .toolset import SearchToolset
-from .wrappers import without_built_in_search
+from .guesses import GuessedCalls, admit_guesses
+from .toolset import SearchToolset, WithoutBuiltInSearch
 
 _MAX_RESULTS = 10
 _PROVIDER_SIDE = ('bm25', 'regex')
@@ -159,9 +158,9 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         return super().get_native_tools() if self.strategy in _PROVIDER_SIDE else []
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[AgentDepsT]) -> AbstractToolset[AgentDepsT]:
-        toolset = without_built_in_search(toolset)
+        toolset = WithoutBuiltInSearch(toolset)
         if self.strategy in _PROVIDER_SIDE:
-            return GuessedCalls(super().get_wrapper_toolset(toolset), finder=self._finder)
+            return GuessedCalls(super().get_wrapper_toolset(toolset))
         function = self.strategy if callable(self.strategy) else keywords_search if self.strategy else None
         search = SearchToolset(
             toolset,
@@ -170,12 +169,9 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
             loads_few=self._loads_few,
             finder=self._finder,
             function=function,
-            preloads=self.preload,
+            is_preload_due=self.preload,
         )
-        return GuessedCalls(search, finder=self._finder)
-
-    async def on_activate(self, ctx: RunContext[AgentDepsT]) -> None:
-        admit_resumed_calls(ctx)
+        return GuessedCalls(search)
 
     async def before_model_request(
         self, ctx: RunContext[AgentDepsT], request_context: ModelRequestContext

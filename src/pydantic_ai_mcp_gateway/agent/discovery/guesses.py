@@ -1,25 +1,26 @@
 """Calls of tools that the model has not been shown: it has the name from the prompt, an earlier turn, or nowhere.
 
 PydanticAI would call such a tool unknown, and end the run at the second try. Here a permitted one runs through the
-agent's own wrappers, and any other gets a failed result, which spends no retry.
+agent's own wrappers. Any other call is sent back as a retry that is never the last. PydanticAI takes a name that has
+had any other answer for a real tool's, and would tell the model next that the tool has been withdrawn.
 
-PydanticAI also records a name as withdrawn once a request does not offer it, and then refuses it in the same way. That
-befalls a wrong name, a tool that was called during an outage, and one that has made room for others. So a guess is
-judged by the tools that there are now, whatever the history records.
+It refuses the call of a tool that it has recorded as withdrawn, until a request has that tool again. So a name whose
+call has failed is offered as soon as a tool has it, and a tool that has made room for others comes back in that way.
 """
 
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 from pydantic_ai import ModelRetry, RunContext, ToolDefinition
 from pydantic_ai.exceptions import ToolFailed
-from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
-from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
+from pydantic_ai.messages import ModelResponse, ToolCallPart
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
 from ... import _compat
 from ...caller import Caller
@@ -30,20 +31,23 @@ from .. import definitions
 from ..pauses import pause_records
 from ..pauses.guards import ONLY_JUST_LOADED, OfferedTool
 from ..results.conversion import as_tool_return
-from .finder import Finder
+from ..selection import ToolRequest, select
+from .by_name import TrialOffer
+from .history import ToolHistory, is_behind_a_gate
 from .toolset import SearchTool, is_gated
 
 _INVALID = re.compile(r'[^A-Za-z0-9_-]')
+_NEVER_THE_LAST = sys.maxsize
 
 
-class _Unread:
-    """An arguments validator that accepts anything, for a tool that does not exist.
+@dataclass
+class _Refusal:
+    """An arguments validator that sends any call back, so that it reaches no toolset."""
 
-    Even broken JSON spends no retry.
-    """
+    reason: str
 
-    def validate_json(self, *_: Any, **_options: Any) -> dict[str, Any]:
-        return {}
+    def validate_json(self, *_: Any, **_options: Any) -> NoReturn:
+        raise ModelRetry(self.reason)
 
     validate_python = validate_json
 
@@ -54,20 +58,15 @@ class _Guessed:
 
     names: Collection[str]
 
+    missing: dict[str, str] = field(default_factory=dict[str, str])
+    """Filled in with what to tell the model of each name that no tool has."""
+
 
 @dataclass(kw_only=True)
 class _UnseenTool(ToolsetTool[Any]):
     """A deferred tool that the model has called without loading it. It is made available for that call."""
 
     original: ToolsetTool[Any]
-
-
-@dataclass(kw_only=True)
-class _MissingTool(ToolsetTool[Any]):
-    """A stand-in for a name that no tool has. Calling it fails with the nearest names, and spends no retry."""
-
-    search: SearchTool | None
-    known: Sequence[str]
 
 
 async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelResponse:
@@ -89,125 +88,144 @@ async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelR
         for part in response.parts
     ]
     response = replace(response, parts=parts)
-    names = {part.tool_name for part in response.tool_calls if is_guess(part)}
-    offered = await manager.toolset.get_tools(
-        replace(ctx, messages=[*ctx.messages, response], tool_call_metadata=_Guessed(names))
-    )
-    admitted = {name: offered[name] for name in names if name in offered}
-    _compat.add_tools_to_step(manager, admitted)
-    _compat.overlook_withdrawal(manager, admitted)
+    guessed = _Guessed(sorted({part.tool_name for part in response.tool_calls if is_guess(part)}))
+    asking = replace(ctx, messages=[*ctx.messages, response], tool_call_metadata=guessed)
+    offered = await manager.toolset.get_tools(asking)
+
+    withdrawn = ToolHistory.of(ctx.messages).withdrawn
+    for name in guessed.names:
+        if (tool := offered.get(name)) is None:
+            reason = guessed.missing.get(name) or (
+                f'{name} has not run, because it cannot be called by its name. '
+                'If one of your tools offers it, call it through that one.'
+            )
+            refusal = cast(Any, _Refusal(reason))
+            tool = ToolsetTool(
+                toolset=manager.toolset,
+                tool_def=ToolDefinition(name=name),
+                max_retries=_NEVER_THE_LAST,
+                args_validator=refusal,
+            )
+        elif name in withdrawn:
+            tool = replace(tool, max_retries=_NEVER_THE_LAST)
+        _compat.add_tool_to_step(manager, tool)
     return response
-
-
-def admit_resumed_calls(ctx: RunContext[Any]) -> None:
-    """Keep a guess admitted after it has paused the run. A withdrawal in the history is older than such a call."""
-    if ctx.run_step == 0 and ctx.tool_manager is not None:
-        _compat.overlook_withdrawal(ctx.tool_manager, _last_calls(ctx.messages))
 
 
 @dataclass(kw_only=True)
 class GuessedCalls(WrapperToolset[Any]):
-    """Wraps the search toolset, so that calls of tools that are not loaded can be dispatched.
+    """Wraps the search toolset, so that calls of tools that are not loaded can be dispatched."""
 
-    It shows the model no further tool.
-    """
+    offered: dict[str, ToolsetTool[Any]] = field(default_factory=dict[str, ToolsetTool[Any]])
+    """What `get_tools` last returned."""
 
-    finder: Finder
+    async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
+        return GuessedCalls(await self.wrapped.for_run(ctx))
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
-        """The wrapped tools, and one for each name that the current calls have guessed."""
-        if isinstance(marker := ctx.tool_call_metadata, _Guessed):
-            guessed = marker.names
-        else:  # A run that resumes after an approval dispatches its calls before its first step.
-            guessed = _last_calls(ctx.messages) - ctx.discovered_tool_names if ctx.run_step == 0 else ()
-        if not guessed:
-            return _noting_schemas(await self.wrapped.get_tools(ctx))
-        found = {*ctx.discovered_tool_names, *guessed}
-        tools = await self.wrapped.get_tools(replace(ctx, discovered_tool_names=found, tool_call_metadata=None))
-        search = next((tool for tool in tools.values() if isinstance(tool, SearchTool)), None)
-        known = [name for name, tool in tools.items() if not is_gated(ctx, tool.tool_def)]
-        for name in guessed:
-            if (
-                name in known
-                and (tool := tools[name]).tool_def.defer_loading
-                and not ctx.is_tool_available(tool.tool_def)
-            ):
-                definition = replace(tool.tool_def, defer_loading=False, with_native=None)
-                tools[name] = replace(_UnseenTool(**_fields(tool), original=tool), tool_def=definition)
-            elif name not in tools and isinstance(marker, _Guessed):
-                definition = ToolDefinition(name=name, sequential=ctx.in_durable_context)
-                tools[name] = _MissingTool(
-                    toolset=self,
-                    tool_def=definition,
-                    max_retries=1,
-                    args_validator=cast(Any, _Unread()),
-                    search=search,
-                    known=known,
+        """The wrapped tools, and those that the model has called without loading them."""
+        marker = ctx.tool_call_metadata
+        if isinstance(marker, TrialOffer):
+            return {**self.offered, **marker.tools}
+        history = ToolHistory.of(ctx.messages)
+        calls: set[str] = set()
+        if isinstance(marker, _Guessed):
+            calls = set(marker.names)
+        elif ctx.run_step == 0:  # A run that resumes after an approval dispatches its calls before its first step.
+            calls = history.last_calls - ctx.discovered_tool_names - ctx.output_tools.keys()
+
+        if unseen := calls | (history.failed - ctx.discovered_tool_names):
+            ctx = replace(ctx, discovered_tool_names={*ctx.discovered_tool_names, *unseen}, tool_call_metadata=None)
+        tools = await self.wrapped.get_tools(ctx)
+        if isinstance(marker, _Guessed):
+            for name in marker.names:
+                if name not in tools:
+                    marker.missing[name] = await _no_such_tool(name, ctx, tools)
+        for name in unseen & tools.keys():
+            tool = tools[name]
+            is_stand_in = definitions.is_stand_in(tool.tool_def)
+            if is_stand_in and name not in calls:
+                del tools[name]  # Its name may be made up.
+            elif tool.tool_def.defer_loading and not is_gated(ctx, tool.tool_def):
+                tools[name] = replace(
+                    _UnseenTool(**_fields(tool), original=tool),
+                    tool_def=replace(tool.tool_def, defer_loading=False, with_native=None),
+                    max_retries=_NEVER_THE_LAST if is_stand_in else tool.max_retries,
                 )
-        return _noting_schemas(tools)
+        for tool in tools.values():
+            if isinstance(offered := tool.args_validator, OfferedTool):
+                offered.shown_schema = tool.tool_def.parameters_json_schema
+        self.offered = dict(tools)
+        return tools
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         """Pass the call on. A tool that was called before it was loaded becomes loaded, even if the call fails."""
-        if isinstance(tool, _MissingTool):
-            raise ToolFailed(await self._no_such_tool(name, ctx, tool))
-        is_unseen = isinstance(tool, _UnseenTool)
-        # The name of a stand-in may be made up, and later searches would find it.
-        loads = is_unseen and not definitions.is_stand_in(tool.tool_def)
-        offered = tool.args_validator
-        asked_about = partial(offered.approval, tool_args) if isinstance(offered, OfferedTool) else None
-        keeper = offered.keeper if isinstance(offered, OfferedTool) else None
+        if not isinstance(tool, _UnseenTool):
+            return await self._pass_on(name, tool_args, ctx, tool)
+        if definitions.is_stand_in(tool.tool_def):
+            return await self._call_stand_in(name, tool_args, ctx, tool.original)
+        if is_behind_a_gate(tool.tool_def):
+            return await self._pass_on(name, tool_args, ctx, tool.original)
         try:
-            async with pause_records.recording(ctx, asked_about, keeper, is_outermost=True) as ctx:
-                ctx = pause_records.carried_into_step(ctx, tool_args) if ctx.in_durable_context else ctx
-                value = await self.wrapped.call_tool(name, tool_args, ctx, tool.original if is_unseen else tool)
-            if not loads:
-                return value
+            result = as_tool_return(await self._pass_on(name, tool_args, ctx, tool.original))
         except (ModelRetry, ToolFailed) as error:
-            if not loads:
-                raise
             # A failure cannot load a tool, and the model may only have guessed its parameters wrong.
-            value = f'The call failed: {error.message}\nThe definition of {name} is now loaded.'
-        result = as_tool_return(value)
+            result = as_tool_return(f'The call failed: {error.message}\nThe definition of {name} is now loaded.')
         return replace(result, tools=[*(result.tools or ()), name])
 
-    async def _no_such_tool(self, name: str, ctx: RunContext[Any], tool: _MissingTool) -> str:
-        near, outage = closest(name, tool.known), None
-        if tool.search is not None:
-            found, outage = await self.finder.near_names(replace(tool.search.scope, ctx=ctx), name)
-            near = closest(name, [*near, *found])
-        runs = tool.search.scope.reachable() if tool.search else []
-        audit = Audit(runs[0].access(ctx).caller if runs else Caller(user_id=ctx.user_id, run_id=ctx.run_id), name)
-        await audit.identify()
-        if outage is not None:  # The tool may well exist, and one of another server is no substitute for it.
-            audit.upstream = outage.upstream
-            audit.record('call', outage.code)
-            return f"{name} has not run, because its server's tools could not be listed. {outage.summary}"
-        audit.record('refusal', NotFoundError.code)
-        if name in near:  # The cached list did not have it.
-            return f'{name} {ONLY_JUST_LOADED}'
-        waiting = [
-            id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids
-        ]
-        return (
-            f'There is no tool named {name!r}. '
-            + (f'The nearest names are: {", ".join(near)}. Call one, or search' if near else 'Search')
-            + ' for what you need.'
-            + (f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.' if waiting else '')
-        )
+    async def _call_stand_in(
+        self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
+    ) -> NoReturn:
+        """Say why the tool's server cannot be listed. That is a retry, since the name may be made up."""
+        try:
+            result = as_tool_return(await self._pass_on(name, tool_args, ctx, tool))
+        except ToolFailed as error:
+            raise ModelRetry(error.message) from error
+        raise ModelRetry(str(result.return_value))
 
-
-def _noting_schemas(tools: dict[str, ToolsetTool[Any]]) -> dict[str, ToolsetTool[Any]]:
-    for tool in tools.values():
+    async def _pass_on(self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]) -> Any:
+        """Make the call, and record a question that a wrapper asks about it."""
+        asked_about = keeper = None
         if isinstance(offered := tool.args_validator, OfferedTool):
-            offered.shown_schema = tool.tool_def.parameters_json_schema
-    return tools
+            asked_about = partial(offered.approval, tool_args)
+            keeper = offered.keeper
+        async with pause_records.recording(ctx, asked_about, keeper, is_outermost=True) as ctx:
+            if ctx.in_durable_context:
+                ctx = pause_records.carried_into_step(ctx, tool_args)
+            return await self.wrapped.call_tool(name, tool_args, ctx, tool)
 
 
-def _last_calls(messages: Sequence[ModelMessage]) -> set[str]:
-    last = next((message for message in reversed(messages) if isinstance(message, ModelResponse)), None)
-    return {call.tool_name for call in last.tool_calls} if last else set()
+async def _no_such_tool(name: str, ctx: RunContext[Any], tools: dict[str, ToolsetTool[Any]]) -> str:
+    """What to tell the model of a name that is not among the tools. The refusal goes into the audit log."""
+    candidates = [tool.tool_def for tool in tools.values()]
+    caller = Caller(user_id=ctx.user_id, run_id=ctx.run_id)
+    for search in (tool for tool in tools.values() if isinstance(tool, SearchTool)):
+        near = await select(search.scope.toolset, ctx, ToolRequest(version=3, near=name))
+        candidates += [tool.tool_def for tool in near.tools.values()]
+        search.scope.names.learn(candidates)
+        if near.gateways:
+            caller = near.gateways[0].caller
+    known = [it.name for it in candidates if not (is_gated(ctx, it) or definitions.is_stand_in(it))]
+    audit = Audit(caller, name)
+    await audit.identify()
+    audit.record('refusal', NotFoundError.code)
+    if name in known:  # The cached list did not have it.
+        return f'{name} {ONLY_JUST_LOADED}'
+    return _words_for_a_wrong_name(name, closest(name, known), ctx)
+
+
+def _words_for_a_wrong_name(name: str, near: Sequence[str], ctx: RunContext[Any]) -> str:
+    words = f'There is no tool named {name!r}. '
+    if near:
+        words += f'The nearest names are: {", ".join(near)}. Call one, or search for what you need.'
+    else:
+        words += 'Search for what you need.'
+    waiting = [id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids]
+    if waiting:
+        words += f' It may come with a capability that is not loaded yet: {", ".join(waiting)}.'
+    return words
 
 
 def _fields(tool: ToolsetTool[Any]) -> dict[str, Any]:

@@ -10,21 +10,19 @@ from pydantic_ai import RunContext
 from pydantic_ai.capabilities import ToolSearchFunc
 from pydantic_ai.messages import (
     DataCapabilityPart,
-    ModelMessage,
     ModelRequest,
     OperatorSource,
-    TextContent,
     ToolAvailabilityDeltaPart,
-    ToolReturnPart,
-    UserPromptPart,
 )
 
 from ... import _compat
 from ...core.search.page import ResultPage
 from ...errors import CredentialsError
 from ..results.content import candidate_models
-from .finder import Finder, Freshness, SearchScope
-from .results import named_tools
+from .finder import Finder, Freshness
+from .history import is_behind_a_gate, words_of_the_user
+from .matches import SearchScope
+from .results import LOAD_BY_NAME
 
 _MOST_LOADED = 5
 _FRESHNESS = Freshness(current=False, within=0.5)
@@ -59,32 +57,23 @@ async def preload(scope: SearchScope, limit: int, finder: Finder, function: Tool
         limit=min(limit, _MOST_LOADED), loads_few=True, loaded=scope.loaded, unsearchable=scope.unsearchable
     )
     try:
-        result = (await finder.find(scope, [text], page, function, _FRESHNESS)).result
+        findings = await finder.find(scope, [text], page, function, _FRESHNESS)
     except CredentialsError as error:  # The run may need no tool. If it does, its search raises this.
         _logger.warning('No tool is preloaded. %s', error)
         return False
-    if not (names := [match.name for match in result.chosen if match.name not in scope.loaded]):
+    names = [match.name for match in findings.result.chosen if match.name not in scope.loaded]
+    # Only a search's result can load a tool that is behind a gate.
+    names = [name for name in names if not is_behind_a_gate(findings.tools[name].tool_def)]
+    if not names:
         return False
 
     lines = [f'Loaded: {", ".join(names)}.']
-    if result.named:
-        lines += ['These match too, and a search for its name loads one:', *named_tools(result.named)]
+    if findings.named:
+        lines += [LOAD_BY_NAME, *findings.named_lines()]
     reveal = ToolAvailabilityDeltaPart(tools_added=names)
     request.parts = [*request.parts, reveal, GuessedToolsPart(content='\n'.join(lines), source=OperatorSource())]
     _compat.reveal_tools(ctx, reveal)
     return True
-
-
-def words_of_the_user(message: ModelMessage) -> str | None:
-    """Its text, if a user has sent it. What a tool adds to its result is a `UserPromptPart` too, and does not count."""
-    prompts = [part.content for part in message.parts if isinstance(part, UserPromptPart)]
-    if not prompts or any(isinstance(part, ToolReturnPart) for part in message.parts):
-        return None
-    texts: list[str] = []
-    for item in [prompts[-1]] if isinstance(prompts[-1], str) else prompts[-1]:
-        if isinstance(item, str | TextContent):
-            texts.append(item if isinstance(item, str) else item.content)
-    return '\n'.join(texts).strip()
 
 
 def _keeps_the_cache(ctx: RunContext[Any]) -> bool:

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pydantic_ai import RunContext, ToolReturn
-from pydantic_core import from_json
+from pydantic_ai.toolsets import ToolsetTool
 
-from ...core.search.page import Match, SearchResult
+from ...core.search.page import SearchResult
 from ...errors import SignInRequiredError
+from ..definitions import signs_in_to
 from ..results.content import candidate_models
+from .history import BEHIND_A_GATE, is_behind_a_gate
 from .short_description import short_description
+
+LOAD_BY_NAME = 'These match too, and a search for its name loads one:'
+_CALL_OR_LOAD = 'These match too. Call one by its name, or search for its name to see its parameters:'
 
 _NAMES_IN_A_PAGE = 50
 _MAX_SIGN_INS_LOADED = 3
@@ -23,25 +29,52 @@ _MAX_QUOTED_CHARS = 80
 
 @dataclass
 class Findings:
-    """A search's result and the sign-in tools that go with it. It words them for the model."""
+    """A search's result and its tools. It words them for the model."""
 
     result: SearchResult
 
-    sign_in_tools: dict[str, str]
-    """By upstream, the tool with which the model can ask for a sign-in."""
+    tools: Mapping[str, ToolsetTool[Any]]
+    """All that the search has got from the toolsets."""
 
-    def for_model(self, ctx: RunContext[Any], queries: Sequence[str], repeats: int) -> Any:
-        """What `search_tools` returns, after so many earlier searches for the same queries."""
+    @cached_property
+    def sign_in_tools(self) -> dict[str, str]:
+        """By upstream, the tool with which the model can ask for a sign-in."""
+        return {upstream: name for name, tool in self.tools.items() if (upstream := signs_in_to(tool.tool_def))}
+
+    @property
+    def named(self) -> dict[str, ToolsetTool[Any]]:
+        """The next best matches, which the model is told of by name only."""
+        return {match.name: self.tools[match.name] for match in self.result.named}
+
+    @property
+    def mentioned(self) -> list[str]:
+        """The names of all the tools that the model may hear of."""
+        listed = [name for names in self.result.listings.values() for name in names]
+        return [*(match.name for match in self.result.chosen), *self.named, *self.sign_in_tools.values(), *listed]
+
+    def named_lines(self) -> list[str]:
+        """One line for each of the `named`, with a short description."""
+        return [f'- {name}: {short_description(tool.tool_def.description or "")}' for name, tool in self.named.items()]
+
+    def for_model(self, ctx: RunContext[Any], queries: Sequence[str], repeats: int, *, may_call: bool) -> Any:
+        """What `search_tools` returns, after so many earlier searches for the same queries.
+
+        `may_call` says that a tool which is only named would run if it were called.
+        """
         result, asked = self.result, ' '.join(queries).lower()
         sign_ins = sorted(self.sign_in_tools, key=lambda upstream: upstream.lower() not in asked)
         names = [match.name for match in result.chosen]
         names = list(dict.fromkeys([*names, *(self.sign_in_tools[it] for it in sign_ins[:_MAX_SIGN_INS_LOADED])]))
+        gated = [name for name in names if is_behind_a_gate(self.tools[name].tool_def)]
+        names = [name for name in names if name not in gated]
         answer: dict[str, Any] = {'discovered_tools': [{'name': name} for name in names]}
         lines = [' '.join([*self._on_matches(), *self._on_upstreams()])]
+        if gated:
+            answer[BEHIND_A_GATE] = {'version': 1, 'names': gated}
+            lines.insert(0, f'These are now in the catalog of the tool that calls them: {", ".join(gated)}.')
         lines += [_page_of_names(upstream, listed, repeats) for upstream, listed in result.listings.items()]
         if result.named and not result.listings:
-            lines.append('These match too. Call one by its name, or search for its name to see its parameters:')
-            lines += named_tools(result.named)
+            lines += [_CALL_OR_LOAD if may_call else LOAD_BY_NAME, *self.named_lines()]
         if not (message := '\n'.join(filter(None, lines))):
             return answer
         answer['message'] = message
@@ -94,13 +127,3 @@ def _page_of_names(upstream: str, names: Sequence[str], repeats: int) -> str:
     if not names:
         return f'{upstream} has no tools.'
     return f'Tools {start + 1} to {end} of the {len(names)} of {upstream}: {", ".join(page)}. {sequel}'
-
-
-def named_tools(matches: Sequence[Match]) -> list[str]:
-    """One line for each match, with its name and a short description."""
-    lines: list[str] = []
-    for name, hit, found, description in matches:
-        if found is not None:
-            description = from_json(found.view.listing.tools[hit.position].usable)['description']
-        lines.append(f'- {name}: {short_description(description)}')
-    return lines

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 from pydantic import TypeAdapter
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
-from pydantic_ai.messages import ToolAvailabilityDeltaPart, ToolCallPart, ToolSearchReturnPart
+from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
-from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ToolsetTool, WrapperToolset
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
 from ...core.search.page import ResultPage
 from ...errors import ConfigurationError
 from ...schemas.arguments import repair_arguments
 from .. import holds
-from ..selection import ToolSelection
-from .finder import Finder, Freshness, SearchScope
-from .preload import preload, words_of_the_user
-from .step_proxy import StepProxy, with_step_proxies
-from .wrappers import reachable_gateways
+from ..definitions import inner_name, signs_in_to
+from ..selection import Selection, ToolRequest, selecting
+from .by_name import can_be_called_by_name
+from .finder import Finder, Freshness
+from .history import ToolHistory, has_calls_to_dispatch, loaded_by, words_of_the_user
+from .matches import SearchScope
+from .names import KnownNames
+from .preload import preload
 
 _NAME = ToolSearch.function_tool_name
 _DESCRIPTION = (
@@ -58,8 +61,25 @@ class SearchTool(ToolsetTool[Any]):
     """The tool `search_tools`, with what its step knows of the tools that can be found."""
 
     scope: SearchScope
+
     room: int
     """How many found tools one request can show within `max_tools`."""
+
+
+@dataclass
+class WithoutBuiltInSearch(WrapperToolset[Any]):
+    """Takes PydanticAI's own search out. An agent has that too when `GatewaySearch` joins only for a run."""
+
+    async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        tools = await self.wrapped.get_tools(ctx)
+        search = tools.get(_NAME)
+        if search is None or search.tool_def.tool_kind != 'tool-search' or isinstance(search, SearchTool):
+            return tools
+        return {
+            name: _changed(tool, with_native=None) if tool.tool_def.with_native == 'tool_search' else tool
+            for name, tool in tools.items()
+            if tool is not search
+        }
 
 
 @dataclass(kw_only=True)
@@ -71,18 +91,13 @@ class SearchToolset(WrapperToolset[Any]):
     loads_few: bool
     finder: Finder
     function: ToolSearchFunc[Any] | None
-    preloads: bool
-    proxies: Sequence[StepProxy] = ()
+    names: KnownNames = field(default_factory=KnownNames)
 
-    has_preloaded: bool = False
-    """Whether the preload has run. The first step may ask for its tools more than once."""
+    is_preload_due: bool
+    """True until the preload has run. The first step may ask for its tools more than once."""
 
     async def for_run(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
-        """In a durable run, put a `StepProxy` around each toolset that the engine runs in steps."""
-        if not ctx.in_durable_context:
-            return await super().for_run(ctx)
-        wrapped, proxies = with_step_proxies(await self.wrapped.for_run(ctx))
-        return replace(self, wrapped=wrapped, proxies=proxies)
+        return replace(self, wrapped=await self.wrapped.for_run(ctx), names=KnownNames())
 
     async def for_run_step(self, ctx: RunContext[Any]) -> AbstractToolset[Any]:
         """Let toolset factories swap their gateways, without closing the run's connections in between."""
@@ -91,62 +106,57 @@ class SearchToolset(WrapperToolset[Any]):
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         """The visible tools, `search_tools`, and the deferred tools that the history names."""
+        if ctx.run_step <= 1:
+            self.names.read(ctx.messages)
         tools = await self._tools(ctx)
-        is_due = self.preloads and ctx.run_step == 1 and ctx.messages and not self.has_preloaded
-        if is_due and isinstance(search := tools.get(_NAME), SearchTool):
-            self.has_preloaded = True
+        search = tools.get(_NAME)
+        if self.is_preload_due and ctx.run_step == 1 and ctx.messages and isinstance(search, SearchTool):
+            self.is_preload_due = False
             # Past `room`, a tool that is loaded would have to go, which changes the cached prefix on any API.
             limit = min(self.options.max_results, search.room - len(search.scope.loaded))
-            if await preload(search.scope, limit, self.finder, self.function):
-                return await self._tools(ctx)
+            has_loaded = await preload(search.scope, limit, self.finder, self.function)
+            if has_loaded or ctx.in_durable_context:  # See `ToolRequest.wants_report`.
+                tools = await self._tools(ctx)
+        self.names.write(ctx.messages)
         return tools
 
     async def _tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
-        first_seen, by_recency = _discoveries(ctx)
-        recent = set(by_recency[: self.max_tools])
-        selection = ToolSelection([name for name in first_seen if name in recent])
-        tools = await selection.get_tools(self.wrapped, ctx)
-        reachable = reachable_gateways(self.wrapped)
-        direct = [proxy for proxy in self.proxies if proxy.layers is not None]
-        if ctx.in_durable_context:
-            # A replayed step does not reach its gateway, so only what was recorded may decide on further steps.
-            behind_wrappers = _count_factories(self.wrapped) > sum(proxy.has_reported for proxy in direct)
-        else:
-            behind_wrappers = any(run not in reachable for run in selection.gateways)
-        if behind_wrappers and not recent <= tools.keys():
-            # A wrapper may have renamed them, so only the whole catalogue shows which tools these are.
-            whole = await ToolSelection(whole_unless=[*reachable, *direct]).get_tools(self.wrapped, ctx)
-            tools |= {name: _deferred(whole[name]) for name in selection.names if name in whole and name not in tools}
+        history = ToolHistory.of(ctx.messages)
+        loaded = ctx.discovered_tool_names | history.behind_a_gate
+        recent = history.by_recency(loaded)
+        wanted = history.in_order(set(recent[: self.max_tools]))
+        selection = await self.names.fetch(self.wrapped, ctx, wanted, _worth_the_whole_catalogue(ctx, history))
 
         visible: dict[str, ToolsetTool[Any]] = {}
         deferred: dict[str, ToolsetTool[Any]] = {}
-        for name, tool in tools.items():
-            tool = _deferred(tool) if await self._is_selected(ctx, tool.tool_def) else tool
+        for name, tool in selection.tools.items():
+            if signs_in_to(tool.tool_def) and name not in loaded:
+                tool = _changed(tool, defer_loading=False)  # The gateway has added it for a call that has failed.
+            elif await self._is_selected(ctx, tool.tool_def):
+                tool = _changed(tool, defer_loading=True)
             (deferred if tool.tool_def.defer_loading else visible)[name] = tool
-        searchable = {name: tool.tool_def for name, tool in deferred.items() if not is_gated(ctx, tool.tool_def)}
+        searchable = {name for name, tool in deferred.items() if not is_gated(ctx, tool.tool_def)}
         if not (searchable or selection.gateways or ctx.in_durable_context):
             return visible | deferred
-        if _NAME in tools:
+        if _NAME in selection.tools:
             raise ConfigurationError(f'The tool name {_NAME!r} is reserved for tool search. Rename that tool.')
 
-        room = self.max_tools - 1 - len(ctx.output_tools) - (len(tools) - len(searchable))
-        room = room if room > 0 else self.options.max_results
-        found = [name for name in by_recency if name in searchable]
+        unsearchable = selection.tools.keys() - searchable
+        room = self.max_tools - 1 - len(ctx.output_tools) - len(unsearchable)
+        if room <= 0:
+            room = self.options.max_results
+        found = [name for name in recent if name in searchable]
         for name in found[room:]:
             del deferred[name]
+        for name in history.behind_a_gate.intersection(deferred):
+            deferred[name] = _changed(deferred[name], defer_loading=False)
         search = SearchTool(
             toolset=self,
             tool_def=self._definition(ctx),
             max_retries=ctx.max_retries,
             args_validator=_VALIDATOR,
             scope=SearchScope(
-                toolset=self.wrapped,
-                ctx=ctx,
-                searchable=searchable,
-                unsearchable=tools.keys() - searchable.keys(),
-                loaded=set(found[:room]),
-                behind_wrappers=behind_wrappers,
-                proxies=self.proxies,
+                toolset=self.wrapped, ctx=ctx, names=self.names, unsearchable=unsearchable, loaded=set(found[:room])
             ),
             room=room,
         )
@@ -156,9 +166,15 @@ class SearchToolset(WrapperToolset[Any]):
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         """Search, or pass the call on."""
-        if not isinstance(tool, SearchTool):
+        if isinstance(tool, SearchTool):
+            return await self._search(_queries_in(tool_args), ctx, tool)
+        if tool.tool_def.tool_kind != 'capability-load':
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
-        queries = _queries_in(tool_args)
+        # Loading a capability lists its tools and shows them all, so a gateway must hand over no more than usual.
+        with selecting(ctx, Selection(ToolRequest(version=3))) as loading:
+            return await self.wrapped.call_tool(name, tool_args, loading, tool)
+
+    async def _search(self, queries: list[str], ctx: RunContext[Any], tool: SearchTool) -> Any:
         if not queries:
             return {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
         searches = _earlier_searches(ctx)
@@ -172,7 +188,8 @@ class SearchToolset(WrapperToolset[Any]):
         )
         scope = replace(tool.scope, ctx=ctx)
         findings = await self.finder.find(scope, queries, page, self.function, Freshness(current=bool(searches)))
-        return findings.for_model(ctx, queries, len(earlier))
+        may_call = await can_be_called_by_name(ctx, findings.named)
+        return findings.for_model(ctx, queries, len(earlier), may_call=may_call)
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
         if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
@@ -196,41 +213,30 @@ class SearchToolset(WrapperToolset[Any]):
         )
 
 
-def _count_factories(toolset: AbstractToolset[Any]) -> int:
-    """How many `DynamicToolset`s there are. In workflow code, each gateway is one of these or is hidden in one."""
-    leaves: list[AbstractToolset[Any]] = []
-    toolset.apply(leaves.append)
-    return sum(isinstance(leaf, DynamicToolset) for leaf in leaves)
+def _worth_the_whole_catalogue(ctx: RunContext[Any], history: ToolHistory) -> set[str]:
+    """The names to look for in the whole catalogue, if nothing says what their gateway calls them."""
+    if ctx.in_durable_context:
+        # An engine stores all that a step returns, and may refuse that much. Only a paused call is worth the risk.
+        return history.found & history.last_calls if ctx.run_step == 0 else set()
+    worth = history.found - history.withdrawn
+    if has_calls_to_dispatch(ctx.messages):
+        worth |= history.last_calls - history.revealed
+    return worth
 
 
-def _deferred(tool: ToolsetTool[Any]) -> ToolsetTool[Any]:
-    return replace(tool, tool_def=replace(tool.tool_def, defer_loading=True))
+def _changed(tool: ToolsetTool[Any], **changes: Any) -> ToolsetTool[Any]:
+    return replace(tool, tool_def=replace(tool.tool_def, **changes))
 
 
 def is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
-    """Whether the tool comes with loading its capability, and so is not for a search to find."""
+    """Whether the tool comes with loading its capability, and so is not for a search to find.
+
+    Loading a gateway only makes its tools searchable.
+    """
     owner = ctx.capabilities.get(definition.capability_id or '')
-    return owner is not None and owner.defer_loading is True
-
-
-def _discoveries(ctx: RunContext[Any]) -> tuple[list[str], list[str]]:
-    """The discovered names in the order in which they were found, and again from the most recently used down."""
-    last_use: dict[str, int] = {}
-    clock = 0
-    for message in ctx.messages if ctx.discovered_tool_names else ():
-        for part in message.parts:
-            names: Sequence[str] = ()
-            if isinstance(part, ToolSearchReturnPart):
-                names = [match['name'] for match in part.discovered_tools]
-            elif isinstance(part, ToolAvailabilityDeltaPart):
-                names = part.tools_added
-            elif isinstance(part, ToolCallPart):
-                names = [part.tool_name]
-            clock += 1
-            last_use.update((name, clock) for name in names if name in ctx.discovered_tool_names)
-    # Names that the history does not show, such as those of calls that are about to be made.
-    last_use.update(dict.fromkeys(sorted(ctx.discovered_tool_names - last_use.keys()), clock + 1))
-    return list(last_use), sorted(last_use, key=lambda name: -last_use[name])
+    if owner is None or owner.defer_loading is not True:
+        return False
+    return inner_name(definition) is None or definition.capability_id not in ctx.active_capability_ids
 
 
 def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
@@ -249,7 +255,7 @@ def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
                 with suppress(ValueError):
                     calls[part.tool_call_id] = _folded(_queries_in(part.args_as_dict()))
             elif isinstance(part, ToolSearchReturnPart) and calls.get(part.tool_call_id):
-                searches.append((calls[part.tool_call_id], [match['name'] for match in part.discovered_tools]))
+                searches.append((calls[part.tool_call_id], loaded_by(part)))
     return searches
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Coroutine, Sequence, Set
+from collections.abc import AsyncGenerator, Collection, Coroutine, Sequence
 from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Any
@@ -15,7 +15,7 @@ from ...transports import move_on_after
 from ..gateway import Gateway
 from ..tools import CallerTools, views_of
 from ..upstreams import UpstreamSet
-from ..views import PermittedTool, ToolView
+from ..views import ToolView
 
 _GRACE = 0.25
 """Seconds for which a search waits for an upstream that has only lesser matches."""
@@ -80,16 +80,6 @@ class SearchLists:
     def missing(self) -> list[str]:
         """The upstreams that have no list yet, and that a search with a time limit has not given up on."""
         return [name for name in self._routes if name not in self._lists and name not in self._given_up]
-
-    async def tools_named(self, names: Set[str] | None) -> list[PermittedTool]:
-        """The caller's own tools that have these names, or with `None` all of them."""
-        found: list[PermittedTool] = []
-        for view in self.views:
-            by_name = view.listing.by_name
-            if view.is_own and (names is None or not by_name.keys().isdisjoint(names)):
-                among = None if names is None else [by_name[name] for name in sorted(names) if name in by_name]
-                found += [PermittedTool(view, tool) for tool in await view.tools(among)]
-        return found
 
     async def ask(self, needed: Collection[str], wanted: Collection[str] = ()) -> None:
         """Wait for the current lists of the `needed` upstreams, and then briefly for those of the `wanted`."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ...errors import UpstreamError
-from ...search import NAMED, Hit, shortlist
+from ...search import NAMED, Hit, TermCounts, shortlist
 from ..views import PermittedTool
 
 
@@ -19,9 +19,6 @@ class Match(NamedTuple):
 
     found: PermittedTool | None = None
     """The tool, if it was ranked in its gateway's own index."""
-
-    description: str = ''
-    """The tool's description, where `found` is `None`."""
 
     @property
     def is_own(self) -> bool:
@@ -58,7 +55,10 @@ class SearchResult:
     """The names of the tools of each upstream whose name is a query."""
 
     listed: list[PermittedTool] = field(default_factory=list[PermittedTool])
-    """Those of the tools in `listings` that are from a gateway's lists."""
+    """Those tools themselves, in one gateway's search."""
+
+    counts: TermCounts | None = None
+    """How common the queries' terms are in the lists, for a search whose matches will be ranked beside others."""
 
     unasked: list[str] = field(default_factory=list[str])
     """The upstreams whose lists were not current."""
@@ -110,6 +110,26 @@ class ResultPage:
         self._new += self._is_new(match)
         return self._new < self.size
 
+    async def filled(self, queries: list[str], collect: Collect) -> ResultPage:
+        """A copy of this blank page, with the matches of the queries."""
+        page = replace(self, queries=len(queries))
+        await collect(queries, page)
+        return page
+
+    async def unmatched(self, queries: list[str], upstreams: Collection[str], collect: Collect) -> list[str]:
+        """Those of the page's queries that match no tool. `upstreams` are the names, in lower case, that need none.
+
+        A query with no match on the page is ranked again alone, since another query may have taken its matches.
+        """
+        served = {match.hit.query for match in self.matches}
+        unmatched: list[str] = []
+        for number, query in enumerate(queries):
+            if number in served or query.lower() in upstreams:
+                continue
+            if not self.matches or not (await ResultPage(limit=0).filled([query], collect)).matches:
+                unmatched.append(query)
+        return unmatched
+
     def chosen(self) -> list[Match]:
         """The matches to load.
 
@@ -146,3 +166,13 @@ class ResultPage:
     def _best(self) -> list[Match]:
         hits = [match.hit for match in self.matches]
         return self.matches[: shortlist(hits, self.limit, self.queries) if self.loads_few else self.limit]
+
+
+Collect = Callable[[list[str], ResultPage], Awaitable[None]]
+"""Ranks tools for some queries, and adds the matches to a page until it is full."""
+
+
+def is_wanted(hit: Hit, upstream: str, queries: Sequence[str], upstreams: Collection[str]) -> bool:
+    """A query that is one of the `upstreams` asks for that one's tools, and not for every tool that mentions it."""
+    query = queries[hit.query].lower()
+    return hit.by_name or query not in upstreams or query == upstream.lower()

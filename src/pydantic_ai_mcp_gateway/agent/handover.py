@@ -1,0 +1,176 @@
+"""What one gateway hands over for one `get_tools`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+from pydantic_ai import RunContext, ToolDefinition
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
+
+from .._utils import gather
+from ..core.access import Access
+from ..core.search.page import ResultPage
+from ..core.views import PermittedTool, ViewsAndOutages
+from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
+from ..search import Document, Index, TermCounts
+from . import definitions
+from .pauses.guards import ANY_ARGUMENTS, OfferedTool
+from .selection import GatewayReport, Outage, SearchRequest, ToolRequest, UpstreamWords, ranker_of
+from .settings import Settings
+
+_MOST_RANKED = 200
+
+
+@dataclass
+class Handover:
+    """Collects the tools and the report with which a gateway answers one `ToolRequest`."""
+
+    toolset: AbstractToolset[Any]
+    access: Access
+    settings: Settings
+    ctx: RunContext[Any]
+
+    tools: dict[str, ToolsetTool[Any]] = field(default_factory=dict[str, ToolsetTool[Any]])
+    report: GatewayReport = field(default_factory=lambda: GatewayReport(version=3))
+
+    _is_shown: bool = True
+    """Whether a model will see these tools. If not, they serve only to dispatch calls that it has made."""
+
+    async def answer(self, request: ToolRequest) -> None:
+        """Fill in `tools` and `report`."""
+        self._is_shown = not request.for_calls and self.ctx.run_step > 0  # Step 0 resumes the calls that have paused.
+        if request.rank is not None:
+            await self._rank(*request.rank, request.counts)
+        elif request.search is not None:
+            await self._add_matches(request.search, request.within)
+        elif request.near is not None:
+            await self._add_for_a_step([*request.names, *await self.access.near_names(request.near)])
+        elif request.whole_cached:
+            await self._add_all(request.names, await self.access.cached_tools(None))
+        elif request.whole and (listed := await self.access.tools_within(request.within)) is not None:
+            await self._add_all(request.names, listed)
+        else:
+            await self._add_for_a_step(request.names)
+
+    async def _add_for_a_step(self, names: Sequence[str]) -> None:
+        """Add the always-loaded tools from current lists, and the named ones from cached lists.
+
+        A cached list will do for those, because a call reads its tool's current definition anyway.
+        """
+        own = await self.access.upstreams()
+        always = {name for name, upstream in own.upstreams.items() if upstream.always_load}
+        found = {owner for name in names for owner in own.names.owners(name)} - always
+        reads = [self.access.list_tools(always)] if always else []
+        reads += [self.access.cached_tools(found)] if found else []
+        listed = ViewsAndOutages()
+        for part in await gather(reads):
+            listed.views += part.views
+            listed.outages += part.outages
+        await self._add_always_loaded(listed)
+        await self._add_named(names, listed)
+
+    async def _add_all(self, names: Sequence[str], listed: ViewsAndOutages) -> None:
+        await self._add_always_loaded(listed)
+        await self._add_named(names, listed)
+        for view in listed.views:
+            self._add_found(PermittedTool(view, tool) for tool in await view.tools())
+        await self._add_outages(listed.outages)
+        for name in sorted(self.ctx.discovered_tool_names):  # Under PydanticAI's own search, nothing else names them.
+            await self._add_sign_in_tool(name, listed.outages)
+
+    async def _add_matches(self, search: SearchRequest, within: float | None) -> None:
+        known = set(search.known)
+        page = ResultPage(limit=search.limit, loads_few=search.loads_few, loaded=known)
+        page.spare = search.count - page.size
+        result = await self.access.search_beside_others(
+            search.queries, page, ranker_of(self.ctx), current=search.patient, hidden=set(search.hidden), within=within
+        )
+        found = [*result.listed, *(match.found for match in result.matches if match.found)]
+        self._add_found(found)
+        await self._add_outages(result.outages)
+
+        upstreams = (await self.access.upstreams()).upstreams
+        mentioned = dict.fromkeys([*result.listings, *(it.tool.upstream for it in found)])
+        report = self.report
+        report.words = {name: UpstreamWords.of(upstreams[name]) for name in mentioned}
+        report.hits = [(match.name, match.hit) for match in result.matches]
+        report.has_more = sum(match.name not in known for match in result.matches) == search.count
+        report.listed = [it.tool.name for it in result.listed]
+        report.unanswered = result.unasked
+        report.counts = result.counts
+
+    async def _rank(self, queries: list[str], documents: list[Document], counts: TermCounts | None) -> None:
+        indexes = [await Index.build(documents)]
+        hits = await ranker_of(self.ctx).rank(queries, indexes, store=self.access.gateway.store, counts=counts)
+        self.report.hits = [(documents[hit.position].name, hit) for hit in islice(hits, _MOST_RANKED)]
+
+    async def _add_always_loaded(self, listed: ViewsAndOutages) -> None:
+        for view in listed.views:
+            self._add_found((PermittedTool(view, it) for it in await view.tools(view.always_loaded)), deferred=False)
+        if self.settings.follow_links and (upstreams := (await self.access.upstreams()).upstreams):
+            self.add(definitions.read_resource_definition(list(upstreams)))
+        if self.access.gateway.keeps_results:
+            self.add(definitions.read_result_definition())
+
+    async def _add_named(self, names: Sequence[str], listed: ViewsAndOutages) -> None:
+        """For each name, add the real tool, a sign-in tool, a stand-in, or nothing."""
+        own = await self.access.upstreams()
+        for name in names:
+            owners = own.names.owners(name)
+            views = [view for view in listed.views if view.upstream in owners]
+            for view in views:
+                if (tool := await view.get(view.listing.by_name.get(name))) is not None:
+                    self._add_found([PermittedTool(view, tool)])
+            if name in self.tools or await self._add_sign_in_tool(name, listed.outages) or views:
+                continue
+            for error in listed.outages:
+                turned_away = type(error) is UpstreamStatusError and error.status_code in (401, 403)
+                # A user who has lost access is shown nothing.
+                if error.upstream in owners and not (turned_away and self._is_shown):
+                    self.add(definitions.unavailable_definition(name))
+                    await self._offer_sign_in(error)
+
+    async def _add_sign_in_tool(self, name: str, outages: Sequence[UpstreamError]) -> bool:
+        """Say whether this is a sign-in tool's name, and add the tool unless it would be shown to no purpose."""
+        sign_ins = self.access.sign_ins
+        if self.settings.on_sign_in != 'pause' or (upstream := await sign_ins.upstream_of(name)) is None:
+            return False
+        is_refused = any(it.upstream == upstream and isinstance(it, SignInRequiredError) for it in outages)
+        if not self._is_shown or is_refused or await sign_ins.is_needed(upstream):
+            self.add(definitions.sign_in_definition(name, upstream))
+        return True
+
+    async def _add_outages(self, outages: Sequence[UpstreamError]) -> None:
+        """Report the outages, and add a sign-in tool for each that one would end."""
+        self.report.outages = [Outage.of(error) for error in outages]
+        for error in outages:
+            await self._offer_sign_in(error)
+
+    async def _offer_sign_in(self, error: UpstreamError) -> None:
+        if self.settings.on_sign_in == 'pause' and isinstance(error, SignInRequiredError):
+            name = await self.access.sign_ins.tool_for(error.upstream)
+            if name is not None:
+                self.add(definitions.sign_in_definition(name, error.upstream))
+
+    def _add_found(self, found: Iterable[PermittedTool], *, deferred: bool = True) -> None:
+        for item in found:
+            if item.tool.name not in self.tools:
+                include = item.view.toolset.include_return_schema
+                if include is None:
+                    include = self.settings.include_return_schema
+                self.add(definitions.tool_definition(item.tool, deferred=deferred, include_return_schema=include), item)
+
+    def add(self, definition: ToolDefinition, found: PermittedTool | None = None) -> ToolsetTool[Any]:
+        """Add a tool, unless there is one of that name. A wrapped `MCPToolset`'s `max_retries` beats the gateway's."""
+        choices = (found and found.view.toolset.max_retries, self.settings.max_retries, self.ctx.max_retries)
+        retries = next(it for it in choices if it is not None)
+        validator: Any = ANY_ARGUMENTS
+        if found or definitions.is_stand_in(definition):
+            validator = OfferedTool(definition.name, found, self.access.gateway.ledger)
+        tool = ToolsetTool[Any](
+            toolset=self.toolset, tool_def=definition, max_retries=retries, args_validator=validator
+        )
+        return self.tools.setdefault(definition.name, tool)
