@@ -77,10 +77,6 @@ def _attempt(ctx: RunContext[Any], tool: CatalogTool) -> int:
             return _compat.execution_attempt(capability)  # pyright: ignore[reportUnknownArgumentType]
     if not isinstance(ctx, DurableRunContext):
         return 1
-    # PydanticAI's deprecated `TemporalAgent` runs steps without a capability.
-    activity = sys.modules.get('temporalio.activity')
-    if activity is not None and activity.in_activity():
-        return activity.info().attempt
     raise ConfigurationError(
         f'{tool.name} was not called, because the gateway cannot tell whether this durable step has been tried before. '
         "Put the engine's durability capability on the agent."
