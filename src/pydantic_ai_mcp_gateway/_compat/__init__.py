@@ -20,12 +20,10 @@ from mcp.shared.dispatcher import ProgressFnT
 from pydantic import BaseModel
 from pydantic_ai import RunContext, ToolAvailabilityDeltaEvent, ToolAvailabilityDeltaPart
 from pydantic_ai import mcp as pydantic_ai_mcp
-from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableOperationBackend
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import ToolsetTool
 
-from ..errors import ConfigurationError
 from . import oauth as oauth
 
 PROBE_URL = 'http://127.0.0.1/mcp'
@@ -148,26 +146,6 @@ def can_change_history(ctx: RunContext[Any]) -> bool:
     # A step's context is made before the model answers, so a copy lacks that answer. Step 0 resumes earlier calls.
     is_up_to_date = ctx.run_step == 0 or any(message.kind == 'response' for message in ctx.messages[-1:])
     return is_the_steps and is_up_to_date
-
-
-# Durable runs.
-
-
-def execution_attempt(engine: BaseDurabilityCapability[Any]) -> int:
-    """Which attempt at the current step this is.
-
-    Raises:
-        ConfigurationError: The engine does not count attempts.
-    """
-    backend = engine.get_durable_operation_backend()
-    if type(backend).execution_attempt is not DurableOperationBackend[Any].execution_attempt:  # That always says 1.
-        return backend.execution_attempt()
-    if engine.engine_name == 'Hatchet':  # It counts, but PydanticAI's backend does not ask it.
-        return cast(Any, engine).hatchet.current_context.attempt_number
-    raise ConfigurationError(
-        f'A write was not sent, because {engine.engine_name} does not say whether a step is a retry, and could send '
-        "it twice. Implement `execution_attempt` in the engine's `DurableOperationBackend`."
-    )
 
 
 # Serving. FastMCP gives a handler neither the SDK's server nor its `Connection`, whose members are public.

@@ -7,13 +7,12 @@ step leaves a note with its engine just before its first write. An engine's modu
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 from pydantic_ai import RunContext
-from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableRunContext
+from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableOperationBackend, DurableRunContext
 from pydantic_ai.exceptions import ToolFailed
 
-from ... import _compat
 from ..._utils import digest, object_token
 from ...catalog import CatalogTool
 from ...errors import ConfigurationError
@@ -74,10 +73,27 @@ def _attempt(ctx: RunContext[Any], tool: CatalogTool) -> int:
     """Which attempt at the current durable step this is. Outside a step, it is the first."""
     for capability in capabilities_of(ctx):
         if isinstance(capability, BaseDurabilityCapability):
-            return _compat.execution_attempt(capability)  # pyright: ignore[reportUnknownArgumentType]
+            return _execution_attempt(capability)  # pyright: ignore[reportUnknownArgumentType]
     if not isinstance(ctx, DurableRunContext):
         return 1
     raise ConfigurationError(
         f'{tool.name} was not called, because the gateway cannot tell whether this durable step has been tried before. '
         "Put the engine's durability capability on the agent."
+    )
+
+
+def _execution_attempt(engine: BaseDurabilityCapability[Any]) -> int:
+    """Which attempt at the current step this is.
+
+    Raises:
+        ConfigurationError: The engine does not count attempts.
+    """
+    backend = engine.get_durable_operation_backend()
+    if type(backend).execution_attempt is not DurableOperationBackend[Any].execution_attempt:  # That always says 1.
+        return backend.execution_attempt()
+    if engine.engine_name == 'Hatchet':  # It counts, but PydanticAI's backend does not ask it.
+        return cast(Any, engine).hatchet.current_context.attempt_number
+    raise ConfigurationError(
+        f'A write was not sent, because {engine.engine_name} does not say whether a step is a retry, and could send '
+        "it twice. Implement `execution_attempt` in the engine's `DurableOperationBackend`."
     )
