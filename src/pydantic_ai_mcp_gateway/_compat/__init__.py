@@ -137,17 +137,6 @@ def sets_sampling_model(visitor: object) -> bool:
     return 'set_mcp_sampling_model' in getattr(visitor, '__qualname__', '')
 
 
-def can_change_history(ctx: RunContext[Any]) -> bool:
-    """Whether a tool's `ctx.messages` is the run's own list, so that a change to it stays in the history."""
-    step = None if ctx.tool_manager is None else ctx.tool_manager.ctx
-    if step is None or ctx.in_durable_context:
-        return True  # In a durable run, the record also travels in the metadata of the pause.
-    is_the_steps = ctx.messages is step.messages and isinstance(cast(object, ctx.messages), list)
-    # A step's context is made before the model answers, so a copy lacks that answer. Step 0 resumes earlier calls.
-    is_up_to_date = ctx.run_step == 0 or any(message.kind == 'response' for message in ctx.messages[-1:])
-    return is_the_steps and is_up_to_date
-
-
 # Serving. FastMCP gives a handler neither the SDK's server nor its `Connection`, whose members are public.
 
 

@@ -20,7 +20,6 @@ from pydantic_ai import ModelMessage, ModelResponse, RunContext, ToolCallPart
 from pydantic_ai.durable_exec import DurableRunContext
 from pydantic_ai.exceptions import ApprovalRequired, UserError
 
-from ... import _compat
 from ..._utils import digest, object_token
 from ...caller import Caller
 from ...core.approvals import Approval, digest_json
@@ -203,12 +202,11 @@ def _write(ctx: RunContext[Any], pause: ApprovalRequired, record: _Record, is_ou
     """Put the record into the history, and where that may not last, into the metadata of the pause."""
     position = _position(ctx)
     is_in_step = not is_outermost and is_in_durable_step(ctx)
-    can_write = _compat.can_change_history(ctx)
-    if position is not None and can_write:
+    if position is not None:
         # The response is replaced, not changed, so the history that the run began with stays as it was.
         response = ctx.messages[position]
         ctx.messages[position] = replace(response, metadata=_with(response.metadata, ctx.tool_call_id, record))
-    if is_in_step or not can_write:
+    if is_in_step:
         pause.metadata = _with(pause.metadata, ctx.tool_call_id, record)
     elif pause.metadata and _KEY in pause.metadata:
         pause.metadata = {key: value for key, value in pause.metadata.items() if key != _KEY} or None
