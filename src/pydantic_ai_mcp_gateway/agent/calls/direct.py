@@ -19,9 +19,10 @@ from ...core.calls import Call
 from ...core.views import PermittedTool
 from ...errors import NotApprovedError, NotFoundError
 from ...identity import Layer
+from ..pauses.guards import set_by_hooks
 from ..results.conversion import after_hook, as_tool_return, message_of, value_of
 from ..settings import Settings, context_without_a_run
-from .hooks import HookRunner, has_hooks, set_by_hooks
+from .hooks import HookRunner, has_hooks
 
 
 async def call(

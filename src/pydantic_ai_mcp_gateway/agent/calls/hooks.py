@@ -79,8 +79,3 @@ class HookRunner(ABC):
 def has_hooks(settings: Settings, found: PermittedTool) -> bool:
     """Whether a call of the tool passes through a hook."""
     return bool(settings.process_tool_call or found.view.toolset.process_tool_call)
-
-
-def set_by_hooks(args: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that differ from those which the hooks were given."""
-    return {name: value for name, value in args.items() if name not in given or given[name] != value}

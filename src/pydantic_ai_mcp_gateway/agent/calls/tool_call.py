@@ -22,14 +22,14 @@ from ...core.views import PermittedTool
 from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, SignInRequiredError, UpstreamError
 from ...identity import Layer, principal_of, volatile
 from ...transports import ProtocolError
-from ..pauses.guards import ONLY_JUST_LOADED
+from ..pauses.guards import ONLY_JUST_LOADED, set_by_hooks
 from ..pauses.pause_records import call_of_the_model, is_in_durable_step
 from ..pauses.pausing import CallPauser
 from ..results.content import for_model
 from ..results.conversion import after_hook, as_tool_return, message_of, value_of, without_text
 from ..results.file_limits import files_of_step
 from . import apps
-from .hooks import HookRunner, has_hooks, set_by_hooks
+from .hooks import HookRunner, has_hooks
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 

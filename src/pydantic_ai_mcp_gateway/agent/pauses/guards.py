@@ -91,3 +91,8 @@ class OfferedTool:
             repaired = {aliases.get(name, name): value for name, value in tool.arguments(arguments).items()}
         # A guard may rely on a key that the model has sent, so what is to be left out goes only later.
         return {**arguments, **repaired} if repaired.keys() <= arguments.keys() else repaired
+
+
+def set_by_hooks(args: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that differ from those which the hooks were given."""
+    return {name: value for name, value in args.items() if name not in given or given[name] != value}

@@ -20,9 +20,8 @@ from ...caller import Caller
 from ...core.approvals import Approval, Question
 from ...core.storage.ledger import Ledger
 from ...errors import NotApprovedError
-from ..calls.hooks import set_by_hooks
 from . import pause_records
-from .guards import OfferedTool
+from .guards import OfferedTool, set_by_hooks
 
 
 @dataclass
