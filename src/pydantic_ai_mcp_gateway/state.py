@@ -44,9 +44,6 @@ class RunState(State):
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Stands for the run or the conversation, where the caller has no ID for it."""
 
-    instructions: list[str] | None = None
-    has_checked_required: bool = False
-
 
 @dataclass(slots=True, repr=False)
 class OperationState(State):

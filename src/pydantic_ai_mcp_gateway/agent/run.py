@@ -13,7 +13,7 @@ from ..core.access import Access
 from ..core.gateway import Gateway, Hold
 from ..core.storage.kept import READ_RESULT
 from ..errors import SignInRequiredError
-from ..state import RunState
+from ..state import RunState, Slot
 from . import definitions, holds
 from .calls.retries import RetryAwareCall
 from .calls.tool_call import ToolCall
@@ -23,6 +23,9 @@ from .pauses.guards import OfferedTool
 from .pauses.pausing import CallPauser, CallProgress
 from .selection import GatewayReport, ToolRequest, request_of_step, selection_in_process
 from .settings import Settings
+
+_INSTRUCTIONS = Slot[list[str] | None](lambda: None)
+_HAS_CHECKED_REQUIRED = Slot(bool)
 
 _progress_by_call: WeakValueDictionary[tuple[str, int, str], CallProgress] = WeakValueDictionary()
 """By run, step and call. A run's gateways share these, since a wrapper may turn one call into calls of several."""
@@ -77,10 +80,10 @@ class GatewayRun(AbstractToolset[Any]):
         """List the upstreams, then add the instructions of those whose `MCPToolset` asks for that."""
         self._find_root(ctx)
         report, self._report = self._report, None
-        if self._state.instructions is None:
-            own, texts = await self.access(ctx).instructions()
-            self._state.instructions = [definitions.instructions(own), *texts] if own else []
-        parts = [InstructionPart(content=text) for text in self._state.instructions]
+        if (texts := self._state[_INSTRUCTIONS]) is None:
+            own, of_servers = await self.access(ctx).instructions()
+            texts = self._state[_INSTRUCTIONS] = [definitions.instructions(own), *of_servers] if own else []
+        parts = [InstructionPart(content=text) for text in texts]
         return parts if report is None else [*parts, report.as_instruction()]
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
@@ -150,11 +153,11 @@ class GatewayRun(AbstractToolset[Any]):
             self._root = ctx.tool_manager.toolset
 
     async def _check_required(self, access: Access) -> None:
-        if not self._state.has_checked_required and access.caller.context.run_step <= 1:
+        if not self._state[_HAS_CHECKED_REQUIRED] and access.caller.context.run_step <= 1:
             own = await access.upstreams()
             required = [name for name, upstream in own.upstreams.items() if upstream.required]
             for outage in (await access.list_tools(required, fresh=True)).outages:
                 if not (isinstance(outage, SignInRequiredError) and own.routers[outage.upstream].has_oauth_app):
                     outage.add_note('The run has stopped because this upstream is `required`.')
                     raise outage
-            self._state.has_checked_required = True
+            self._state[_HAS_CHECKED_REQUIRED] = True
