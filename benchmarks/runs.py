@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from statistics import median
 
 import httpx2
@@ -11,7 +12,7 @@ from pydantic_ai import Agent, RunContext
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.messages import ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import FunctionModel
-from pydantic_ai.toolsets import CombinedToolset, FunctionToolset
+from pydantic_ai.toolsets import AbstractToolset, CombinedToolset, FunctionToolset, WrapperToolset
 
 from benchmarks.upstreams import QUERY, TOOL, counts, start, urls
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, Upstream
@@ -47,7 +48,7 @@ def checked(agent: Agent, *, per_user: bool = True) -> Run:
     return run
 
 
-async def agent_with(stack: AsyncExitStack, toolset: GatewayToolset, model: FunctionModel = MODEL) -> Run:
+async def agent_with(stack: AsyncExitStack, toolset: AbstractToolset, model: FunctionModel = MODEL) -> Run:
     return checked(await stack.enter_async_context(Agent(model, toolsets=[toolset], capabilities=[GatewaySearch()])))
 
 
@@ -56,6 +57,19 @@ async def gateway(
 ) -> Run:
     upstreams = {name: Upstream(url, catalog=catalog) for name, url in servers.items()}
     return await agent_with(stack, GatewayToolset(upstreams, **{'headers': headers, **options}), model)
+
+
+class Labelling(WrapperToolset):
+    """A wrapper that the gateway knows nothing of. It makes a new definition for each tool."""
+
+    async def get_tools(self, ctx):
+        tools = await super().get_tools(ctx)
+        return {name: replace(tool, tool_def=replace(tool.tool_def, strict=False)) for name, tool in tools.items()}
+
+
+async def behind_wrappers(stack: AsyncExitStack, servers: dict[str, str]) -> Run:
+    model = script(('search_tools', {'queries': [QUERY]}), (f'work_s0_{TOOL}', {}))
+    return await agent_with(stack, Labelling(GatewayToolset(servers, headers=headers)).prefixed('work'), model)
 
 
 def per_user_toolsets(
@@ -102,6 +116,7 @@ async def warm_runs(origin: str, rounds: int) -> dict:
             'floor, its tools in a toolset': (await floor(stack, small, in_a_toolset=True), False, 1),
             'gateway': (await gateway(stack, small), False, 1),
             'gateway, 10,000 tools': (await gateway(stack, large), False, 1),
+            'gateway, 10,000 tools, two wrappers': (await behind_wrappers(stack, large), False, 1),
             'gateway, new user, shared catalogue': (await gateway(stack, small, 'shared'), True, 2),
             'gateway, new user': (await gateway(stack, small), True, 10),
             'MCPToolset(headers=func, tools=...)': (per_user_toolsets(small, kept), True, 40),
