@@ -170,7 +170,7 @@ class Handover:
         validator: Any = ANY_ARGUMENTS
         if found or definitions.is_stand_in(definition):
             validator = OfferedTool(definition.name, found, self.access.gateway.ledger)
-        tool = ToolsetTool[Any](
+        tool: ToolsetTool[Any] = ToolsetTool(
             toolset=self.toolset, tool_def=definition, max_retries=retries, args_validator=validator
         )
         return self.tools.setdefault(definition.name, tool)

@@ -7,9 +7,19 @@ the ranking by meaning does I/O or needs numpy, and its modules are imported whe
 
 from .counts import TermCounts
 from .document import Document
-from .hits import NAMED, Hit, shortlist
+from .hits import NAMED, Hit, share_of_each, shortlist
 from .index import Index
 from .query import distinct_queries
 from .ranker import Ranker
 
-__all__ = ('NAMED', 'Document', 'Hit', 'Index', 'Ranker', 'TermCounts', 'distinct_queries', 'shortlist')
+__all__ = (
+    'NAMED',
+    'Document',
+    'Hit',
+    'Index',
+    'Ranker',
+    'TermCounts',
+    'distinct_queries',
+    'share_of_each',
+    'shortlist',
+)

@@ -37,13 +37,18 @@ class Hit(NamedTuple):
     """Whether the query is this document's `name`, and so asks for no other."""
 
 
+def share_of_each(queries: int) -> int:
+    """The most tools that each of so many queries loads, apart from its exact matches."""
+    return _LOADED_FOR_EACH + (_LOADED_FOR_ONE - _LOADED_FOR_EACH) // max(1, queries)
+
+
 def shortlist(hits: Sequence[Hit], limit: int, queries: int) -> int:
     """How many of the leading hits for so many `queries` are strong enough to load. It is at most `limit`.
 
     Each query gets a share of the places, and fills them with matches that score near its own best one. That best is
     taken from `hits`, so a tool that policy hides does not raise the bar.
     """
-    share = _LOADED_FOR_EACH + (_LOADED_FOR_ONE - _LOADED_FOR_EACH) // max(1, queries)
+    share = share_of_each(queries)
     best: dict[int, float] = {}
     taken: Counter[int] = Counter()
     loaded = 0

@@ -75,15 +75,16 @@ class Finder:
         self, scope: SearchScope, queries: list[str], blank: ResultPage, freshness: Freshness
     ) -> tuple[SearchResult, Selection]:
         known = {*blank.loaded, *blank.unsearchable, *(blank.given_before or ())}
+        needed = blank.usual_size(len(queries))
         search = SearchRequest(
             queries=[scope.names.inner(query) for query in queries],
-            count=blank.size + SPARE_MATCHES,
+            count=needed + SPARE_MATCHES,
             limit=blank.limit,
             loads_few=blank.loads_few,
             known=sorted(map(scope.names.inner, known)),
             patient=freshness.current,
         )
-        survivors = await ask_for_matches(scope, search, blank.size, freshness.within)
+        survivors = await ask_for_matches(scope, search, needed, freshness.within)
         selection = survivors.selection
         listings = _listings(survivors, queries)
         upstreams = {name.lower() for name in listings}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ...errors import UpstreamError
-from ...search import NAMED, Hit, TermCounts, shortlist
+from ...search import NAMED, Hit, TermCounts, share_of_each, shortlist
 from ..views import PermittedTool
 
 
@@ -103,6 +103,10 @@ class ResultPage:
     def size(self) -> int:
         """How many new matches fill the page. That is one more than it can use, to show whether there are more."""
         return self.limit + NAMED * self.loads_few + 1 + self.spare
+
+    def usual_size(self, queries: int) -> int:
+        """How many new matches it uses for so many queries, unless many are exact."""
+        return min(self.limit, queries * share_of_each(queries)) + NAMED if self.loads_few else self.size
 
     def add(self, match: Match) -> bool:
         """Take a match, and say whether another is wanted."""
