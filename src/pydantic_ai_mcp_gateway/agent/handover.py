@@ -100,7 +100,8 @@ class Handover:
         report.has_more = sum(match.name not in known for match in result.matches) == search.count
         report.listed = [it.tool.name for it in result.listed]
         report.unanswered = result.unasked
-        report.counts = result.counts
+        if search.has_rivals:
+            report.counts = TermCounts.of(search.queries, result.indexes)
 
     async def _rank(self, queries: list[str], documents: list[Document], counts: TermCounts | None) -> None:
         indexes = [await Index.build(documents)]

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, cast
 
-from pydantic import BaseModel, ValidationInfo, field_validator
+from pydantic import BaseModel, Field, ValidationInfo, field_validator
 from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.capabilities import WrapperCapability
 from pydantic_ai.exceptions import UserError
@@ -44,11 +44,14 @@ class SearchRequest(BaseModel):
     loads_few: bool = True
     """As on the `ResultPage` that the matches are for. Only the upstreams of the tools that it loads are asked."""
 
-    known: list[str] = []
+    known: list[str] = Field(default_factory=list[str])
     """Tools that the model already has, which do not count."""
 
-    hidden: list[str] = []
+    hidden: list[str] = Field(default_factory=list[str])
     """Tools that a wrapper has stopped, which are left out."""
+
+    has_rivals: bool = False
+    """Whether other tools may be ranked beside the matches, which takes the report's `counts`."""
 
     patient: bool = False
     """Whether to search current lists, and not cached ones. Engines have stored this name, so it cannot change."""
@@ -58,7 +61,7 @@ class ToolRequest(BaseModel):
     """What each gateway is to hand over, beside its always-loaded tools. One that gets no request hands over all."""
 
     version: Literal[1, 2, 3]
-    names: list[str] = []
+    names: list[str] = Field(default_factory=list[str])
 
     for_calls: bool = False
     """The model has called some of the `names`, and will not be shown this answer."""
@@ -97,7 +100,7 @@ class UpstreamWords(BaseModel):
     """An upstream's configured description and tool keywords, which search reads beside the tools' own text."""
 
     description: str = ''
-    keywords: dict[str, list[str]] = {}
+    keywords: dict[str, list[str]] = Field(default_factory=dict[str, list[str]])
 
     @classmethod
     def of(cls, upstream: Upstream) -> Self:
@@ -127,20 +130,20 @@ class GatewayReport(BaseModel):
     """What a gateway says beside its tools. It names tools that a wrapper may hide, so no model is shown it."""
 
     version: Literal[1, 2, 3]
-    outages: list[Outage] = []
+    outages: list[Outage] = Field(default_factory=list[Outage])
 
-    words: dict[str, UpstreamWords] = {}
+    words: dict[str, UpstreamWords] = Field(default_factory=dict[str, UpstreamWords])
     """For the upstreams that have a match, and those whose name is a query."""
 
-    unanswered: list[str] = []
+    unanswered: list[str] = Field(default_factory=list[str])
     """The upstreams whose lists were not current."""
 
-    hits: list[tuple[str, Hit]] = []
+    hits: list[tuple[str, Hit]] = Field(default_factory=list[tuple[str, Hit]])
     """The matches by name, best first."""
 
     has_more: bool = False
 
-    listed: list[str] = []
+    listed: list[str] = Field(default_factory=list[str])
     """The tools of each upstream whose name is a query."""
 
     counts: TermCounts | None = None

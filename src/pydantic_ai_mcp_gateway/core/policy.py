@@ -147,9 +147,9 @@ class Policy:
             self._warn_of_unmatched_rules(listing, unmatched)
         return review
 
-    async def permits(self, caller: Caller, listing: Listing, tool: CatalogTool) -> bool:
+    async def permits(self, caller: Caller, review: Review, tool: CatalogTool) -> bool:
         """Whether this caller may find and call the tool."""
-        if tool.tool in self.review(listing).hidden:
+        if tool.tool in review.hidden:
             return False
         if self._deny.function is not None and await self._deny.holds(caller, tool):
             return False

@@ -148,8 +148,8 @@ def views_of(own: UpstreamSet, results: Iterable[tuple[Route, ListResult]]) -> V
         listed.routes.append(route)
         if result.listing is not None:
             policy = own.policies[route.name]
-            policy.review(result.listing)
-            listed.views.append(ToolView(route, result.listing, result.instructions, policy, result.basis))
+            review = policy.review(result.listing)
+            listed.views.append(ToolView(route, result.listing, result.instructions, policy, review, result.basis))
         if result.error is not None:
             listed.outages.append(result.error)
     return listed

@@ -11,7 +11,7 @@ from pydantic_ai.mcp import MCPToolset
 from ..catalog import Basis, CatalogTool, Listing
 from ..errors import UpstreamError
 from ..identity import Route
-from .policy import Policy
+from .policy import Policy, Review
 
 SIGNED_IN = 'sign-in'
 """In the topic of a change, it stands for every server at which a user may have signed in."""
@@ -62,6 +62,10 @@ class ToolView:
     listing: Listing
     instructions: str | None
     policy: Policy
+
+    review: Review
+    """What the policy's globs and the lock file make of the list."""
+
     basis: Basis = 'current'
 
     @property
@@ -82,12 +86,12 @@ class ToolView:
     @property
     def always_loaded(self) -> list[CatalogTool]:
         """The tools that match `always_load`, whether or not they are permitted."""
-        return self.policy.review(self.listing).always_loaded
+        return self.review.always_loaded
 
     async def get(self, tool: CatalogTool | None) -> CatalogTool | None:
         """The tool less the parameters that the application sets, or `None` if it does not exist for this caller."""
         caller = self.route.caller
-        if tool is None or not await self.policy.permits(caller, self.listing, tool):
+        if tool is None or not await self.policy.permits(caller, self.review, tool):
             return None
         if not (fixed := await self.policy.fixed_arguments(caller, tool)):
             return tool

@@ -96,6 +96,9 @@ class _Digests(NamedTuple):
     headers: str
     """The lasting headers alone."""
 
+    who: str
+    """The tenant, the signed-in account and the name."""
+
 
 _DIGESTS = Slot(dict[object, _Digests])
 
@@ -113,7 +116,7 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
 
     # State belongs to a name. Without one, what is sent must be equal, and for a stranger the conversation too.
     conversation = str(caller.conversation_id)
-    owner = who = digest(declared_tenant, request.account, name_key(principal))
+    owner = who = sent.who
     if not principal.is_named:
         owner = digest(who, sent.lasting, _lasting(request.withheld, changing))
     if upstream.is_stranger:
@@ -252,13 +255,14 @@ def _sent(caller: Caller, principal: Principal, request: Credentials, is_http: b
     """Most of a search's upstreams get the same headers, so the digests are cached for the operation."""
     known = caller.operation[_DIGESTS]
     auth_and_env = request.fingerprint, sorted(request.env.items())
-    same = principal.login, is_http, repr(auth_and_env), *request.headers.items()
+    same = principal, request.account, is_http, repr(auth_and_env), *request.headers.items()
     if same not in known:
         labels = volatile.names(caller.volatile, with_credentials=False)
         known[same] = _Digests(
             credential=digest(request.secret_headers() if is_http else (), auth_and_env),
             everything=digest(principal.login, _lasting(request.headers, volatile.LABELS), auth_and_env),
             headers=digest(_lasting(request.headers, labels)),
+            who=digest(_tenant(principal), request.account, name_key(principal)),
             lasting=digest(
                 principal.login, _lasting(request.headers, labels), request.fingerprint, _lasting(request.env, labels)
             ),

@@ -82,6 +82,7 @@ class Finder:
             limit=blank.limit,
             loads_few=blank.loads_few,
             known=sorted(map(scope.names.inner, known)),
+            has_rivals=not scope.has_one_source,
             patient=freshness.current,
         )
         survivors = await ask_for_matches(scope, search, needed, freshness.within)
@@ -120,8 +121,9 @@ class Finder:
         hits = survivors.hits
         if has_rivals or queries != all_queries or not _is_one_ranking(survivors, queries):
             matches = _documents(selection, [tools[name] for name in dict(hits)])
-            counts = sum((report.counts for report in selection.reports if report.counts), counts)
             indexes.insert(0, await self._index(matches))
+            reported = [report.counts for report in selection.reports if report.counts]
+            counts += sum(reported, TermCounts()) if reported else TermCounts.of(queries, indexes[:1])
             hits = await self._rank(scope, selection, queries, [*matches, *others], indexes, counts)
 
         for name, hit in hits:

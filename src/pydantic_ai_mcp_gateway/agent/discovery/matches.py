@@ -14,7 +14,7 @@ from ..definitions import inner_name, signs_in_to
 from ..selection import SearchRequest, Selection, ToolRequest, select
 from .names import KnownNames
 
-SPARE_MATCHES = 4
+SPARE_MATCHES = 2
 """How many more matches a gateway hands over than a page needs, so that a few stopped ones cost no second request."""
 
 _MAX_GROWTH = 8
@@ -29,6 +29,9 @@ class SearchScope:
     names: KnownNames
     unsearchable: set[str]
     loaded: set[str]
+
+    has_one_source: bool
+    """Whether one gateway is known to have all that can be found."""
 
     def can_find(self, tool: ToolDefinition) -> bool:
         """Whether a search may load the tool as one of its matches."""

@@ -150,13 +150,19 @@ class SearchToolset(WrapperToolset[Any]):
             del deferred[name]
         for name in history.behind_a_gate.intersection(deferred):
             deferred[name] = _changed(deferred[name], defer_loading=False)
+        has_others = any(inner_name(selection.tools[name].tool_def) is None for name in searchable)
         search = SearchTool(
             toolset=self,
             tool_def=self._definition(ctx),
             max_retries=ctx.max_retries,
             args_validator=_VALIDATOR,
             scope=SearchScope(
-                toolset=self.wrapped, ctx=ctx, names=self.names, unsearchable=unsearchable, loaded=set(found[:room])
+                toolset=self.wrapped,
+                ctx=ctx,
+                names=self.names,
+                unsearchable=unsearchable,
+                loaded=set(found[:room]),
+                has_one_source=len(selection.gateways) == 1 and not has_others,
             ),
             room=room,
         )

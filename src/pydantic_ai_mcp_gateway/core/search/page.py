@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ...errors import UpstreamError
-from ...search import NAMED, Hit, TermCounts, share_of_each, shortlist
+from ...search import NAMED, Hit, Index, share_of_each, shortlist
 from ..views import PermittedTool
 
 
@@ -57,8 +57,8 @@ class SearchResult:
     listed: list[PermittedTool] = field(default_factory=list[PermittedTool])
     """Those tools themselves, in one gateway's search."""
 
-    counts: TermCounts | None = None
-    """How common the queries' terms are in the lists, for a search whose matches will be ranked beside others."""
+    indexes: list[Index] = field(default_factory=list[Index])
+    """Those that were searched, hints included."""
 
     unasked: list[str] = field(default_factory=list[str])
     """The upstreams whose lists were not current."""

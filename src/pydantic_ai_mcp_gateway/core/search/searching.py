@@ -20,7 +20,7 @@ from opentelemetry.trace import Span
 from ...caller import Caller
 from ...catalog import CatalogTool
 from ...connections import span
-from ...search import Hit, Ranker, TermCounts, distinct_queries
+from ...search import Hit, Ranker, distinct_queries
 from ..views import PermittedTool
 from .lists import SearchLists
 from .page import Match, ResultPage, SearchResult, is_wanted
@@ -59,8 +59,7 @@ async def search(
             tools = await view.tools(filter(only, view.listing.tools))
             result.listings[view.upstream] = [tool.name for tool in tools]
             result.listed += [PermittedTool(view, tool) for tool in tools]
-    if not is_alone:
-        result.counts = TermCounts.of(queries, [view.listing.index for view in lists.views])
+    result.indexes = [view.listing.index for view in lists.views]
     return result
 
 
@@ -104,7 +103,7 @@ async def _collect(
             continue
         if view.is_own:
             tool = await view.get(tool)
-        elif tool.tool in view.policy.review(view.listing).hidden:
+        elif tool.tool in view.review.hidden:
             continue  # The application's functions never see a tool from a hint, so only its fixed rules apply.
         if tool is not None and not page.add(Match(tool.name, hit, PermittedTool(view, tool, hit.score))):
             break
