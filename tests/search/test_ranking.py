@@ -1,6 +1,6 @@
 import pytest
 
-from pydantic_ai_mcp_gateway.search import Document, Index, Ranker
+from pydantic_ai_mcp_gateway.search import Document, Index, Ranker, lexical
 from pydantic_ai_mcp_gateway.search.query import MAX_QUERIES, MAX_QUERY_CHARS, MAX_QUERY_TERMS
 from tests.support.search import search, tool
 
@@ -131,3 +131,11 @@ async def test_absurd_queries_are_cut():
 
 async def test_a_name_without_words_is_found():
     assert await search('++', [Document(name='++', tool='++')]) == ['++']
+
+
+@pytest.mark.parametrize('cache_bytes', [0, 1_000, 1_000_000])
+async def test_remembered_terms_change_no_result(cache_bytes: int, monkeypatch: pytest.MonkeyPatch):
+    monkeypatch.setattr(lexical, 'RECENT_BYTES', cache_bytes)
+    indexes = [await Index.build(CATALOG)]
+    first, second = [list(await Ranker().rank(['create issue', 'fork'], indexes)) for _ in range(2)]
+    assert first == second != []

@@ -18,6 +18,8 @@ LIMIT = 1 << 31
 STEP = 1 << 16
 """`descending` reads the upper half of a lane, so it tells scores apart in steps of this size."""
 
+_SORT_UP_TO = 64
+
 
 def pack(values: bytes | bytearray) -> int:
     """A vector of one-byte values."""
@@ -52,6 +54,10 @@ def descending(vector: int, size: int) -> Iterator[tuple[int, int]]:
     highs, lows = raw[3::4], raw[2::4]
     for high in range(127, -1, -1):
         if high not in highs:
+            continue
+        if high and highs.count(high) <= _SORT_UP_TO:
+            for lane in sorted(find_all(highs, high), key=lows.__getitem__, reverse=True):
+                yield lane, high << 8 | lows[lane]
             continue
         mask = highs.translate(bytes(high) + b'\xff' + bytes(255 - high))
         members = (int.from_bytes(lows) & int.from_bytes(mask)).to_bytes(size)
