@@ -93,3 +93,16 @@ def test_no_front_reaches_behind_the_gateway():
         if is_behind_the_gateway(node)
     ]
     assert found == []
+
+
+def test_the_agents_front_tests_the_type_of_no_toolset_of_pydantic_ai():
+    """How PydanticAI arranges its toolsets changes from release to release."""
+    found = []
+    for path in sorted([*(PACKAGE / 'agent').rglob('*.py'), *(PACKAGE / '_compat').rglob('*.py')]):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call | ast.Compare | ast.MatchClass):
+                text = ast.unparse(node)
+                is_a_test = isinstance(node, ast.MatchClass) or text.startswith(('isinstance(', 'issubclass(', 'type('))
+                if is_a_test and re.search(r'\b(?!Gateway|Search)\w+Toolset\b', text):
+                    found.append(f'{path.relative_to(PACKAGE)}: {text}')
+    assert found == []
