@@ -7,18 +7,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from pydantic_ai import Agent
 from pydantic_ai.durable_exec import DurableRunContext
-from pydantic_ai.durable_exec.temporal import TemporalAgent, TemporalDurability
+from pydantic_ai.durable_exec.temporal import TemporalDurability
 from pydantic_ai.durable_exec.temporal._operation_backend import TemporalOperationBackend
 from pydantic_ai.toolsets import DynamicToolset
 from temporalio import activity
 
-from pydantic_ai_mcp_gateway import ConfigurationError, GatewaySearch, GatewayToolset
-from tests.support.model import Outcome, context, use
-from tests.support.replayable import fail_after_first_call, replayable
+from pydantic_ai_mcp_gateway import ConfigurationError, GatewayToolset
+from tests.support.model import context, use
+from tests.support.replayable import fail_after_first_call
 from tests.support.servers import office
-from tests.support.temporal import in_workflow
 
 INTERRUPTED = 'The call of office_send_invoice was interrupted. The outcome is unknown'
 
@@ -38,20 +36,6 @@ async def test_temporal_repeats_no_write(durably, from_factory):
 
 async def test_a_read_is_repeated(durably):
     assert (await durably([failing_once(office())], *use('office_repeat', text='a'))).answers == ['a']
-
-
-@pytest.mark.filterwarnings('ignore::pydantic_ai.PydanticAIDeprecationWarning')
-async def test_the_deprecated_temporal_wrapper_repeats_no_write(temporal):
-    server, outcome = office(), Outcome(None)
-    model = replayable(*use('office_send_invoice', customer='a'))
-    agent = TemporalAgent(Agent(model, name='test', toolsets=[failing_once(server)], capabilities=[GatewaySearch()]))
-
-    async def job():
-        outcome.result = await agent.run('Go.')
-
-    await in_workflow(temporal, job, agent.temporal_activities)
-    assert len(server.writes) == 1
-    assert outcome.answers[0].startswith(INTERRUPTED)
 
 
 def test_dbos_repeats_no_write_of_a_gateway_that_a_factory_has_wrapped(host, tmp_path):
