@@ -26,9 +26,6 @@ from pydantic_ai.toolsets import ToolsetTool
 
 from . import oauth as oauth
 
-PROBE_URL = 'http://127.0.0.1/mcp'
-"""For an `MCPToolset` that stands in for others. Nothing connects to it."""
-
 _DEFAULT_INIT_TIMEOUT = 5
 
 # Every upstream is described by an `MCPToolset` and reached through a copy of its FastMCP client. Both take the
@@ -146,7 +143,7 @@ def client_stream(ctx: Context) -> object | None:
     return outbound if isinstance(outbound, NotifyOnlyOutbound) else None
 
 
-def client_connection(ctx: Context) -> tuple[dict[str, Any], AsyncExitStack] | None:
+def client_connection(ctx: Context) -> tuple[dict[str, Any], AsyncExitStack]:
     """A place for what lasts as long as a client's session, and the stack that is unwound when that ends.
 
     `ctx.set_state` could keep values, but says nothing of the end.

@@ -37,5 +37,5 @@ class AgentSampling:
     def receive_from(self, visitor: Callable[[AbstractToolset[Any]], None]) -> None:
         """Take the model, if this visitor brings one. Others, such as a durable engine's, must see no `MCPToolset`."""
         if _compat.sets_sampling_model(visitor):
-            visitor(stand_in := MCPToolset[Any](_compat.PROBE_URL))
+            visitor(stand_in := MCPToolset[Any]('http://127.0.0.1/mcp'))
             self._own = _compat.session_options(stand_in.client).get('sampling_callback')

@@ -60,11 +60,9 @@ class SessionChannel:
         """Is unwound when the session ends."""
 
     @classmethod
-    def of(cls, ctx: Context) -> SessionChannel | None:
+    def of(cls, ctx: Context) -> SessionChannel:
         """The same object for each request of a session."""
-        if (connection := _compat.client_connection(ctx)) is None:
-            return None
-        state, on_end = connection
+        state, on_end = _compat.client_connection(ctx)
         if _STATE_KEY not in state:
             state[_STATE_KEY] = cls(ctx.session, on_end)
         return state[_STATE_KEY]
@@ -92,7 +90,8 @@ class ClientSettings(Middleware):
     async def on_message(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
         result = await call_next(context)  # It refuses what is invalid.
         is_setting = context.method in ('logging/setLevel', 'notifications/roots/list_changed')
-        if is_setting and context.fastmcp_context and (session := SessionChannel.of(context.fastmcp_context)):
+        if is_setting and context.fastmcp_context:
+            session = SessionChannel.of(context.fastmcp_context)
             if context.method == 'logging/setLevel':
                 session.log_level = context.message['level']
             else:
