@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -34,10 +35,14 @@ class Handover:
     ctx: RunContext[Any]
 
     tools: dict[str, ToolsetTool[Any]] = field(default_factory=dict[str, ToolsetTool[Any]])
-    report: GatewayReport = field(default_factory=lambda: GatewayReport(version=3))
 
     _is_shown: bool = True
     """Whether a model will see these tools. If not, they serve only to dispatch calls that it has made."""
+
+    @cached_property
+    def report(self) -> GatewayReport:
+        """What the gateway says beside its tools. Most requests want none."""
+        return GatewayReport(version=3)
 
     async def answer(self, request: ToolRequest) -> None:
         """Fill in `tools` and `report`."""

@@ -96,7 +96,8 @@ class GatewayRun(AbstractToolset[Any]):
             self._report = handover.report if request.wants_report else None
         elif (selection := selection_in_process(ctx)) is not None:
             selection.gateways.append(handover.access)
-            selection.reports.append(handover.report)
+            if selection.request.wants_report:
+                selection.reports.append(handover.report)
             await handover.answer(selection.request)
         else:
             await handover.answer(ToolRequest(version=3, whole=True))

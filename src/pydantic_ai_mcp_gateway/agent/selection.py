@@ -88,9 +88,9 @@ class ToolRequest(BaseModel):
 
     @property
     def wants_report(self) -> bool:
-        """Whether a durable step returns its report.
+        """Whether each gateway is to give its report.
 
-        The engine gives out a step's instructions until the next step. So no request that wants a report may be the
+        An engine gives out a step's instructions until the next step. So no request that wants a report may be the
         last before the model is asked.
         """
         return self.whole or self.search is not None or self.rank is not None

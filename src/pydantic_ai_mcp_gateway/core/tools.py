@@ -69,6 +69,8 @@ class CallerTools:
         One that is down is in `outages`, not raised. `fresh` reaches each one, however new its list is. With
         `briefly`, one that takes more than a few seconds is left out, with no error.
         """
+        if upstreams is not None and not upstreams:
+            return ViewsAndOutages()
         results = await self.gateway.catalog.current(await self.routes(upstreams), fresh=fresh, briefly=briefly)
         return views_of(await self.upstreams(), results)
 
