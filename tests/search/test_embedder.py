@@ -172,3 +172,24 @@ def test_a_missing_package_names_the_extra(embedder: Any, package: str, extra: s
 def test_the_default_needs_no_numpy():
     code = "import sys; sys.modules['numpy'] = None; from pydantic_ai_mcp_gateway.search import Ranker; Ranker()"
     subprocess.run([sys.executable, '-c', code], check=True)
+
+
+@pytest.mark.parametrize('has_embedder', [False, True])
+async def test_a_few_tools_ranked_with_the_counts_of_their_lists_score_as_in_those_lists(has_embedder):
+    ranker, query = Ranker(Embedder(Topics()) if has_embedder else None), 'report on the song'
+    lists = [
+        [tool('playlist', 'A report.'), *(tool(f'invoice_{n}', 'A report that is long.') for n in range(9))],
+        [tool('song_ledger'), tool('forecast', 'A report.')],
+    ]
+    indexes, counted = [await Index.build(tools) for tools in lists], []
+    for index in indexes:
+        await ranker.rank([query], [index], on_counted=counted.append)
+    few = [await Index.build(tools[:1]) for tools in lists]
+
+    async def scores(indexes, **options):
+        hits = await ranker.rank([query], indexes, **options)
+        return {hit.segment: hit.score for hit in hits if hit.position == 0}
+
+    whole = pytest.approx(await scores(indexes), abs=0.001)
+    assert await scores(few, counts=counted[0] + counted[1]) == whole
+    assert await scores(few) != whole

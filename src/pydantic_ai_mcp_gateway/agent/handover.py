@@ -90,8 +90,15 @@ class Handover:
         known = set(search.known)
         page = ResultPage(limit=search.limit, loads_few=search.loads_few, loaded=known)
         page.spare = search.count - page.size
+        counts: list[TermCounts] = []
         result = await self.access.search_beside_others(
-            search.queries, page, ranker_of(self.ctx), current=search.patient, hidden=set(search.hidden), within=within
+            search.queries,
+            page,
+            ranker_of(self.ctx),
+            current=search.patient,
+            hidden=set(search.hidden),
+            within=within,
+            on_counted=counts.append if search.has_rivals else None,
         )
         found = [*result.listed, *(match.found for match in result.matches if match.found)]
         self._add_found(found)
@@ -105,8 +112,7 @@ class Handover:
         report.has_more = sum(match.name not in known for match in result.matches) == search.count
         report.listed = [it.tool.name for it in result.listed]
         report.unanswered = result.unasked
-        if search.has_rivals:
-            report.counts = TermCounts.of(search.queries, result.indexes)
+        report.counts = counts[-1] if counts else None
 
     async def _rank(self, queries: list[str], documents: list[Document], counts: TermCounts | None) -> None:
         indexes = [await Index.build(documents)]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Self
 
 from ..catalog import CatalogTool
-from ..search import Ranker
+from ..search import Ranker, TermCounts
 from ..state import RunState
 from .calls import call_tool
 from .resources import UpstreamResources
@@ -112,11 +112,18 @@ class Access(CallerTools):
         current: bool,
         hidden: Collection[str],
         within: float | None,
+        on_counted: Callable[[TermCounts], object] | None,
     ) -> SearchResult:
         """This gateway's part of an agent's search, less the `hidden` tools. It waits for lists at most `within`."""
         lists = await SearchLists.of(self, current=current, within=within)
         return await searching.search(
-            queries, page, ranker, lists, only=lambda tool: tool.name not in hidden, is_alone=False
+            queries,
+            page,
+            ranker,
+            lists,
+            only=lambda tool: tool.name not in hidden,
+            is_alone=False,
+            on_counted=on_counted,
         )
 
     async def near_names(self, name: str, ranker: Ranker | None = None) -> list[str]:

@@ -22,6 +22,9 @@ class TermCounts:
     terms: dict[str, int] = field(default_factory=dict[str, int])
     """A term that no document has is left out."""
 
+    similarity: dict[str, tuple[float, int]] = field(default_factory=dict[str, tuple[float, int]])
+    """With an embedder: by query or clause, the sum of its similarities to documents, and how many those are."""
+
     @classmethod
     def of(cls, queries: Sequence[str], indexes: Sequence[Index]) -> Self:
         """Count in these indexes."""
@@ -35,7 +38,12 @@ class TermCounts:
         return cls(sum(map(len, indexes)), dict(sorted(terms.items())))
 
     def __add__(self, other: TermCounts) -> TermCounts:
-        return TermCounts(self.documents + other.documents, dict(Counter(self.terms) + Counter(other.terms)))
+        similarity = dict(self.similarity)
+        for text, (total, count) in other.similarity.items():
+            own_total, own_count = similarity.get(text, (0, 0))
+            similarity[text] = own_total + total, own_count + count
+        terms = Counter(self.terms) + Counter(other.terms)
+        return TermCounts(self.documents + other.documents, dict(terms), similarity)
 
     def rarity(self, term: str) -> float:
         """The term's IDF. One that was not counted, as a word that a wrapper has added, is as rare as any."""

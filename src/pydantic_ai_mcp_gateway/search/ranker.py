@@ -77,6 +77,7 @@ class Ranker:
         store: AsyncKeyValue | None = None,
         accept: Callable[[Hit], bool] | None = None,
         counts: TermCounts | None = None,
+        on_counted: Callable[[TermCounts], object] | None = None,
     ) -> Iterator[Hit]:
         """Find all matches, each once, and put them in order as they are pulled.
 
@@ -86,6 +87,7 @@ class Ranker:
         A hit that `accept` refuses uses no turn, and another query may still find its document.
 
         With `counts`, terms weigh what they would among all the documents that were counted there.
+        `on_counted` gets such counts for these indexes.
 
         `store` keeps the tools' vectors for other processes. Without it, an embedder that was given as a string keeps
         them in the user's cache folder, and an `Embedder` in memory only.
@@ -108,7 +110,12 @@ class Ranker:
                 columns = {term: it._replace(rarity=counts.rarity(term)) for term, it in columns.items()}
             marks.append(columns[name].impacts if name in columns else b'')
             scores.append(lexical.score(query, columns, size))
-        fused = await self._semantic.fuse(parsed, scores, indexes, store) if self._semantic else None
+        own = TermCounts.of(queries, indexes) if on_counted else TermCounts()
+        fused = None
+        if self._semantic:
+            fused = await self._semantic.fuse(parsed, scores, indexes, store, given=counts or TermCounts(), own=own)
+        if on_counted:
+            on_counted(own)
         return _hits(marks, fused or [lexical.matches(vector, size) for vector in scores], starts, accept)
 
 

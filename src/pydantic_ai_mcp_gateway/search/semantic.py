@@ -16,6 +16,7 @@ from pydantic_ai import Embedder
 from .._utils import logger
 from ..errors import ConfigurationError
 from . import lanes
+from .counts import TermCounts
 from .index import Index
 from .local import LocalEmbeddingModel
 from .pacer import in_thread
@@ -77,9 +78,19 @@ class SemanticScorer:
         self._paused_until = 0.0
 
     async def fuse(
-        self, queries: Sequence[Query], lexical: Sequence[int], indexes: Sequence[Index], store: Backend | None
+        self,
+        queries: Sequence[Query],
+        lexical: Sequence[int],
+        indexes: Sequence[Index],
+        store: Backend | None,
+        *,
+        given: TermCounts,
+        own: TermCounts,
     ) -> list[Iterator[tuple[int, float]]] | None:
-        """Each query's `(document, score)` pairs, best first; `None` if the embedder is of no use just now."""
+        """Each query's `(document, score)` pairs, best first; `None` if the embedder is of no use just now.
+
+        The similarities of these indexes are noted in `own`. Those that are `given` take their place in the mean.
+        """
         if monotonic() < self._paused_until:
             return None
         if not (self._local and (self._local.is_loading or self._tools.is_working)):
@@ -91,7 +102,7 @@ class SemanticScorer:
             vectors, matrices = await self._vectors(texts, indexes, store, self._deadline, lambda _: None)
             return await in_thread(
                 lambda: [
-                    _fuse(query, scores, _similarity(query, vectors, indexes, matrices))
+                    _fuse(query, scores, _similarity(query, vectors, indexes, matrices), given, own)
                     for query, scores in zip(queries, lexical, strict=True)
                 ]
             )
@@ -154,11 +165,18 @@ def _similarity(
     return np.concatenate(blocks).T
 
 
-def _fuse(query: Query, lexical: int, similarity: Floats) -> Iterator[tuple[int, float]]:
+def _fuse(
+    query: Query, lexical: int, similarity: Floats, given: TermCounts, own: TermCounts
+) -> Iterator[tuple[int, float]]:
     size = similarity.shape[1]
 
     # Models differ in how similar they find unrelated texts, so what counts is the lead over the mean.
-    lead = similarity - similarity.mean(axis=1, keepdims=True) if size > 1 else similarity
+    lead = similarity.copy()
+    for row, part in zip(lead, (query, *query.clauses), strict=True):
+        own.similarity[part.text] = float(row.sum()), size
+        total, count = given.similarity.get(part.text, own.similarity[part.text])
+        if count > 1:
+            row -= total / count
     peaks = np.maximum(lead.max(axis=1, keepdims=True), _MIN_LEAD)
     prominence = lead / (peaks**CLAUSE_EVENNESS * peaks[0] ** (1 - CLAUSE_EVENNESS))
     semantic = prominence[0]

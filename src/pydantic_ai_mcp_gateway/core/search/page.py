@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ...errors import UpstreamError
-from ...search import NAMED, Hit, Index, share_of_each, shortlist
+from ...search import NAMED, Hit, share_of_each, shortlist
 from ..views import PermittedTool
 
 
@@ -56,9 +56,6 @@ class SearchResult:
 
     listed: list[PermittedTool] = field(default_factory=list[PermittedTool])
     """Those tools themselves, in one gateway's search."""
-
-    indexes: list[Index] = field(default_factory=list[Index])
-    """Those that were searched, hints included."""
 
     unasked: list[str] = field(default_factory=list[str])
     """The upstreams whose lists were not current."""

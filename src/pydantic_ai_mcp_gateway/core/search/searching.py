@@ -20,7 +20,7 @@ from opentelemetry.trace import Span
 from ...caller import Caller
 from ...catalog import CatalogTool
 from ...connections import span
-from ...search import Hit, Ranker, distinct_queries
+from ...search import Hit, Ranker, TermCounts, distinct_queries
 from ..views import PermittedTool
 from .lists import SearchLists
 from .page import Match, ResultPage, SearchResult, is_wanted
@@ -34,6 +34,7 @@ async def search(
     *,
     only: Callable[[CatalogTool], bool] | None = None,
     is_alone: bool = True,
+    on_counted: Callable[[TermCounts], object] | None = None,
 ) -> SearchResult:
     """Fill a copy of the page with the best tools. `only` narrows those of the lists, beyond what policy does.
 
@@ -41,7 +42,7 @@ async def search(
     """
     queries = distinct_queries(queries)
     named = {name.lower() for name in lists.upstreams} & {query.lower() for query in queries}
-    collect = partial(_collect, ranker, lists, named, only)
+    collect = partial(_collect, ranker, lists, named, only, on_counted)
     while True:
         page = await blank.filled(queries, collect)
         unmatched = await page.unmatched(queries, named, collect) if is_alone else []
@@ -59,7 +60,6 @@ async def search(
             tools = await view.tools(filter(only, view.listing.tools))
             result.listings[view.upstream] = [tool.name for tool in tools]
             result.listed += [PermittedTool(view, tool) for tool in tools]
-    result.indexes = [view.listing.index for view in lists.views]
     return result
 
 
@@ -86,6 +86,7 @@ async def _collect(
     lists: SearchLists,
     named: set[str],
     only: Callable[[CatalogTool], bool] | None,
+    on_counted: Callable[[TermCounts], object] | None,
     queries: list[str],
     page: ResultPage,
 ) -> None:
@@ -96,7 +97,7 @@ async def _collect(
         return is_wanted(hit, views[hit.segment].upstream, queries, named)
 
     indexes = [view.listing.index for view in views]
-    for hit in await ranker.rank(queries, indexes, store=lists.gateway.store, accept=accept):
+    for hit in await ranker.rank(queries, indexes, store=lists.gateway.store, accept=accept, on_counted=on_counted):
         view = views[hit.segment]
         tool = view.listing.tools[hit.position]
         if only is not None and not only(tool):
