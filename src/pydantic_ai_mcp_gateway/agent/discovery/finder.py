@@ -87,7 +87,7 @@ class Finder:
         )
         survivors = await ask_for_matches(scope, search, needed, freshness.within)
         selection = survivors.selection
-        listings = _listings(survivors, queries)
+        listings = survivors.listings
         upstreams = {name.lower() for name in listings}
         collect = partial(self._collect, scope, survivors, queries, upstreams)
         page = await blank.filled(queries, collect)
@@ -110,7 +110,7 @@ class Finder:
         """Fill the page with the best tools for all the queries of the search, or for one of them."""
         selection = survivors.selection
         tools = {name: tool.tool_def for name, tool in selection.tools.items()}
-        handed_over = {*dict(survivors.hits), *survivors.listed}
+        handed_over = set(dict(survivors.hits)).union(*survivors.listings.values())
         others = _documents(
             selection, [it for it in tools.values() if it.name not in handed_over and scope.can_find(it)]
         )
@@ -181,21 +181,6 @@ def _is_one_ranking(survivors: Survivors, queries: Sequence[str]) -> bool:
     if sum(bool(report.hits) for report in survivors.selection.reports) > 1:
         return False
     return all(hit.by_name for name, hit in survivors.hits if name in queries)
-
-
-def _listings(survivors: Survivors, queries: Sequence[str]) -> dict[str, list[str]]:
-    """The tools of each upstream whose name is a query."""
-    selection, asked = survivors.selection, {query.lower() for query in queries}
-    listings: dict[str, list[str]] = {
-        upstream: [] for report in selection.reports for upstream in report.words if upstream.lower() in asked
-    }
-    for name in dict.fromkeys(survivors.listed):
-        about = selection.tools[name].tool_def.metadata or {}
-        # A wrapper may have dropped the metadata. Then the name is all that says whose tool this is.
-        owners = [it for it in listings if about.get('upstream', name[: len(it)]) == it]
-        for upstream in owners:
-            listings[upstream].append(name)
-    return listings
 
 
 def _documents(selection: Selection, tools: Iterable[ToolDefinition]) -> list[Document]:

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
+from ...catalog import Names
 from ...search import Hit
 from ..definitions import inner_name, signs_in_to
 from ..selection import SearchRequest, Selection, ToolRequest, select
@@ -47,7 +48,7 @@ class Survivors:
     hits: list[tuple[str, Hit]] = field(default_factory=list[tuple[str, Hit]])
     """Each gateway's matches, in its own order and with its scores."""
 
-    listed: list[str] = field(default_factory=list[str])
+    listings: dict[str, list[str]] = field(default_factory=dict[str, list[str]])
     """The tools of each upstream whose name is a query."""
 
 
@@ -72,7 +73,10 @@ async def ask_for_matches(scope: SearchScope, search: SearchRequest, needed: int
     survivors = Survivors(selection)
     for report in selection.reports:
         survivors.hits += [(outer, hit) for inner, hit in report.hits for outer in outer_names[inner]]
-        survivors.listed += [outer for inner in report.listed for outer in outer_names[inner]]
+        named = [upstream for upstream in report.words if upstream.lower() in map(str.lower, search.queries)]
+        for upstream in named:
+            listed = [inner for inner in report.listed if upstream in Names(named).owners(inner)]
+            survivors.listings.setdefault(upstream, []).extend(outer for it in listed for outer in outer_names[it])
     return survivors
 
 

@@ -10,10 +10,6 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic_ai.capabilities import ToolSearch
-from pydantic_ai.toolsets import (
-    FunctionToolset,
-)
 from pydantic_core import SchemaValidator, core_schema
 
 from ...caller import Caller
@@ -24,7 +20,6 @@ from ...core.views import PermittedTool
 from ...schemas.arguments import repair_arguments
 
 ANY_ARGUMENTS = SchemaValidator(core_schema.dict_schema(core_schema.str_schema(), core_schema.any_schema()))
-BUILT_IN_SEARCH = type(ToolSearch[Any]().get_wrapper_toolset(FunctionToolset[Any]()))
 ONLY_JUST_LOADED = 'has not run, because its definition has only just been loaded. Call it again.'
 
 
