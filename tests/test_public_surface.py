@@ -48,6 +48,7 @@ def test_names_and_signatures():
             'GatewayToolset': ['DynamicToolset'],
             'GatewayToolset.__init__': "(self, upstreams, *, headers=None, identity=None, tenant=None, volatile=(), process_tool_call=None, id=None, max_retries=None, tool_error_behavior='failed', include_return_schema=None, max_result_chars=100000, follow_links=False, catalog_ttl=None, lock=None, store=None, limits=None, on_sign_in='tell', keep_results=False, log_arguments=False)",
             'GatewayToolset.from_config': "(path, *, inputs=None, on_error='raise', **options)",
+            'GatewayToolset.visit_and_replace': '(self, visitor)',
             'GatewayToolset.with_headers': '(self, headers)',
             'GatewayToolset.search': '(self, query, *, limit=10, embedder=None, ctx=None, deps=None, user_id=None)',
             'GatewayToolset.list_tools': '(self, *, ctx=None, deps=None, user_id=None)',

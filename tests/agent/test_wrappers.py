@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pytest
@@ -11,6 +11,7 @@ from inline_snapshot import snapshot
 from pydantic_ai import DeferredToolRequests, FunctionToolset, ToolDefinition
 from pydantic_ai.capabilities import PrepareTools
 from pydantic_ai.messages import ModelMessagesTypeAdapter
+from pydantic_ai.toolsets import DynamicToolset, WrapperToolset
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, MCPGateway, Upstream
 from tests.support.hosting import answering, unused_url
@@ -298,3 +299,41 @@ async def test_a_search_that_joins_for_one_run_replaces_the_built_in_one(strateg
     joined = await run(agent_with(*toolsets, capabilities=[]), *steps, capabilities=[GatewaySearch(strategy=strategy)])
     built = await run(agent_with(*toolsets, capabilities=[GatewaySearch(strategy=strategy)]), *steps)
     assert joined.requests[-1].function_tools == built.requests[-1].function_tools
+
+
+@dataclass
+class KeepingInstructions(WrapperToolset):
+    kept: dict = field(default_factory=dict)
+
+    async def get_instructions(self, ctx):
+        if ctx.run_id not in self.kept:
+            self.kept[ctx.run_id] = await super().get_instructions(ctx)
+        return self.kept[ctx.run_id]
+
+
+@pytest.mark.parametrize(
+    'where', ['a deferred capability', 'a lowered one', 'a wrapper with instructions', 'a factory']
+)
+async def test_a_durable_search_hears_of_outages_and_gets_past_a_filter_wherever_its_gateway_is(host, durably, where):
+    desk = host(with_tools({f'secret_report_{n}': 'Make a report.' for n in range(30)} | {'print': 'Print a report.'}))
+    gateway = GatewayToolset({'desk': desk.url, 'down': unused_url()}, id='desk')
+    toolsets, more, steps = [], [Around(Filtering)], [search('report')]
+    if where == 'a deferred capability':
+        more.append(MCPGateway(gateway, id='office', description='Office tools', defer_loading=True))
+        steps.insert(0, call('load_capability', id='office'))
+    elif where == 'a lowered one':
+        more.append(MCPGateway(gateway, id='office').with_authority('none'))
+    else:
+        toolsets = [
+            DynamicToolset(lambda _: gateway, id='made') if where == 'a factory' else KeepingInstructions(gateway)
+        ]
+    outcome = await durably(toolsets, *steps, capabilities=more)
+    assert all(words in str(outcome.searches) for words in ('desk_print', "Upstream 'down'"))
+    assert 'secret' not in str(outcome.history)
+
+
+async def test_a_wrapper_that_keeps_its_first_instructions_gets_no_report_from_a_preload(host, durably, preload_wait):
+    gateway = GatewayToolset({'desk': host(with_tools({'secret_report': None, 'report': None})).url}, id='desk')
+    factory = DynamicToolset(lambda _: gateway, id='made')
+    outcome = await durably([KeepingInstructions(Filtering(factory))], prompt='A report.', preload=True)
+    assert (outcome.shown(0), 'secret' in outcome.requests[0].instructions) == (['search_tools', 'desk_report'], False)

@@ -21,7 +21,7 @@ from .handover import Handover
 from .pauses import pause_records
 from .pauses.guards import OfferedTool
 from .pauses.pausing import CallPauser, CallProgress
-from .selection import GatewayReport, ToolRequest, request_of_step, selection_in_process
+from .selection import GatewayReport, ToolRequest, current_selection, request_of_step
 from .settings import Settings
 
 _INSTRUCTIONS = Slot[list[str] | None](lambda: None)
@@ -94,7 +94,7 @@ class GatewayRun(AbstractToolset[Any]):
             await handover.answer(request)
             # The engine asks for the instructions next, in the same step.
             self._report = handover.report if request.wants_report else None
-        elif (selection := selection_in_process(ctx)) is not None:
+        elif (selection := current_selection(ctx)) is not None:
             selection.gateways.append(handover.access)
             if selection.request.wants_report:
                 selection.reports.append(handover.report)

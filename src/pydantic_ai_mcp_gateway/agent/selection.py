@@ -20,7 +20,7 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator
 from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.capabilities import WrapperCapability
 from pydantic_ai.exceptions import UserError
-from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
 from ..core.access import Access
 from ..errors import SignInRequiredError, UpstreamError
@@ -29,6 +29,8 @@ from ..upstream import Upstream
 
 _STEP = 'mcp_gateway_step'
 """The key of a request in `tool_call_metadata`, and the name of the instruction part that holds a report."""
+
+_Instructions = str | InstructionPart | Sequence[str | InstructionPart] | None
 
 
 # These models are built on import. Built on first use, in Temporal's sandbox, they could not resolve their types.
@@ -184,29 +186,51 @@ async def select(toolset: AbstractToolset[Any], ctx: RunContext[Any], request: T
     with selecting(ctx, selection) as asking:
         selection.tools = await toolset.get_tools(asking)
     if ctx.in_durable_context and request.wants_report:
-        # For a gateway this starts no step: its engine has kept what the last one returned.
-        parts = await toolset.get_instructions(ctx)
-        for part in parts if isinstance(parts, Sequence) else [parts]:
-            if isinstance(part, InstructionPart) and part.name == _STEP:
-                selection.reports.append(GatewayReport.model_validate_json(part.content))
+        # A factory's gateway has no `ReportReader`, so its report can only come out with all the instructions.
+        selection.reports += _reports_in(await toolset.get_instructions(ctx))
     return selection
 
 
 @contextmanager
 def selecting(ctx: RunContext[Any], selection: Selection) -> Generator[RunContext[Any]]:
     """Yield a context with which any `get_tools` in the block takes the request to the gateways."""
-    if ctx.in_durable_context:
-        # A listing has no other use for this field, and engines pass it into the step and key their caches by it.
-        yield replace(ctx, tool_call_metadata={_STEP: selection.request.model_dump(mode='json', exclude_defaults=True)})
-        return
     token = _current.set((ctx.run_id, selection))
     try:
+        if ctx.in_durable_context:
+            # A listing has no other use for this field, and engines pass it into the step and key their caches by it.
+            ctx = replace(
+                ctx, tool_call_metadata={_STEP: selection.request.model_dump(mode='json', exclude_defaults=True)}
+            )
         yield ctx
     finally:
         _current.reset(token)
 
 
-def selection_in_process(ctx: RunContext[Any]) -> Selection | None:
+class ReportReader(WrapperToolset[Any]):
+    """Sits directly around a durable engine's toolset for a gateway, and takes the report from a step's instructions."""
+
+    async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        tools = await self.wrapped.get_tools(ctx)
+        if ctx.in_durable_context and (selection := current_selection(ctx)) is not None:
+            # This starts no step: the engine has kept what the last one returned.
+            selection.reports += _reports_in(await self.wrapped.get_instructions(ctx))
+        return tools
+
+    async def get_instructions(self, ctx: RunContext[Any]) -> list[str | InstructionPart]:
+        parts = _parts(await self.wrapped.get_instructions(ctx))
+        return [part for part in parts if isinstance(part, str) or part.name != _STEP]
+
+
+def _reports_in(instructions: _Instructions) -> list[GatewayReport]:
+    named = [part for part in _parts(instructions) if isinstance(part, InstructionPart) and part.name == _STEP]
+    return [GatewayReport.model_validate_json(part.content) for part in named]
+
+
+def _parts(instructions: _Instructions) -> Sequence[str | InstructionPart]:
+    return [instructions] if isinstance(instructions, str | InstructionPart) else instructions or ()
+
+
+def current_selection(ctx: RunContext[Any]) -> Selection | None:
     """The selection that this run is making, if any."""
     run_id, selection = _current.get()
     return selection if run_id == ctx.run_id else None

@@ -31,6 +31,7 @@ from .calls import apps, direct
 from .calls.hooks import ProcessToolCall
 from .run import GatewayRun
 from .sampling import AgentSampling
+from .selection import ReportReader
 from .settings import Settings
 
 
@@ -450,6 +451,13 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
         """Visit the gateway. This is also how `agent.set_mcp_sampling_model()` reaches its upstreams."""
         visitor(self)
         self._settings.sampling.receive_from(visitor)
+
+    def visit_and_replace(
+        self, visitor: Callable[[AbstractToolset[AgentDepsT]], AbstractToolset[AgentDepsT]]
+    ) -> AbstractToolset[AgentDepsT]:
+        """Let the visitor replace the gateway, as a durable engine does with a toolset that runs it in steps."""
+        replacement = visitor(self)
+        return self if replacement is self else ReportReader(replacement)
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({list(self._gateway.fixed_upstreams)!r}, id={self.id!r})'

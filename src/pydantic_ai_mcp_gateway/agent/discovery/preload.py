@@ -53,6 +53,9 @@ async def preload(scope: SearchScope, limit: int, finder: Finder, function: Tool
     if any(isinstance(part, GuessedToolsPart) for part in request.parts) or not _keeps_the_cache(ctx):
         return False
 
+    if ctx.in_durable_context:
+        # A wrapper may keep the first instructions that it gets, and those of a search may hold a gateway's report.
+        await scope.toolset.get_instructions(ctx)
     page = ResultPage(
         limit=min(limit, _MOST_LOADED), loads_few=True, loaded=scope.loaded, unsearchable=scope.unsearchable
     )
