@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from inline_snapshot import snapshot
-from pydantic_ai import DeferredToolRequests, FunctionToolset, ToolDefinition
+from pydantic_ai import DeferredToolRequests, FunctionToolset, RunContext, ToolDefinition
 from pydantic_ai.capabilities import PrepareTools
 from pydantic_ai.messages import ModelMessagesTypeAdapter
 from pydantic_ai.toolsets import DynamicToolset, WrapperToolset
@@ -152,6 +152,7 @@ async def test_a_tool_that_has_lost_its_name_and_its_metadata_is_still_found_and
     bare = gateway_of(hosts).prepared(lambda ctx, tools: [ToolDefinition(name=it.name) for it in tools])
     outcome = await run(bare.prefixed('work'), search('forecast'), *[call('work_sky_forecast')] * 2)
     assert (outcome.found, outcome.answers) == ([['work_sky_forecast']], ['ran forecast'] * 2)
+    assert 'has no tools' not in str((await run(bare.prefixed('work'), search('sky'))).searches)
 
 
 async def test_the_stored_note_on_names_opens_and_is_written_alike(hosts):
@@ -337,3 +338,13 @@ async def test_a_wrapper_that_keeps_its_first_instructions_gets_no_report_from_a
     factory = DynamicToolset(lambda _: gateway, id='made')
     outcome = await durably([KeepingInstructions(Filtering(factory))], prompt='A report.', preload=True)
     assert (outcome.shown(0), 'secret' in outcome.requests[0].instructions) == (['search_tools', 'desk_report'], False)
+
+
+async def test_a_gateway_whose_capability_was_unloaded_is_not_searched():
+    def lock_up(ctx: RunContext) -> None:
+        ctx.unload_capability('office')
+
+    office = MCPGateway(GatewayToolset({'desk': with_tools(REPORTS)}), id='office', description='x', defer_loading=True)
+    agent = agent_with(tools=[lock_up], capabilities=[GatewaySearch(), office])
+    outcome = await run(agent, call('load_capability', id='office'), call('lock_up'), search('report'), search('desk'))
+    assert (outcome.found, 'desk_report' in str(outcome.searches)) == ([[], []], False)

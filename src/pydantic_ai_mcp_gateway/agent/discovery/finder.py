@@ -20,7 +20,7 @@ from ...caller import Caller
 from ...core.search.page import Match, ResultPage, SearchResult, is_wanted
 from ...core.search.searching import search_span
 from ...search import Document, Hit, Index, Ranker, TermCounts, distinct_queries
-from ..selection import SearchRequest, Selection, ToolRequest, UpstreamWords, select
+from ..selection import SearchRequest, Selection, ToolRequest, UpstreamWords
 from .matches import SPARE_MATCHES, SearchScope, Survivors, ask_for_matches
 from .results import Findings
 
@@ -145,7 +145,7 @@ class Finder:
         if self._has_embedder and scope.ctx.in_durable_context:
             if selection.reports:
                 request = ToolRequest(version=3, rank=(queries, documents), counts=counts)
-                return (await select(scope.toolset, scope.ctx, request)).reports[0].hits
+                return (await scope.select(request)).reports[0].hits
             _logger.warning('Ranking by words alone: in a durable run, the embedder runs in the steps of a gateway.')
             ranker = Ranker()
         store = selection.gateways[0].gateway.store if selection.gateways else None
@@ -167,7 +167,7 @@ async def _ask_strategy(
     function: ToolSearchFunc[Any], scope: SearchScope, queries: Sequence[str], page: ResultPage, freshness: Freshness
 ) -> tuple[SearchResult, Selection]:
     """Search with the application's own strategy function, which is given every tool's definition."""
-    selection = await select(scope.toolset, scope.ctx, ToolRequest(version=3, whole=True, within=freshness.within))
+    selection = await scope.select(ToolRequest(version=3, whole=True, within=freshness.within))
     definitions = {name: tool.tool_def for name, tool in selection.tools.items() if name not in scope.unsearchable}
     names = function(scope.ctx, queries, list(definitions.values()))
     for name in dict.fromkeys(await names if inspect.isawaitable(names) else names):

@@ -34,7 +34,8 @@ from ..results.conversion import as_tool_return
 from ..selection import ToolRequest, select
 from .by_name import TrialOffer
 from .history import ToolHistory, is_behind_a_gate
-from .toolset import SearchTool, is_gated
+from .matches import is_gated
+from .toolset import SearchTool
 
 _INVALID = re.compile(r'[^A-Za-z0-9_-]')
 _NEVER_THE_LAST = sys.maxsize

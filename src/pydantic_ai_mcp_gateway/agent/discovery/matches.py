@@ -34,6 +34,12 @@ class SearchScope:
     has_one_source: bool
     """Whether one gateway is known to have all that can be found."""
 
+    async def select(self, request: ToolRequest) -> Selection:
+        """Get the tools that the request asks for, less those of a capability that is not loaded."""
+        selection = await select(self.toolset, self.ctx, request)
+        selection.tools = {name: it for name, it in selection.tools.items() if not is_gated(self.ctx, it.tool_def)}
+        return selection
+
     def can_find(self, tool: ToolDefinition) -> bool:
         """Whether a search may load the tool as one of its matches."""
         return tool.name not in self.unsearchable and signs_in_to(tool) is None
@@ -56,7 +62,7 @@ async def ask_for_matches(scope: SearchScope, search: SearchRequest, needed: int
     """Ask until each gateway has the `needed` number of new matches that no wrapper stops, or has no more."""
     unrecognised: dict[str, ToolsetTool[Any]] = {}
     while True:
-        selection = await select(scope.toolset, scope.ctx, ToolRequest(version=3, search=search, within=within))
+        selection = await scope.select(ToolRequest(version=3, search=search, within=within))
         outer_names: dict[str, list[str]] = defaultdict(list)
         for name, tool in selection.tools.items():
             outer_names[inner_name(tool.tool_def) or name].append(name)
@@ -76,7 +82,9 @@ async def ask_for_matches(scope: SearchScope, search: SearchRequest, needed: int
         named = [upstream for upstream in report.words if upstream.lower() in map(str.lower, search.queries)]
         for upstream in named:
             listed = [inner for inner in report.listed if upstream in Names(named).owners(inner)]
-            survivors.listings.setdefault(upstream, []).extend(outer for it in listed for outer in outer_names[it])
+            passed = [outer for inner in listed for outer in outer_names[inner]]
+            if passed or not listed:  # Otherwise its tools may only have become unrecognisable.
+                survivors.listings.setdefault(upstream, []).extend(passed)
     return survivors
 
 
@@ -96,3 +104,14 @@ def _further_search(search: SearchRequest, answer: Selection, passed: set[str], 
         return None
     growth = min(_MAX_GROWTH, -(-needed // max(1, fewest)))
     return search.model_copy(update={'count': search.count * growth, 'hidden': [*search.hidden, *stopped]})
+
+
+def is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
+    """Whether the tool comes with loading its capability, and so is not for a search to find.
+
+    Loading a gateway only makes its tools searchable.
+    """
+    owner = ctx.capabilities.get(definition.capability_id or '')
+    if owner is None or owner.defer_loading is not True:
+        return False
+    return inner_name(definition) is None or definition.capability_id not in ctx.active_capability_ids

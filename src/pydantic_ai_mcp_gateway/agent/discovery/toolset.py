@@ -23,7 +23,7 @@ from ..selection import Selection, ToolRequest, selecting
 from .by_name import can_be_called_by_name
 from .finder import Finder, Freshness
 from .history import ToolHistory, has_calls_to_dispatch, loaded_by, words_of_the_user
-from .matches import SearchScope
+from .matches import SearchScope, is_gated
 from .names import KnownNames
 from .preload import preload
 
@@ -232,17 +232,6 @@ def _worth_the_whole_catalogue(ctx: RunContext[Any], history: ToolHistory) -> se
 
 def _changed(tool: ToolsetTool[Any], **changes: Any) -> ToolsetTool[Any]:
     return replace(tool, tool_def=replace(tool.tool_def, **changes))
-
-
-def is_gated(ctx: RunContext[Any], definition: ToolDefinition) -> bool:
-    """Whether the tool comes with loading its capability, and so is not for a search to find.
-
-    Loading a gateway only makes its tools searchable.
-    """
-    owner = ctx.capabilities.get(definition.capability_id or '')
-    if owner is None or owner.defer_loading is not True:
-        return False
-    return inner_name(definition) is None or definition.capability_id not in ctx.active_capability_ids
 
 
 def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
