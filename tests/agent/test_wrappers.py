@@ -12,9 +12,10 @@ from pydantic_ai import DeferredToolRequests, FunctionToolset, RunContext, ToolD
 from pydantic_ai.capabilities import PrepareTools
 from pydantic_ai.messages import ModelMessagesTypeAdapter
 from pydantic_ai.toolsets import DynamicToolset, WrapperToolset
+from pydantic_ai.ui.vercel_ai import VercelAIAdapter
 
 from pydantic_ai_mcp_gateway import GatewaySearch, GatewayToolset, MCPGateway, Upstream
-from tests.support.hosting import answering, unused_url
+from tests.support.hosting import answering, tool, unused_url
 from tests.support.model import Script, User, agent_with, call, run, search, user_header
 from tests.support.servers import with_tools
 from tests.support.wrappers import KEEPING_NAMES, Around, Filtering, Renaming, backwards
@@ -348,3 +349,33 @@ async def test_a_gateway_whose_capability_was_unloaded_is_not_searched():
     agent = agent_with(tools=[lock_up], capabilities=[GatewaySearch(), office])
     outcome = await run(agent, call('load_capability', id='office'), call('lock_up'), search('report'), search('desk'))
     assert (outcome.found, 'desk_report' in str(outcome.searches)) == ([[], []], False)
+
+
+@pytest.mark.parametrize('loaded_by', ['a search', 'a preload'])
+@pytest.mark.parametrize('is_durable', [False, True])
+async def test_a_renamed_tool_stays_loaded_in_a_history_that_a_browser_keeps(
+    hosts, durably, loaded_by, is_durable, preload_wait
+):
+    renamed = GatewayToolset({name: it.url for name, it in hosts.items()}, id='gateway').renamed(
+        {'outlook': 'sky_forecast'}
+    )
+    agent = agent_with(renamed, capabilities=[GatewaySearch(preload=loaded_by == 'a preload')])
+    first = await run(agent, *[search('forecast')] * (loaded_by == 'a search'), prompt='The forecast?')
+    history = VercelAIAdapter.load_messages(VercelAIAdapter.dump_messages(first.history))
+    if is_durable:
+        later = await durably([renamed], *[call('outlook')] * 3, history=history)
+    else:
+        later = await run(renamed, call('outlook'), message_history=history)
+    assert (later.shown(0), later.answers[0]) == (['search_tools', 'outlook'], 'ran forecast')
+
+
+async def test_a_durable_step_records_no_large_catalogue_to_look_for_a_tool_that_has_gone(host, durably):
+    server = answering(host(), list={'tools': [tool(f'item_{n}') for n in range(1_100)]})
+    history = (await run(GatewayToolset({'shop': with_tools({'refund': None})}), search('refund'))).history
+    outcome = await durably([GatewayToolset({'shop': server.url}, id='shop')], history=without_metadata(history))
+    assert (outcome.shown(0), b'item_' in outcome.stored) == (['search_tools'], False)
+
+
+async def test_a_name_that_a_wrapper_has_passed_from_one_tool_to_another_calls_the_other(hosts):
+    swapped = gateway_of(hosts).renamed({'sky_forecast': 'bank_pay_bill', 'outlook': 'sky_forecast'})
+    assert (await run(swapped, call('sky_forecast'), call('outlook'))).answers == ['ran pay_bill', 'ran forecast']

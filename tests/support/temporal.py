@@ -63,7 +63,7 @@ class Recorded(Outcome):
 def durable_runner(temporal):
     """Gives a function that runs scripted steps in a workflow. Calls that need approval get it."""
 
-    async def run(toolsets, *steps, prompt='Go.', capabilities=(), **options):
+    async def run(toolsets, *steps, prompt='Go.', capabilities=(), history=None, **options):
         outcome = Recorded(None)
         agent = Agent(
             replayable(*steps, on_request=lambda _, info: outcome.requests.append(info)),
@@ -74,7 +74,7 @@ def durable_runner(temporal):
         )
 
         async def job():
-            outcome.result = await agent.run(prompt)
+            outcome.result = await agent.run(prompt, message_history=history)
             if isinstance(asked := outcome.result.output, DeferredToolRequests):
                 answers = asked.build_results(approve_all=True, metadata=asked.metadata)
                 outcome.result = await agent.run(message_history=outcome.history, deferred_tool_results=answers)

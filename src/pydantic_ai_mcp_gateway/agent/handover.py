@@ -19,10 +19,14 @@ from ..errors import SignInRequiredError, UpstreamError, UpstreamStatusError
 from ..search import Document, Index, TermCounts
 from . import definitions
 from .pauses.guards import ANY_ARGUMENTS, OfferedTool
+from .pauses.pause_records import is_in_durable_step
 from .selection import GatewayReport, Outage, SearchRequest, ToolRequest, UpstreamWords, ranker_of
 from .settings import Settings
 
 _MOST_RANKED = 200
+_BYTES_AROUND_A_TOOL = 1_000
+_MOST_BYTES_IN_A_STEP = 1_000_000
+"""For a catalogue that is handed over only to look for a name. Temporal refuses twice as much, and ends the run."""
 
 
 @dataclass
@@ -47,18 +51,38 @@ class Handover:
     async def answer(self, request: ToolRequest) -> None:
         """Fill in `tools` and `report`."""
         self._is_shown = not request.for_calls and self.ctx.run_step > 0  # Step 0 resumes the calls that have paused.
+        names = await self._own_names(request.names, request.unsure)
         if request.rank is not None:
             await self._rank(*request.rank, request.counts)
         elif request.search is not None:
             await self._add_matches(request.search, request.within)
         elif request.near is not None:
-            await self._add_for_a_step([*request.names, *await self.access.near_names(request.near)])
+            await self._add_for_a_step([*names, *await self.access.near_names(request.near)])
         elif request.whole_cached:
-            await self._add_all(request.names, await self.access.cached_tools(None))
+            listed = await self.access.cached_tools(None)
+            if is_in_durable_step(self.ctx) and _size_in_a_step(listed) > _MOST_BYTES_IN_A_STEP:
+                await self._add_for_a_step(names)
+            else:
+                await self._add_all(names, listed)
         elif request.whole and (listed := await self.access.tools_within(request.within)) is not None:
-            await self._add_all(request.names, listed)
+            await self._add_all(names, listed)
         else:
-            await self._add_for_a_step(request.names)
+            await self._add_for_a_step(names)
+
+    async def _own_names(self, names: Sequence[str], unsure: Sequence[str]) -> list[str]:
+        own = dict(zip(unsure, await gather([self._without_prefix(name) for name in unsure]), strict=True))
+        return [own.get(name, name) for name in names]
+
+    async def _without_prefix(self, name: str) -> str:
+        """The longest end of the name that is a tool's here, or may be. A wrong pick comes out under another name."""
+        own = await self.access.upstreams()
+        for end in _ends(name):
+            if owners := own.names.owners(end):
+                listed = await self.access.cached_tools(owners)
+                is_listed = any(end in view.listing.by_name for view in listed.views)
+                if is_listed or listed.outages or await self.access.sign_ins.upstream_of(end):
+                    return end
+        return name
 
     async def _add_for_a_step(self, names: Sequence[str]) -> None:
         """Add the always-loaded tools from current lists, and the named ones from cached lists.
@@ -83,8 +107,10 @@ class Handover:
         for view in listed.views:
             self._add_found(PermittedTool(view, tool) for tool in await view.tools())
         await self._add_outages(listed.outages)
-        for name in sorted(self.ctx.discovered_tool_names):  # Under PydanticAI's own search, nothing else names them.
-            await self._add_sign_in_tool(name, listed.outages)
+        # Under PydanticAI's own search, nothing else names the sign-in tools that have been loaded.
+        for name in sorted(self.ctx.discovered_tool_names) if self.settings.on_sign_in == 'pause' else ():
+            for end in _ends(name):
+                await self._add_sign_in_tool(end, listed.outages)
 
     async def _add_matches(self, search: SearchRequest, within: float | None) -> None:
         known = set(search.known)
@@ -186,3 +212,13 @@ class Handover:
             toolset=self.toolset, tool_def=definition, max_retries=retries, args_validator=validator
         )
         return self.tools.setdefault(definition.name, tool)
+
+
+def _ends(name: str) -> list[str]:
+    """The name, and what is left of it after each underscore."""
+    words = name.split('_')
+    return ['_'.join(words[start:]) for start in range(len(words))]
+
+
+def _size_in_a_step(listed: ViewsAndOutages) -> int:
+    return sum(len(tool.usable) + _BYTES_AROUND_A_TOOL for view in listed.views for tool in view.listing.tools)

@@ -5,7 +5,7 @@ like any others, and says the rest in a `GatewayReport`.
 
 Within a process, both travel in a context variable. A durable engine runs a gateway in steps, which get only the run
 context and return only tools and instructions. There the request travels in the context, and the report comes back
-among the instructions. Engines store both, so a change to either needs a new `version`.
+among the instructions, for a `ReportReader`. Engines store both, so a change to either needs a new `version`.
 """
 
 from __future__ import annotations
@@ -64,6 +64,9 @@ class ToolRequest(BaseModel):
 
     version: Literal[1, 2, 3]
     names: list[str] = Field(default_factory=list[str])
+
+    unsure: list[str] = Field(default_factory=list[str])
+    """Those of the `names` that are as the model has them, perhaps with a wrapper's prefix."""
 
     for_calls: bool = False
     """The model has called some of the `names`, and will not be shown this answer."""
@@ -207,7 +210,7 @@ def selecting(ctx: RunContext[Any], selection: Selection) -> Generator[RunContex
 
 
 class ReportReader(WrapperToolset[Any]):
-    """Sits directly around a durable engine's toolset for a gateway, and takes the report from a step's instructions."""
+    """Sits directly around a durable engine's toolset for a gateway, and takes the report from its instructions."""
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         tools = await self.wrapped.get_tools(ctx)

@@ -58,7 +58,7 @@ class ToolCall(HookRunner):
             if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
                 raise
             # Only a result can load a tool, and a failure cannot.
-            return ToolReturn[str](f'The call failed: {refusal.message}', tools=refusal.tools)
+            return ToolReturn[str](f'The call failed: {refusal.message}', tools=[refusal.tool])
         except (ModelRetry, ToolFailed, ToolError) as failure:
             # Only now, so that hooks see all of a failure, and what they take out of it is not kept for the model.
             if isinstance(failure, ToolError):
@@ -242,7 +242,7 @@ class ToolCall(HookRunner):
         if writes and not error.may_have_run:
             said += f' A part of this call was sent all the same ({writes[-1]}), so check before you repeat it.'
         if self.settings.on_sign_in == 'pause' and (tool := await self.access.sign_ins.tool_for(error.upstream)):
-            return _SignInFirst(said, tool, self._prefix())
+            return _SignInFirst(said, self._prefix() + tool)
         return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
 
     def _prefix(self) -> str:
@@ -254,7 +254,6 @@ class ToolCall(HookRunner):
 class _SignInFirst(ToolFailed):
     """A call needs a sign-in, so the model is to call the upstream's sign-in tool."""
 
-    def __init__(self, said: str, tool: str, prefix: str) -> None:
-        super().__init__(f'{said} To ask them, call `{prefix}{tool}`.')
-        self.tools = list(dict.fromkeys([prefix + tool, tool]))
-        """The gateway hands the tool over for its own name, and PydanticAI shows it for the one that the model sees."""
+    def __init__(self, said: str, tool: str) -> None:
+        super().__init__(f'{said} To ask them, call `{tool}`.')
+        self.tool = tool

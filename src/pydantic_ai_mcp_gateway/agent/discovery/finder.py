@@ -68,7 +68,8 @@ class Finder:
                 result, selection = await _ask_strategy(function, scope, queries, page, freshness)
         result.outages = [outage.as_error() for report in selection.reports for outage in report.outages]
         findings = Findings(result, selection.tools)
-        scope.names.learn(selection.tools[name].tool_def for name in findings.mentioned)
+        scope.names.learn(selection.tools[match.name].tool_def for match in result.chosen)
+        scope.names.learn((selection.tools[name].tool_def for name in findings.mentioned), only_renamed=True)
         return findings
 
     async def _search(

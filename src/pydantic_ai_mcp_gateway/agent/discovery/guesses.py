@@ -205,7 +205,7 @@ async def _no_such_tool(name: str, ctx: RunContext[Any], tools: dict[str, Toolse
     for search in (tool for tool in tools.values() if isinstance(tool, SearchTool)):
         near = await select(search.scope.toolset, ctx, ToolRequest(version=3, near=name))
         candidates += [tool.tool_def for tool in near.tools.values()]
-        search.scope.names.learn(candidates)
+        search.scope.names.learn(candidates, only_renamed=True)
         if near.gateways:
             caller = near.gateways[0].caller
     known = [it.name for it in candidates if not (is_gated(ctx, it) or definitions.is_stand_in(it))]

@@ -33,7 +33,7 @@ class ToolHistory:
     """When each tool was last loaded or called. The tools are in the order of their first use."""
 
     found: set[str] = field(default_factory=set[str])
-    """The tools that a search or their own call has loaded."""
+    """The tools that a search, a preload or their own call has loaded."""
 
     behind_a_gate: set[str] = field(default_factory=set[str])
     """Those of them that PydanticAI was not told of. See `BEHIND_A_GATE`."""
@@ -65,7 +65,7 @@ class ToolHistory:
                     history.found.update(names)
                 elif isinstance(part, ToolAvailabilityDeltaPart):
                     names = part.tools_added
-                    history.found.update(history.last_calls.intersection(names))
+                    history.found.update(it for it in names if it in history.last_calls or not history.last_calls)
                     history.revealed.update(names)
                     history.withdrawn.update(part.tools_removed)
                     history.withdrawn.difference_update(names)

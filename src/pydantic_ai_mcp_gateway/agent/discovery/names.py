@@ -48,61 +48,40 @@ class KnownNames:
             request.metadata = {**(request.metadata or {}), _KEY: note}
             self._unnoted = {}
 
-    def learn(self, tools: Iterable[ToolDefinition]) -> None:
-        """Remember those of these tools that a wrapper has renamed."""
+    def learn(self, tools: Iterable[ToolDefinition], *, only_renamed: bool = False) -> None:
+        """Remember the inner names of the gateways' tools among these."""
         for tool in tools:
-            if (inner := inner_name(tool)) not in (None, tool.name):
-                self._remember(tool.name, inner)
+            inner = inner_name(tool)
+            if inner is None or inner == self._inner.get(tool.name) or (only_renamed and inner == tool.name):
+                continue
+            self._inner[tool.name] = self._unnoted[tool.name] = inner
 
     async def fetch(
         self, toolset: AbstractToolset[Any], ctx: RunContext[Any], names: Sequence[str], worth_all: Collection[str]
     ) -> Selection:
         """Get the toolset's tools, with those of the gateways that have these outer names.
 
-        A name that is not known is first taken for an inner one. If no such tool comes back, its ends are tried, which
-        finds a tool behind a prefix. Last, for the names that are `worth_all`, the whole catalogue passes the wrappers.
+        A name that is not known goes to the gateways as it is, and they look for it behind any prefix. If that does not
+        bring a name that is `worth_all`, the whole catalogue passes through the wrappers.
         """
-        for_calls = has_calls_to_dispatch(ctx.messages)
-        request = ToolRequest(version=3, names=[self.inner(name) for name in names], for_calls=for_calls)
+        unsure = [name for name in names if name not in self._inner]
+        request = ToolRequest(
+            version=3,
+            names=[self.inner(name) for name in names],
+            unsure=unsure,
+            for_calls=has_calls_to_dispatch(ctx.messages),
+        )
         selection = await select(toolset, ctx, request)
-        for name in names:
-            if name in selection.tools and name not in self._inner:
-                self._remember(name, inner_name(selection.tools[name].tool_def) or name)
+        self.learn(selection.tools[name].tool_def for name in unsure if name in selection.tools)
 
-        unknown = [name for name in names if name not in self._inner and name not in self._not_found]
-        if unknown:
-            # A gateway's own message may have loaded a tool by its inner name.
-            answered = {inner_name(tool.tool_def) for tool in selection.tools.values()}
-            unknown = [name for name in unknown if name not in answered]
-        if unknown:
-            asked = [end for name in names for end in (_ends(name) if name in unknown else [self.inner(name)])]
-            request = request.model_copy(update={'names': asked})
-            unknown = await self._look_for(unknown, selection, toolset, ctx, request)
-        if any(name in worth_all for name in unknown):
-            request = request.model_copy(update={'whole_cached': True})
-            unknown = await self._look_for(unknown, selection, toolset, ctx, request)
-        self._not_found.update(unknown)
+        missing = [name for name in unsure if name not in selection.tools]
+        if any(name in worth_all and name not in self._not_found for name in missing):
+            tools = (await select(toolset, ctx, request.model_copy(update={'whole_cached': True}))).tools
+            wanted = {*selection.tools, *missing}
+            selection.tools = {name: tool for name, tool in tools.items() if name in wanted}
+            self.learn(tools[name].tool_def for name in missing if name in tools)
+            self._not_found.update(name for name in missing if name not in tools)
         return selection
-
-    async def _look_for(
-        self,
-        names: list[str],
-        selection: Selection,
-        toolset: AbstractToolset[Any],
-        ctx: RunContext[Any],
-        request: ToolRequest,
-    ) -> list[str]:
-        """Add to the selection those of the names that the request brings, and return the others."""
-        tools = (await select(toolset, ctx, request)).tools
-        # The order is that of the new answer, which later steps will have too.
-        wanted = {*selection.tools, *names}
-        selection.tools = {name: tool for name, tool in tools.items() if name in wanted}
-        self.learn(tools[name].tool_def for name in names if name in tools)
-        return [name for name in names if name not in tools]
-
-    def _remember(self, outer: str, inner: str) -> None:
-        if self._inner.get(outer) != inner:
-            self._inner[outer] = self._unnoted[outer] = inner
 
 
 def _note_of(message: ModelMessage) -> dict[str, str]:
@@ -111,9 +90,3 @@ def _note_of(message: ModelMessage) -> dict[str, str]:
             return {outer: inner for outer, inner in names.items() if isinstance(inner, str)}
         case _:
             return {}
-
-
-def _ends(name: str) -> list[str]:
-    """The name, and what is left of it after each underscore."""
-    words = name.split('_')
-    return ['_'.join(words[start:]) for start in range(len(words))]

@@ -48,9 +48,9 @@ class Findings:
 
     @property
     def mentioned(self) -> list[str]:
-        """The names of all the tools that the model may hear of."""
+        """The tools beside the matches to load that the model may hear of."""
         listed = [name for names in self.result.listings.values() for name in names]
-        return [*(match.name for match in self.result.chosen), *self.named, *self.sign_in_tools.values(), *listed]
+        return [*self.named, *self.sign_in_tools.values(), *listed]
 
     def named_lines(self) -> list[str]:
         """One line for each of the `named`, with a short description."""

@@ -221,13 +221,10 @@ class SearchToolset(WrapperToolset[Any]):
 
 def _worth_the_whole_catalogue(ctx: RunContext[Any], history: ToolHistory) -> set[str]:
     """The names to look for in the whole catalogue, if nothing says what their gateway calls them."""
-    if ctx.in_durable_context:
-        # An engine stores all that a step returns, and may refuse that much. Only a paused call is worth the risk.
-        return history.found & history.last_calls if ctx.run_step == 0 else set()
-    worth = history.found - history.withdrawn
-    if has_calls_to_dispatch(ctx.messages):
-        worth |= history.last_calls - history.revealed
-    return worth
+    calls = history.last_calls if has_calls_to_dispatch(ctx.messages) else set[str]()
+    loaded = history.found - (history.withdrawn - calls)
+    # An engine stores all that a step returns, which is too much for each name that a model may make up.
+    return loaded if ctx.in_durable_context else loaded | (calls - history.revealed)
 
 
 def _changed(tool: ToolsetTool[Any], **changes: Any) -> ToolsetTool[Any]:
