@@ -13,8 +13,8 @@ from pydantic_ai import ApprovalRequired, DeferredToolResults, ToolApproved, Wra
 from pydantic_ai.capabilities import AbstractCapability
 from pydantic_ai.messages import ModelRequest, ModelResponse, ToolCallPart
 
-from pydantic_ai_mcp_gateway import CredentialsError, GatewaySearch
-from tests.support.authorization import sign_in
+from pydantic_ai_mcp_gateway import CredentialsError, GatewaySearch, GatewayToolset, Upstream
+from tests.support.authorization import oauth_app, sign_in
 from tests.support.model import User, call, eventually, run, search, use
 from tests.support.paused_runs import DEALS, DELETE, gateway_to, pausing, resume, sign_ins
 
@@ -174,3 +174,17 @@ async def test_a_name_that_the_model_makes_up_before_a_sign_in_does_not_become_a
     outcome = await run(agent, call('crm_launch_rockets'), search('launch rockets'), user_id='ada')
     assert 'crm_sign_in' in outcome.answers[0]
     assert (outcome.found, sorted(outcome.shown(-1))) == ([['crm_sign_in']], ['crm_sign_in', 'search_tools'])
+
+
+@pytest.mark.parametrize('since', ['signed in', 'lost the server'])
+async def test_the_sign_in_tool_is_not_offered_or_found_once_it_is_of_no_use(modern_crm, since):
+    urls = [modern_crm.url]
+    gateway = GatewayToolset({'crm': Upstream(lambda ctx: urls[-1], auth=oauth_app())}, on_sign_in='pause')
+    first = await run(pausing(gateway), search('hello there'), user_id='ada')
+    assert first.shown(1) == ['search_tools', 'crm_sign_in']
+    if since == 'signed in':
+        await sign_in(gateway, 'ada')
+    else:
+        urls.append(None)
+    later = await run(pausing(gateway), search('hello there'), message_history=first.history, user_id='ada')
+    assert (later.shown(0), later.shown(1), later.found) == (['search_tools'], ['search_tools'], [[]])

@@ -116,8 +116,8 @@ class CallerSignIns:
 
         It is false if the store cannot be read. The request that follows then reports the problem.
         """
-        route = await self._tools.route(upstream)
-        if (auth := route.user_auth) is None or not route.has_consent_page:
+        route = next(iter(await self._tools.routes([upstream])), None)
+        if route is None or (auth := route.user_auth) is None or not route.has_consent_page:
             return False
         try:
             return await would_sign_in_help(auth)
