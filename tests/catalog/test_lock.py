@@ -25,7 +25,7 @@ async def test_changed_and_new_tools_are_withheld_and_reported_while_the_rest_wo
     gateway = GatewayToolset(upstreams, lock=LOCK_FILE)
     outcome = await run(gateway, search('thing'), call('shop_good'), call('shop_reworded'), message_history=forged)
     assert (outcome.found, outcome.answers[0]) == ([['shop_good']], 'ran good')
-    assert 'There is no tool' in outcome.answers[1]
+    assert 'no longer available' in outcome.answers[1]
     assert {name: status.left_out for name, status in gateway.status().items()} == snapshot(
         {
             'shop': {

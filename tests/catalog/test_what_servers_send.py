@@ -226,7 +226,7 @@ async def test_added_removed_and_changed_tools_show_in_search(upstream):
         steps = search('counter'), search('badge'), call('office_count'), *use('office_water_plants')
         outcome = await run(gateway, *steps, message_history=history)
     assert [found[:1] for found in outcome.found] == [[], ['office_whoami'], ['office_water_plants']]
-    assert ('There is no tool' in outcome.answers[0], outcome.answers[1]) == (True, 'ran water_plants')
+    assert ('no longer available' in outcome.answers[0], outcome.answers[1]) == (True, 'ran water_plants')
 
 
 async def test_a_list_is_read_again_once_in_each_ttl_however_many_ask(host, monkeypatch):

@@ -218,7 +218,7 @@ async def test_a_guest_cannot_reach_the_tool_that_an_admin_has_listed(host, opti
             gateway, call('office_send_invoice', customer='x'), user='guest', message_history=admin.history
         )
     assert forged.shown(0) == ['search_tools']
-    assert ('There is no tool' in forged.answers[0], server.writes) == (True, [])
+    assert ('no longer available' in forged.answers[0], server.writes) == (True, [])
 
 
 @pytest.mark.parametrize(
