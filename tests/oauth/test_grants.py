@@ -22,6 +22,8 @@ from pydantic_ai_mcp_gateway import (
 from pydantic_ai_mcp_gateway._utils import digest
 from tests.support.authorization import deals, oauth_app, sign_in
 from tests.support.hosted import TOKEN_EXCHANGE, Hosted
+from tests.support.model import run
+from tests.support.paused_runs import DEALS, SIGN_IN, pausing, resume, sign_ins
 from tests.support.served_sign_in import PUBLIC_URL, served
 
 TOOL = 'crm_list_open_deals'
@@ -149,3 +151,17 @@ async def test_a_sign_out_closes_only_that_users_sessions(kind):
             hers, his, his_again = [it.headers['mcp-session-id'] for it in crm.seen if it.method == 'tools/call']
             ended = [it.headers['mcp-session-id'] for it in crm.seen if it.verb == 'DELETE']
             assert (ended, his_again) == ([hers], his)
+
+
+async def test_a_run_pauses_for_the_applications_own_login_when_that_ends_after_the_search(hosted):
+    def end_the_login():
+        lapsed.add('ada')
+        hosted.revoke()
+
+    lapsed = set()
+    agent = pausing(GatewayToolset(with_grant(hosted, lapsing(lapsed)), on_sign_in='pause'))
+    paused = await run(agent, DEALS[0], end_the_login, DEALS[1], SIGN_IN, user_id='ada')
+    assert ('crm_sign_in' in paused.shown(2), sign_ins(paused)) == (True, ['crm'])
+    lapsed.clear()
+    resumed = await resume(agent, paused, DEALS[1])
+    assert (resumed.answers[1:], 'crm_sign_in' in resumed.shown(0)) == (['deals of ada'], False)

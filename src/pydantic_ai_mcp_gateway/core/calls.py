@@ -27,7 +27,7 @@ from .. import _compat
 from ..caller import Caller
 from ..catalog import Audience, CatalogTool
 from ..connections import Request, observed
-from ..errors import ConfigurationError, NotApprovedError, UpstreamError
+from ..errors import ConfigurationError, NotApprovedError, SignInRequiredError, UpstreamError
 from ..identity import Layer, Route
 from ..identity.redaction import Redactor, is_sure_name, redacted, secrets_in_arguments
 from ..transports import Exchange, ProtocolError, says_unknown_tool
@@ -202,9 +202,10 @@ async def _send(
         _capture(route.caller, span, 'gen_ai.tool.call.arguments', _loggable(found, arguments, call))
         try:
             result = await tools.gateway.connections.request(route, request)
-        except ProtocolError as error:
-            operation.set({'rpc.response.status_code': str(error.rpc_code)})
-            if error.is_unknown_tool or error.is_header_mismatch:
+        except (ProtocolError, SignInRequiredError) as error:
+            if isinstance(error, ProtocolError):
+                operation.set({'rpc.response.status_code': str(error.rpc_code)})
+            if _outdates_the_list(error, route):
                 forget_list()
             raise
         if result.is_error:
@@ -218,6 +219,12 @@ async def _send(
             with suppress(ConfigurationError):  # The call has run, so its result must not be lost.
                 await Results(tools).note_links(route.name, uris)
         return result
+
+
+def _outdates_the_list(error: ProtocolError | SignInRequiredError, route: Route) -> bool:
+    if isinstance(error, ProtocolError):
+        return error.is_unknown_tool or error.is_header_mismatch
+    return not route.has_consent_page  # No store shows that a grant has ended, but the next listing will.
 
 
 def _loggable(found: PermittedTool, arguments: dict[str, Any], call: Call) -> dict[str, Any]:
