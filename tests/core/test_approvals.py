@@ -456,3 +456,11 @@ async def test_two_runs_with_the_same_ids_do_not_share_a_pause():
     bo = await go(user_id='bo')
     bo_is_done.set()
     assert (bo.output, type((await ada).output)) == ('done', DeferredToolRequests)
+
+
+async def test_a_call_runs_at_once_if_its_tool_has_only_become_read_only(host):
+    tools = [tool('forecast')]
+    sky = answering(host(), list=lambda _: {'tools': tools}, call=text('Rain.'))
+    gateway = GatewayToolset({'sky': Upstream(sky.url, always_load='*')}, catalog_ttl=0)
+    outcome = await run(gateway, lambda: tools.__setitem__(0, tool('forecast', read_only=True)), call('sky_forecast'))
+    assert outcome.answers == ['Rain.']

@@ -64,7 +64,11 @@ class OfferedTool:
         if self.found is None:
             return True
         offered = self.found.tool
-        return offered.sent != current.sent and offered.definition().annotations != current.definition().annotations
+        if offered.sent == current.sent:
+            return False
+        before, now = _hints(offered), _hints(current)
+        # A guard that has let a write pass would let the same call pass as a read.
+        return now not in (before, before | {'read_only_hint': True})
 
     async def approval(self, arguments: dict[str, Any]) -> Approval:
         """What a person agrees to, when a guard or a hook asks them about this call."""
@@ -86,6 +90,11 @@ class OfferedTool:
             repaired = {aliases.get(name, name): value for name, value in tool.arguments(arguments).items()}
         # A guard may rely on a key that the model has sent, so what is to be left out goes only later.
         return {**arguments, **repaired} if repaired.keys() <= arguments.keys() else repaired
+
+
+def _hints(tool: CatalogTool) -> dict[str, Any]:
+    annotations = tool.definition().annotations
+    return {} if annotations is None else annotations.model_dump(exclude_none=True)
 
 
 def set_by_hooks(args: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
