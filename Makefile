@@ -4,12 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 NODE_PACKAGES := tests/node/node_modules/.package-lock.json
+NEWEST_HARNESS := 0.81.0
 PYTEST := pytest --quiet --numprocesses 3 --dist worksteal -rs
 
 export PYDANTIC_AI_NO_VERSION_CHECK := 1
 export FASTMCP_CHECK_FOR_UPDATES := off
 
-.PHONY: demo test test-lowest test-newest test-prefect test-tasks conformance coverage lint format docs bench soak node
+.PHONY: demo test test-lowest test-newest test-prefect test-tasks test-harness conformance coverage lint format docs bench soak node
 
 demo: $(VENV)/.package $(if $(MODEL),$(VENV)/.models)
 	@$(BIN)/python examples/demo.py $(MODEL)
@@ -39,6 +40,12 @@ test-prefect: $(VENV)/.test $(VENV)-prefect/.package
 test-tasks: $(VENV)-tasks/.package
 	$(VENV)-tasks/bin/python -c 'import fastmcp_tasks'
 	$(VENV)-tasks/bin/python -m pytest --quiet tests/connections/test_tasks.py
+
+# `make test` has the harness that installs beside our PydanticAI. This has the newest. The import fails where the tests
+# of `ToolBridge` would be skipped.
+test-harness: $(VENV)-harness/.package
+	$(VENV)-harness/bin/python -c 'from pydantic_ai_harness import CodeMode, SubAgents, ToolBridge'
+	$(VENV)-harness/bin/python -m $(PYTEST) tests/ecosystem
 
 # The official suite for MCP clients, with the toolset as the client.
 conformance: $(VENV)/.test $(NODE_PACKAGES)
@@ -114,4 +121,11 @@ $(VENV)-tasks/.package: pyproject.toml constraints.txt $(VENV)/.test
 	$(PYTHON) -m venv --clear $(@D)
 	$(BIN)/uv pip install --quiet --python $(@D) --editable . 'pydantic-ai-slim[mcp-tasks]' fastmcp-tasks==4.1.8 \
 		$(shell grep -E '^(pydantic-ai-slim|mcp|psutil|pytest|pytest-timeout)==' constraints.txt)
+	touch $@
+
+# The newest harness pins an earlier PydanticAI exactly. `--no-deps` overrides that, and the test group has all that it needs.
+$(VENV)-harness/.package: Makefile pyproject.toml constraints.txt $(VENV)/.test
+	$(PYTHON) -m venv --clear $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --constraint constraints.txt --editable . --group test
+	$(BIN)/uv pip install --quiet --python $(@D) --no-deps pydantic-ai-harness==$(NEWEST_HARNESS)
 	touch $@
