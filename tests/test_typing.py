@@ -19,6 +19,7 @@ OPTIONS = """
 from dataclasses import dataclass
 
 from pydantic_ai import RunContext
+from pydantic_ai.capabilities import MCP
 from pydantic_ai.mcp import MCPToolset
 
 from pydantic_ai_mcp_gateway import GatewayToolset, InboundRequest, ToolOverride, Upstream, create_gateway
@@ -38,8 +39,12 @@ Upstream[Deps]('', tools={'a': ToolOverride(arguments=lambda ctx: {'a': ctx.deps
 GatewayToolset[Deps]({'a': Upstream('', headers=lambda ctx: {'a': ctx.deps.user}), 'b': Upstream('', headers=of_a_run)})
 create_gateway({'a': Upstream('', headers=lambda request: {'a': request.headers['b']})})
 create_gateway({'a': Upstream('', headers=of_a_request)})
+GatewayToolset[Deps]({'a': MCP('', headers=of_a_run), 'b': Upstream(MCP('', authorization_token=lambda ctx: ctx.deps.user))})
+GatewayToolset[Deps]([MCP('', id='a'), MCPToolset('', id='b')])
+create_gateway({'a': MCP('')})
 
 Upstream[Deps]('', headers=lambda ctx: {'a': ctx.deps.usr})  # wrong
+Upstream[str](MCP('', headers=of_a_run))  # wrong
 Upstream[str]('', headers=of_a_run)  # wrong
 Upstream[Deps]('', deny=lambda ctx: True)  # wrong
 """

@@ -11,6 +11,7 @@ import httpx2
 from mcp.client.oauth import OAuthApp
 from mcp.types import Tool
 from pydantic_ai import RunContext
+from pydantic_ai.capabilities import MCP
 from pydantic_ai.mcp import MCPToolsetClient
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 from typing_extensions import TypeVar
@@ -40,7 +41,7 @@ PerCaller: TypeAlias = Callable[[_Context[DepsT]], T | Awaitable[T]]
 
 Auth: TypeAlias = str | httpx.Auth | httpx2.Auth | OAuthApp
 Scope: TypeAlias = Literal['conversation', 'user', 'shared']
-Source: TypeAlias = MCPToolsetClient | AbstractToolset[Any] | PerCaller[DepsT, AbstractToolset[Any] | None]
+Source: TypeAlias = MCPToolsetClient | MCP[DepsT] | AbstractToolset[Any] | PerCaller[DepsT, AbstractToolset[Any] | None]
 _Verdict: TypeAlias = bool | Awaitable[bool]
 ToolFilter: TypeAlias = str | Sequence[str] | Callable[[_Context[DepsT], Tool], _Verdict]
 ApprovalRule: TypeAlias = str | Sequence[str] | Callable[[_Context[DepsT], Tool, dict[str, Any]], _Verdict]
@@ -90,7 +91,8 @@ class Upstream(Generic[DepsT]):
     source: Source[DepsT] = field(repr=False)
     """Anything that `MCPToolset` takes, an `MCPToolset`, or a `DynamicToolset` or function that returns one.
 
-    The function returns `None` where this user has no such server.
+    The function returns `None` where this user has no such server. PydanticAI's `MCP(...)` capability is a source too,
+    and brings its options with it.
     """
 
     _: KW_ONLY
@@ -192,7 +194,7 @@ def bullet_list(upstreams: Mapping[str, Upstream]) -> str:
     return '\n'.join(' '.join(line.split()) for line in lines)
 
 
-Upstreams: TypeAlias = Mapping[str, Source[DepsT] | Upstream[DepsT]] | Sequence[AbstractToolset[Any]]
+Upstreams: TypeAlias = Mapping[str, Source[DepsT] | Upstream[DepsT]] | Sequence[AbstractToolset[Any] | MCP[DepsT]]
 
 
 def name_upstreams(upstreams: object) -> dict[str, Upstream]:
@@ -223,7 +225,9 @@ def name_upstreams(upstreams: object) -> dict[str, Upstream]:
 def _name_toolset(toolset: Any) -> tuple[str, Any]:
     if isinstance(toolset, PrefixedToolset):  # What `load_mcp_toolsets` returns.
         return toolset.prefix, cast(Any, toolset).wrapped
-    if isinstance(toolset, AbstractToolset) and toolset.id:
+    if isinstance(toolset, MCP) and isinstance(toolset.tool_prefix, str):
+        return toolset.tool_prefix, cast(Any, toolset)
+    if isinstance(toolset, AbstractToolset | MCP) and toolset.id:
         return toolset.id, cast(Any, toolset)
     raise ConfigurationError('The list of upstreams holds something without an `id`. Give it one, or pass a mapping.')
 

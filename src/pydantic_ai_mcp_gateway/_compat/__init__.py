@@ -20,6 +20,7 @@ from mcp.shared.dispatcher import ProgressFnT
 from pydantic import BaseModel
 from pydantic_ai import RunContext, ToolAvailabilityDeltaEvent, ToolAvailabilityDeltaPart
 from pydantic_ai import mcp as pydantic_ai_mcp
+from pydantic_ai.capabilities import MCP
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import ToolsetTool
@@ -79,6 +80,25 @@ def has_credential_functions(toolset: MCPToolset[Any]) -> bool:
 def own_http_client(toolset: MCPToolset[Any]) -> object | None:
     """The client that was passed as `MCPToolset(http_client=...)`. The transport has only a proxy for it."""
     return toolset._client_options['http_client'] if toolset._client_options else None
+
+
+# Upstreams that are given as `MCP(...)`.
+
+
+def authority_of(capability: MCP[Any]) -> str:
+    """The capability's authority. The public `authority` is its class's, which `with_authority` does not change."""
+    return capability._effective_authority
+
+
+def local_url(capability: MCP[Any]) -> str | None:
+    """The URL to which it sends its credentials, or `None` if it was given a client, a server or a toolset instead.
+
+    The public `local` is a toolset in both cases.
+    """
+    given = capability._declared_local
+    if isinstance(given, str):
+        return given
+    return capability.url if given is None or given is True else None
 
 
 # Upstreams over HTTP.

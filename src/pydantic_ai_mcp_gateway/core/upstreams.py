@@ -12,6 +12,7 @@ from ..catalog import Lock, Names
 from ..errors import ConfigurationError
 from ..identity import Endpoint, Router
 from ..identity.principal import USERS_LOOK_ALIKE
+from ..mcp_capability import translate_capability
 from ..state import Slot
 from ..upstream import name_upstreams
 from .policy import Policy, Reviews
@@ -23,7 +24,7 @@ class UpstreamSet:
     def __init__(
         self, given: object, lock: Lock | None, reviews: Reviews, endpoints: Memo[object, Endpoint] | None = None
     ) -> None:
-        self.upstreams = name_upstreams(given)
+        self.upstreams = {name: translate_capability(name, it) for name, it in name_upstreams(given).items()}
         self.names = Names(self.upstreams)
         self.policies = {name: Policy(name, upstream, lock, reviews) for name, upstream in self.upstreams.items()}
         self.routers = {

@@ -22,6 +22,7 @@ from fastmcp.client.transports.config import MCPConfigTransport
 from fastmcp.mcp_config import MCPConfig
 from mcp.client.session import SamplingFnT
 from pydantic import AnyUrl
+from pydantic_ai.capabilities import MCP
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.toolsets import AbstractToolset, PrefixedToolset
 
@@ -154,6 +155,11 @@ def as_toolset(name: str, source: Any) -> MCPToolset[Any]:
         source = cast(Any, source).wrapped
     if isinstance(source, MCPToolset):
         return cast(MCPToolset[Any], source)
+    if isinstance(source, MCP):
+        raise ConfigurationError(
+            f'The source function of upstream {name!r} returned an `MCP(...)`, whose options would be lost. '
+            'Return an `MCPToolset`, or return the `MCP(...)` in a mapping from a function that gives all upstreams.'
+        )
     if isinstance(source, AbstractToolset):
         raise ConfigurationError(
             f'Upstream {name!r} is a {type(cast(object, source)).__name__}. Pass the `MCPToolset` itself, and either '
