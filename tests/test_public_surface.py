@@ -93,7 +93,7 @@ def test_names_and_signatures():
             'ToolOverride': ['Generic'],
             'ToolOverride.__init__': '(self, *, description=None, keywords=(), arguments=None)',
             'Upstream': ['Generic'],
-            'Upstream.__init__': "(self, source, *, description=None, headers=None, auth=None, env=None, allow=None, deny=None, approval=None, always_load=(), required=False, timeout=None, connect_timeout=None, catalog='per_user', catalog_ttl=None, scope=None, tools=None, public_only=False)",
+            'Upstream.__init__': "(self, source, *, description=None, headers=None, auth=None, env=None, allow=None, deny=None, approval=None, always_load=(), include_skills=False, required=False, timeout=None, connect_timeout=None, catalog='per_user', catalog_ttl=None, scope=None, tools=None, public_only=False)",
             'UpstreamError': ['GatewayError'],
             'UpstreamError.__init__': '(self, upstream, reason, detail=None)',
             'UpstreamStatus': ['object'],

@@ -129,6 +129,12 @@ class Upstream(Generic[DepsT]):
     always_load: str | Sequence[str] = ()
     """Globs of the tools that the model sees without a search."""
 
+    include_skills: bool = False
+    """Make the server's skills searchable beside its tools, if it has MCP's Skills extension.
+
+    Each is a read-only tool that loads the skill. The other options and the lock file know it as `skill:<name>`.
+    """
+
     required: bool = False
     """Fail the run before its first model request when this upstream is down, or one of its functions raises."""
 
@@ -175,6 +181,7 @@ class Upstream(Generic[DepsT]):
             _check_type(f'tools[{name!r}]', override, ToolOverride, 'a `ToolOverride`')
         _check_choice('catalog', self.catalog, ('per_user', 'shared'))
         _check_choice('scope', self.scope, ('conversation', 'user', 'shared', None))
+        _check_choice('include_skills', self.include_skills, (True, False))
         _check_choice('required', self.required, (True, False))
         _check_type('description', self.description, str | None, 'a string')
         for option in ('timeout', 'connect_timeout', 'catalog_ttl'):

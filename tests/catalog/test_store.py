@@ -99,7 +99,7 @@ async def test_a_damaged_entry_costs_one_listing(host, tmp_path, damage, caplog)
     await fresh().search('whoami')
     (path,) = entries(tmp_path)
     entry = json.loads(path.read_text())
-    entry['value'] |= {'tools': '[]'} if damage == 'cut' else {'version': 2}
+    entry['value'] |= {'tools': '[]'} if damage == 'cut' else {'version': 3}
     path.write_text('\0{' if damage == 'garbage' else json.dumps(entry))
     for _ in range(2):
         assert await fresh().search('whoami')

@@ -27,7 +27,7 @@ from .empty_lists import EmptyLists
 from .entries import Entry, EntryCache
 from .listing import Listing
 from .names import Names
-from .paging import RawList, read_pages
+from .paging import RawList, read_pages, with_skills
 from .store import ListStore
 
 _DEFAULT_TTL = 60.0
@@ -342,6 +342,9 @@ class Catalog:
             else:
                 async with self._connections.pool.turn_to_list(route):
                     pages = await read_pages(self._connections, route, 'tools/list')
+            if route.upstream.include_skills:
+                async with self._connections.pool.turn_to_list(route):
+                    pages = await with_skills(self._connections, route, pages)
             is_own = toolset.include_instructions and not _is_shared_by_distinct_users(route)
             instructions = await self.read_instructions(route) if is_own else None
         except UpstreamStatusError as error:
@@ -377,11 +380,15 @@ class Catalog:
 
         async def build() -> Listing:
             about, names = upstream.description or '', Names([route.name, *route.overlapping_names])
+            overrides = upstream.tools or {}
+            skills = pages.skills and pages.skills.items
             listing = await Listing.build(
-                route.name, about, pages.items, names, limits, upstream.tools or {}, runs_tasks=runs_tasks
+                route.name, about, pages.items, names, limits, overrides, runs_tasks=runs_tasks, skills=skills
             )
+            listing.is_complete = pages.is_complete
+            if pages.skills is not None and pages.skills.incomplete is not None:
+                listing.left_out['(skills)'] = f'asked for them, it {pages.skills.incomplete}'
             if pages.incomplete is not None:
-                listing.is_complete = False
                 listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'
             with self._lock:
                 return self._listings.setdefault(key, listing)

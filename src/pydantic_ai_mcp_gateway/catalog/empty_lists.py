@@ -15,7 +15,7 @@ from ..connections import ConnectionManager, Request
 from ..errors import UpstreamError
 from ..identity import Route
 from ..transports import LISTINGS, Exchange
-from .paging import read_pages
+from .paging import RawList, read_pages
 from .store import ListStore, StoredList
 
 
@@ -42,7 +42,7 @@ class EmptyLists:
         if (store := self._store_for(route)) is None:
             return
         if is_empty:
-            await store.save(_key(route, method), StoredList.of([], ttl=None, instructions=None))
+            await store.save(_key(route, method), StoredList.of(RawList([]), instructions=None))
         else:
             await store.forget(_key(route, method))
 
@@ -55,7 +55,7 @@ class EmptyLists:
         if (store := self._store_for(route)) is None or self._connections.pool.would_start_process(route):
             return
         declared = await self._connections.request(route, Request(send=read, repeatable=True, is_listing=True))
-        for method in LISTINGS.keys() - {'tools/list'} if declared is not None else ():
+        for method in LISTINGS.keys() - {'tools/list', 'skills/list'} if declared is not None else ():
             if getattr(declared, method.partition('/')[0]) is None:
                 await self.note(route, method, is_empty=True)
             elif await store.load(_key(route, method)) is not None:  # The program may have been upgraded since.

@@ -84,8 +84,8 @@ class EntryCache:
         """Keep a list that has just been read. Neither a session's own nor an incomplete one is stored."""
         with self._lock:
             self._entries[route.presentation, key] = entry
-        if self._store is not None and self.is_stored(route) and entry.owner is None and pages.incomplete is None:
-            stored = StoredList.of(list(pages.items), ttl=pages.ttl, instructions=entry.instructions)
+        if self._store is not None and self.is_stored(route) and entry.owner is None and pages.is_complete:
+            stored = StoredList.of(pages, instructions=entry.instructions)
             await self._store.save(digest(*key), stored)
 
     async def forget(self, route: Route, key: Key) -> None:
@@ -104,8 +104,8 @@ class EntryCache:
         candidates = [own, shared] if takes_shared else [own]
         for key in dict.fromkeys([*candidates, route.keys.plain_list]):
             if (found := await self._store.load(digest(*key))) is not None:
-                stored, items = found
-                listing = await build(route, RawList(items, stored.sha256))
+                stored, pages = found
+                listing = await build(route, pages)
                 listed_at = time.monotonic() - max(0, time.time() - stored.listed_at)
                 entry = Entry(
                     listing,

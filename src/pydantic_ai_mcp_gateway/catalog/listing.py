@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from types import MappingProxyType
 from typing import Any, Literal, cast
 
 from mcp import types
+from mcp.extensions.skills.types import Skill
 from mcp.shared.inbound import find_invalid_x_mcp_header, mcp_param_headers, x_mcp_header_map
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
@@ -22,6 +25,7 @@ from ..schemas.repairs import UnusableSchemaError, repair, repair_input, subsche
 from ..search import Document, Index
 from ..upstream import ToolOverride
 from .names import Names
+from .skills import SKILL_PREFIX, loading_tool, read_skill, skill_path
 
 Audience = Literal['model', 'app']
 """An app is the page with which a front end draws a tool's result, under the extension MCP Apps."""
@@ -33,7 +37,7 @@ _ONLY_AS_A_TASK = 'it runs only as a task, which needs a server on MCP 2026-07-2
 
 @dataclass(frozen=True, slots=True, eq=False)
 class CatalogTool:
-    """One tool. Its definition is kept as JSON, which is small, and which no run can change for another."""
+    """One tool or skill. Its definition is kept as JSON, which is small, and which no run can change for another."""
 
     name: str
     """The name that a model sees, with the upstream's prefix."""
@@ -46,7 +50,7 @@ class CatalogTool:
     read_only: bool
     idempotent: bool
     sent: bytes = field(repr=False)
-    """The definition as the upstream sent it."""
+    """The definition as the upstream sent it. For a skill it is the listing: its URI, frontmatter and digests."""
 
     usable: bytes = field(repr=False)
     """The definition after repair and overrides. Its properties have the upstream's own names."""
@@ -65,6 +69,13 @@ class CatalogTool:
 
     audiences: Collection[Audience] = ('model', 'app')
     """Who can call it."""
+
+    skill_uri: str | None = None
+    """If it loads a skill, the URI of that skill's `SKILL.md`. Nothing in a tool's definition can set this."""
+
+    def skill(self) -> Skill:
+        """A new copy of the listing of the skill that it loads."""
+        return Skill.model_validate_json(self.sent)
 
     @property
     def repeatable(self) -> bool:
@@ -132,7 +143,7 @@ class CatalogTool:
         A write loses no other argument: without its filter, it could change everything.
         """
         # The schema as it was sent still has the cycles and the alternatives that providers are spared.
-        schema = as_dict(from_json(self.sent).get('inputSchema'))
+        schema = as_dict(from_json(self.usable if self.skill_uri else self.sent).get('inputSchema'))
         return repair_arguments(schema, given, aliases=self.aliases, without=self.fixed, keep_blanks=not self.read_only)
 
     def parameter_names(self) -> list[str]:
@@ -199,8 +210,9 @@ class Listing:
         overrides: Mapping[str, ToolOverride] = MappingProxyType({}),
         *,
         runs_tasks: bool = False,
+        skills: Sequence[Any] | None = None,
     ) -> Listing:
-        """Read a list as it came. A bad tool costs only itself.
+        """Read a list as it came. A bad tool or skill costs only itself.
 
         Of `overrides`, which go by the upstream's own names, the descriptions and keywords apply here. Fixed
         arguments can differ by caller, so they are left to `CatalogTool.without`.
@@ -209,10 +221,10 @@ class Listing:
         not_for_models: dict[str, CatalogTool] = {}
         left_out: dict[str, str] = {}
 
-        def leave_out(label: str, why: str) -> None:
+        def leave_out(label: str, why: str, kind: str = 'tool') -> None:
             left_out[label[:200]] = why
             if len(left_out) <= _MAX_WARNINGS and why != _FOR_AN_APP:
-                logger.warning('Left out tool %r of upstream %r: %s.', label[:200], upstream, why)
+                logger.warning('Left out %s %r of upstream %r: %s.', kind, label[:200], upstream, why)
 
         def documents() -> Iterator[Document]:
             for position in sorted(range(len(items)), key=lambda position: _own_name(items[position]) or ''):
@@ -220,6 +232,8 @@ class Listing:
                 override = overrides.get(_own_name(item) or '')
                 try:
                     tool, usable = _read(upstream, item, names, limits, override and override.description)
+                    if skills is not None and tool.tool.startswith(SKILL_PREFIX):
+                        raise UnusableSchemaError(f'only the name of a skill may start with `{SKILL_PREFIX}`')
                     if (first := by_name.get(tool.name) or not_for_models.get(tool.name)) is not None:
                         if first.sent == tool.sent:
                             continue
@@ -246,7 +260,27 @@ class Listing:
                     keywords=override.keywords if override else (),
                 )
 
-        index = await Index.build(documents())
+        def skill_documents(skills: Sequence[Any]) -> Iterator[Document]:
+            for position in sorted(range(len(skills)), key=lambda position: _own_uri(skills[position])):
+                try:
+                    skill = read_skill(skills[position])
+                    override = overrides.get(f'{SKILL_PREFIX}{skill_path(skill)}') or ToolOverride()
+                    tool = _as_tool(upstream, skill, names, limits, override, ChainMap(by_name, not_for_models))
+                except UnusableSchemaError as why:
+                    leave_out(_own_uri(skills[position]) or f'skill #{position + 1}', str(why), 'skill')
+                    continue
+                by_name[tool.name] = tool
+                # The words that the gateway adds to every skill's definition would only blur the ranking.
+                yield Document(
+                    name=tool.name,
+                    tool=tool.tool,
+                    upstream=upstream,
+                    description=override.description or skill.description,
+                    upstream_description=about,
+                    keywords=override.keywords,
+                )
+
+        index = await Index.build(chain(documents(), skill_documents(skills or ())))
         return cls(list(by_name.values()), by_name, left_out, index, not_for_models)
 
 
@@ -256,6 +290,27 @@ def _own_name(item: Any) -> str | None:
             return name
         case _:
             return None
+
+
+def _own_uri(item: Any) -> str:
+    return str(as_dict(item).get('uri', ''))
+
+
+def _as_tool(
+    upstream: str, skill: Skill, names: Names, limits: Limits, override: ToolOverride, taken: Container[str]
+) -> CatalogTool:
+    """The tool that loads a skill. Lock files and approvals compare `sent`, which no tool's definition can equal."""
+    name = names.name(upstream, f'skill_{skill_path(skill)}')
+    if name in taken:
+        raise UnusableSchemaError(f'a tool or an earlier skill has the name {name}')
+    tool, _ = _read(upstream, loading_tool(upstream, skill), names, limits, override.description)
+    return replace(
+        tool,
+        name=name,
+        sent=to_json(skill.model_dump(exclude={'meta'})),
+        audiences=('model',),
+        skill_uri=skill.uri,
+    )
 
 
 def _audiences(item: Any) -> Collection[Audience]:

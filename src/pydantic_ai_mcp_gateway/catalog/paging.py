@@ -7,11 +7,12 @@ import math
 import operator
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fastmcp import Client
 from mcp import MCPError, types
+from mcp.extensions.skills.types import EXTENSION_ID as SKILLS_EXTENSION
 from pydantic_core import from_json, to_json
 
 from .._utils import digest, logger
@@ -61,6 +62,39 @@ class RawList:
 
     incomplete: str | None = None
     """Why the list ends before its last page."""
+
+    skills: RawList | None = None
+    """Beside a list of tools, the same server's skills, if the upstream includes them."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every page has come, of the skills too."""
+        return self.incomplete is None and (self.skills is None or self.skills.is_complete)
+
+
+async def with_skills(connections: ConnectionManager, route: Route, tools: RawList) -> RawList:
+    """A list of tools with the server's skills beside it. A failure to list those costs only the skills."""
+
+    async def declares_skills(client: Client[Any], _: Exchange) -> bool:
+        declared = client.session.server_capabilities
+        return declared is not None and SKILLS_EXTENSION in (declared.extensions or {})
+
+    try:
+        if not await connections.request(route, Request(send=declares_skills, repeatable=True, is_listing=True)):
+            return tools
+        skills = await read_pages(connections, route, 'skills/list')
+    except UpstreamError as fault:
+        connections.health.succeeded(route, connections.health.report(route).protocol_version)  # End the back-off.
+        # Calls wait for a list that is due, so a server that hangs is not asked again early.
+        ttl = None if isinstance(fault, UpstreamTimeoutError) else _RETRY_INCOMPLETE
+        skills = RawList([], digest(fault.reason), ttl, incomplete=fault.reason)
+    return replace(
+        tools,
+        skills=skills,
+        digest=digest(tools.digest, skills.digest),
+        ttl=min(filter(None, (tools.ttl, skills.ttl)), default=None),
+        public=tools.public and skills.public,
+    )
 
 
 async def read_pages(connections: ConnectionManager, route: Route, method: str) -> RawList:
@@ -147,7 +181,7 @@ async def _read_page(connections: ConnectionManager, route: Route, method: str, 
     async def send(client: Client[Any], exchange: Exchange) -> dict[str, Any]:
         offered = client.initialize_result.capabilities if client.initialize_result else None
         kind = method.partition('/')[0]
-        if offered is None or kind == 'tools' or getattr(offered, kind) is not None:
+        if offered is None or kind in ('tools', 'skills') or getattr(offered, kind) is not None:
             params = None if cursor is None else {'cursor': cursor}
             try:
                 await client.session.send_request(types.Request[Any, str](method=method, params=params), types.Result)
@@ -162,6 +196,7 @@ async def _read_page(connections: ConnectionManager, route: Route, method: str, 
                 page[LISTINGS[method]] = redacted(page[LISTINGS[method]], redact)
         return page if page is not None else {LISTINGS[method]: []}
 
+    wants_changes = method not in ('tools/list', 'skills/list')
     return await connections.request(
-        route, Request(send=send, repeatable=True, is_listing=True, wants_changes=method != 'tools/list')
+        route, Request(send=send, repeatable=True, is_listing=True, wants_changes=wants_changes)
     )

@@ -30,6 +30,7 @@ _TUNING = (
         'catalog',
         'catalog_ttl',
         'include_instructions',
+        'include_skills',
         'serverInstructions',
     ),
 )

@@ -194,6 +194,7 @@ def _options(entry: Section, variables: Variables, default_cwd: str | None, rule
         'scope': None if installed else entry.choice('scope', 'conversation', 'user', 'shared'),
         # LibreChat's key may also hold a text to use instead, which is not asking for the server's own.
         'include_instructions': entry.flag('include_instructions') or entry.values.get('serverInstructions') is True,
+        'include_skills': bool(entry.flag('include_skills')),
         'public_only': bool(entry.flag('public_only')),
         'tools': read_overrides(entry, variables),
         **read_timeouts(entry, variables.dialect, signs_in=_signs_in(transport.get('auth'))),

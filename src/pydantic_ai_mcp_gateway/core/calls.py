@@ -41,7 +41,9 @@ from .approvals import (
     shown_arguments,
 )
 from .audit import Audit
+from .resources import UpstreamResources
 from .results import Results
+from .skills.loading import SkillChangedError, load_skill
 from .tools import CallerTools
 from .views import PermittedTool
 
@@ -138,8 +140,11 @@ async def _judge_and_send(tools: CallerTools, call: Call, audit: Audit) -> types
         if call.before_send is not None:
             await call.before_send(tool)
         try:
+            if tool.skill_uri is not None:
+                route = found.view.route.for_call(call.hooks, {}, call.hook_arguments)
+                return await load_skill(tools, found, arguments, UpstreamResources(tools, route).read)
             return await _send(tools, found, arguments, call, call.approval if is_subject else None)
-        except _DefinitionChanged:
+        except (_DefinitionChanged, SkillChangedError):
             pass
         except ProtocolError as error:
             # The specification asks for a new list and one more try.

@@ -151,6 +151,8 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
     is_public_process = upstream.options.catalog != 'shared' and not endpoint.is_http
     is_made_for_its_user = upstream.has_source_function or endpoint.has_factory
     is_told_apart = request.may_look_user_up or not endpoint.is_http
+    # A list with skills never stands in for one without, nor the reverse.
+    skills = ('with skills',) if upstream.options.include_skills else ()
     return Keys(
         user=user,
         owner=owner,
@@ -162,14 +164,15 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
         # Users can share this client: it keeps no state, and each request brings its own headers.
         stateless_client=(*server, 'stateless', user if is_made_for_its_user else ''),
         # Stored. A server may list other tools to a client that can sample, for example.
-        own_list=(endpoint.key, user, sent.credential, *features),
-        plain_list=(endpoint.key, user, sent.credential),
+        own_list=(endpoint.key, user, sent.credential, *features, *skills),
+        plain_list=(endpoint.key, user, sent.credential, *skills),
         # Stored. The application or the server has declared that the user and their headers make no difference.
         shared_list=(
             endpoint.key,
             upstream.options.catalog,
             *upstream.settings,
             *((user, sent.credential) if is_public_process else of_tenant),
+            *skills,
         ),
         # A hint is never shown, so the users of a tenant may lend each other theirs.
         hints=(endpoint.key, *upstream.settings, *of_tenant),
@@ -183,6 +186,7 @@ def route_keys(caller: Caller, principal: Principal, upstream: ResolvedUpstream,
             sent.credential,
             sent.headers if endpoint.is_http else '',
             user if is_told_apart else '',
+            *skills,
         ),
         overall_status=None if upstream.is_from_function else upstream.name,
     )

@@ -44,7 +44,7 @@ class Route:
     """The other upstreams whose names start with this one's."""
 
     presentation: str
-    """A key for the options that shape a `Listing`: the description, overlapping names and tool overrides.
+    """A key for the options that shape a `Listing`: the description, overlapping names, tool overrides and skills.
 
     Two upstreams of one name can share a `Listing` only if it is equal.
     """

@@ -97,7 +97,7 @@ class Router:
         self._fixed_auth = {id(auth): fingerprint(auth) for auth in fixed if not (auth is None or callable(auth))}
 
         shown = [(tool, it.description, tuple(it.keywords)) for tool, it in (upstream.tools or {}).items()]
-        self._presentation = repr((upstream.description, self.overlapping_names, shown))
+        self._presentation = repr((upstream.description, self.overlapping_names, shown, upstream.include_skills))
         self._settings = () if endpoints is None else (self._settings_key(),)
 
     @property

@@ -33,6 +33,7 @@ LISTINGS = {
     'resources/list': 'resources',
     'resources/templates/list': 'resourceTemplates',
     'prompts/list': 'prompts',
+    'skills/list': 'skills',
 }
 
 Streams = Callable[[], Any]
