@@ -42,9 +42,9 @@ test-tasks: $(VENV)-tasks/.package
 	$(VENV)-tasks/bin/python -m pytest --quiet tests/connections/test_tasks.py
 
 # `make test` has the harness that installs beside our PydanticAI. This has the newest. The import fails where the tests
-# of `ToolBridge` would be skipped.
+# of `ToolBridge` or Logfire would be skipped.
 test-harness: $(VENV)-harness/.package
-	$(VENV)-harness/bin/python -c 'from pydantic_ai_harness import CodeMode, SubAgents, ToolBridge'
+	$(VENV)-harness/bin/python -c 'import logfire; from pydantic_ai_harness import CodeMode, SubAgents, ToolBridge'
 	$(VENV)-harness/bin/python -m $(PYTEST) tests/ecosystem
 
 # The official suite for MCP clients, with the toolset as the client.
@@ -124,8 +124,9 @@ $(VENV)-tasks/.package: pyproject.toml constraints.txt $(VENV)/.test
 	touch $@
 
 # The newest harness pins an earlier PydanticAI exactly. `--no-deps` overrides that, and the test group has all that it needs.
+# Logfire is only here, because its Pydantic plugin would load it into every process of every other test.
 $(VENV)-harness/.package: Makefile pyproject.toml constraints.txt $(VENV)/.test
 	$(PYTHON) -m venv --clear $(@D)
-	$(BIN)/uv pip install --quiet --python $(@D) --constraint constraints.txt --editable . --group test
+	$(BIN)/uv pip install --quiet --python $(@D) --constraint constraints.txt --editable . --group test logfire
 	$(BIN)/uv pip install --quiet --python $(@D) --no-deps pydantic-ai-harness==$(NEWEST_HARNESS)
 	touch $@

@@ -14,6 +14,7 @@ nav:
       - policy.md
       - tenants.md
       - sub-agents.md
+      - ecosystem.md
       - isolation.md
       - apps.md
       - testing.md

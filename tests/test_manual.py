@@ -36,6 +36,7 @@ RUN_ELSEWHERE = {
     ('config-files', 'json'): 'test_options_and_overrides',
     ('config-files', 'sh'): 'test_a_command_of_a_shell_block_works',
     ('durable', 'py'): 'test_the_guide_runs',
+    ('ecosystem', 'python'): 'test_the_sub_agent_answers_for_the_parents_user',  # Its module runs each section.
     ('editors', 'json'): 'test_an_editor_can_search_and_call_with_the_entry',
     ('editors', 'sh'): 'test_the_shell_commands_agree_with_the_entries',
     ('sign-in', 'console'): 'test_sign_in_quotes_what_a_model_a_client_and_a_terminal_get',

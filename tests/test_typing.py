@@ -14,6 +14,10 @@ from tests.support.programs import need
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r'^```py(?:thon)?(?: title="(.*?)")?[^\n]*\n(.*?)^```', re.MULTILINE | re.DOTALL)
+# Only the environment of `make test-harness` has these.
+ONLY_WITH_THE_NEWEST_HARNESS = re.compile(
+    'Import "logfire" could not be resolved|"ToolBridge" is unknown import symbol'
+)
 
 OPTIONS = """
 from dataclasses import dataclass
@@ -78,6 +82,7 @@ def test_the_examples_pass_and_a_function_of_the_context_is_checked(checked):
     folder, report = checked
     assert report['summary']['filesAnalyzed'] == len(list(folder.rglob('*.py'))) > 20
     errors = [it for it in report['generalDiagnostics'] if it['severity'] == 'error']
+    errors = [it for it in errors if not ONLY_WITH_THE_NEWEST_HARNESS.match(it['message'])]
     elsewhere = [f'{it["file"]}: {it["message"]}' for it in errors if Path(it['file']).name != 'options.py']
     assert elsewhere == []
     wrong = {n for n, line in enumerate(OPTIONS.splitlines()) if line.endswith('# wrong')}
