@@ -24,6 +24,7 @@ from pydantic_ai_mcp_gateway import (
 from tests.support.hosting import unused_url
 from tests.support.model import User, agent_with, call, context, run, search, use, user_header
 from tests.support.servers import office, small_stdio, with_tools
+from tests.support.skills import REFUND, Library, skill
 
 WHOAMI = use('office_whoami')
 
@@ -198,6 +199,27 @@ async def test_instructions_are_included_by_default_and_without_them_nothing_con
     assert 'Be brief' in (await run(GatewayToolset({'office': MCP(server.url)}))).requests[0].instructions
 
 
+@pytest.mark.parametrize('include_skills', [True, {}, {'allow_dynamic': False}])
+@pytest.mark.parametrize('given', [lambda url: {'url': url}, lambda url: {'local': StreamableHttpTransport(url)}])
+async def test_skills_are_found_and_loaded(given, include_skills, host):
+    gateway = GatewayToolset({'shop': MCP(**given(host(Library()).url), include_skills=include_skills)})
+    assert 'Ask why.' in (await run(gateway, *use('shop_skill_refund'))).answers[0]
+
+
+@pytest.mark.parametrize(
+    ('include_skills', 'options', 'left'),
+    [
+        (False, {}, ['list_orders']),
+        (False, {'include_skills': True}, ['list_orders', 'skill_refund', 'skill_ship']),
+        (True, {'deny': 'skill:ship'}, ['list_orders', 'skill_refund']),
+        (True, {'allow': ['skill:*']}, ['skill_refund', 'skill_ship']),
+    ],
+)
+async def test_either_may_ask_for_skills_and_the_upstreams_rules_judge_them(include_skills, options, left, host):
+    capability = MCP(host(Library(REFUND | skill('ship'))).url, include_skills=include_skills)
+    assert await names(GatewayToolset({'shop': Upstream(capability, **options)})) == [f'shop_{it}' for it in left]
+
+
 async def test_deferred_tools_wait_for_a_search(host):
     outcome = await run(GatewayToolset([MCP(host().url, id='office', defer_loading=True)]), *WHOAMI)
     assert (outcome.shown(0), outcome.answers) == (['search_tools'], ['nobody'])
@@ -246,6 +268,13 @@ def test_what_cannot_be_carried_over_is_refused(front):
         "Upstream 'crm' has the `tool_prefix` 'sales', but its name is its prefix. Make them equal."
     )
     assert "`tool_prefix` 'sales'" in refusal(MCP(url, id='sales', tool_prefix=True))
+    assert refusal(MCP(url, include_skills={'allow_dynamic': True})) == snapshot(
+        "Upstream 'crm' sets `allow_dynamic`, but the gateway loads only skills that have digests. Remove it."
+    )
+    assert refusal(MCP(url, include_skills=True, allowed_tools=['a'])) == snapshot(
+        "Upstream 'crm' has `allowed_tools`, which shuts out its skills. Name both in `Upstream(..., allow=['a_tool', 'skill:*'])` instead."
+    )
+    assert 'shuts out its skills' in refusal(Upstream(MCP(url, allowed_tools=[]), include_skills=True))
     assert refusal(MCP(local=lambda: 'hi')) == snapshot(
         "Upstream 'crm' has a function or a tool as `local`, not a server. Give that to the agent as a tool."
     )

@@ -41,6 +41,7 @@ def translate_capability(name: str, upstream: Upstream) -> Upstream:
         description=upstream.description or capability.description,
         headers=_merged(capability.headers, _authorization(capability.authorization_token), upstream.headers),
         allow=_allow(name, capability.allowed_tools, upstream.allow),
+        include_skills=_has_skills(name, capability, upstream),
     )
 
 
@@ -63,8 +64,6 @@ def _refuse_what_would_be_lost(name: str, capability: MCP[Any]) -> None:
             "sets `native`, but the model's provider would call the server past the gateway. "
             "Remove `native`, or put this `MCP(...)` in the agent's `capabilities`.",
         )
-    if capability.include_skills is not False:
-        raise _refusal(name, 'sets `include_skills`, which the gateway does not support. Remove it.')
     prefix = capability.id if capability.tool_prefix is True else capability.tool_prefix
     if prefix and prefix != name:
         raise _refusal(name, f'has the `tool_prefix` {prefix!r}, but its name is its prefix. Make them equal.')
@@ -134,6 +133,21 @@ def _allow(name: str, allowed_tools: list[str] | None, allow: ToolFilter | None)
     if any('://' in glob for glob in globs):
         raise _refusal(name, 'has `allowed_tools`, which shuts out the URIs in `allow`. Name the tools in `allow`.')
     return [escape(tool) for tool in allowed_tools if any(fnmatchcase(tool, glob) for glob in globs)]
+
+
+def _has_skills(name: str, capability: MCP[Any], upstream: Upstream) -> bool:
+    options = capability.include_skills
+    if options is False and not upstream.include_skills:
+        return False
+    if isinstance(options, dict) and options.get('allow_dynamic'):
+        raise _refusal(name, 'sets `allow_dynamic`, but the gateway loads only skills that have digests. Remove it.')
+    if capability.allowed_tools is not None:  # It becomes `allow`, which judges skills too.
+        raise _refusal(
+            name,
+            'has `allowed_tools`, which shuts out its skills. '
+            "Name both in `Upstream(..., allow=['a_tool', 'skill:*'])` instead.",
+        )
+    return True
 
 
 def _refusal(name: str, problem: str) -> ConfigurationError:
