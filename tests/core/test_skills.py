@@ -349,6 +349,14 @@ async def test_a_released_lock_file_admits_a_skill_until_any_of_its_files_change
     }
 
 
+async def test_an_agent_that_follows_links_cannot_read_a_guarded_skill(host):
+    server = host(Library(REFUND | skill('ship')))
+    gateway = shop(server, {'deny': 'skill:ship'}, follow_links=True)
+    steps = [call('read_resource', upstream='shop', uri=f'skill://{name}/SKILL.md') for name in ('ship', 'refund')]
+    ship, refund = (await run(gateway, *steps)).answers
+    assert 'no resource' in ship and 'Ask why.' in refund
+
+
 async def test_an_agent_spec_includes_skills(host):
     spec = MCPGateway.from_spec(upstreams={'shop': {'url': host(Library()).url, 'include_skills': True}})
     assert LOAD in await names(spec.toolset)

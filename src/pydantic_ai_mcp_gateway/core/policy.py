@@ -105,6 +105,12 @@ class Policy:
         by_function = any(rule.function for rule in (self._allow, self._deny, self._approval))
         return by_function or self._writes_need_approval or self._lock is not None
 
+    @property
+    def has_guards(self) -> bool:
+        """Whether anything may be withheld or need approval."""
+        has_globs = any(rule.globs is not None for rule in (self._allow, self._deny, self._approval))
+        return has_globs or self.reads_definitions
+
     def admits_instructions(self, text: str) -> bool:
         """Whether the server's instructions may reach a model."""
         if self._lock is None or self._lock.admits_instructions(self._name, text):

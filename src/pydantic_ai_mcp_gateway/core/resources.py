@@ -20,6 +20,8 @@ from ..errors import NotFoundError, UpstreamError
 from ..identity import Route
 from ..transports import ProtocolError
 from .results import Results
+from .skills.as_resources import SkillsAsResources
+from .skills.loading import SkillChangedError
 from .storage.links import unescaped
 from .tools import CallerTools
 
@@ -80,7 +82,7 @@ class UpstreamResources:
         return [*prompts, *(it for it in items if _uri_of(it) in uris)]
 
     async def allowed_uris(self, uris: Collection[str]) -> set[str]:
-        """Those of the URIs or templates that `allow` names, or that are the pages of permitted tools."""
+        """Those of the URIs or templates that `allow` names, or that belong to permitted tools and skills."""
         policy = (await self._tools.upstreams()).policies[self.upstream]
         allowed = set(filter(policy.allows_resource, uris))
         if pages := [uri for uri in uris if uri.startswith(PAGE_SCHEME) and uri not in allowed]:
@@ -91,6 +93,10 @@ class UpstreamResources:
                 for page in pages:
                     if await view.tools(tool for tool in view.listing.all_tools if tool.names_page(page)):
                         allowed.add(page)
+        if others := list(filter(self._may_be_in_a_skill, uris)):
+            skills = await SkillsAsResources.of(self._tools, self.upstream)
+            allowed -= skills.guarded(others)
+            allowed |= set(await skills.readable(others))
         return allowed
 
     async def read_for_a_model_or_page(self, uri: str) -> types.ReadResourceResult:
@@ -98,11 +104,30 @@ class UpstreamResources:
 
         Raises:
             NotFoundError: The upstream's `allow` does not cover the resource, and it gave the caller no link to it.
+                Or it lies in a skill that the caller may not read.
         """
+        if self._may_be_in_a_skill(uri) and (file := await self._read_in_a_skill(uri)) is not None:
+            return file
         is_open = self._route.upstream.allow is None or self.upstream in await Results(self._tools).linked_by(uri)
         if not (is_open or await self.allowed_uris({uri, unescaped(uri)})):
             raise NotFoundError(f'There is no resource {uri[:200]!r}.')
         return await self.read(uri)
+
+    def _may_be_in_a_skill(self, uri: str) -> bool:
+        """A page belongs to a tool, and must not depend on the list of skills."""
+        return self._route.upstream.include_skills and not uri.startswith(PAGE_SCHEME)
+
+    async def _read_in_a_skill(self, uri: str) -> types.ReadResourceResult | None:
+        """The checked file of a skill, or `None` if the URI is an ordinary resource."""
+        skills = await SkillsAsResources.of(self._tools, self.upstream)
+        try:
+            file = await skills.read(uri, self.read)
+        except SkillChangedError:
+            skills = await SkillsAsResources.of(self._tools, self.upstream)
+            file = await skills.read(uri, self.read)
+        if file is None and skills.guarded([uri]):
+            raise NotFoundError(f'There is no resource {uri[:200]!r}.')
+        return file
 
     async def read(self, uri: str) -> types.ReadResourceResult:
         """Have the upstream read one of its resources.

@@ -84,7 +84,7 @@ def _checked(upstream: str, skill: Skill, uri: str, result: types.ReadResourceRe
     except ValueError as why:
         reason = f'sent a file that does not match its listing of the skill, so it was refused: {str(why)[:300]}'
         raise _MismatchError(upstream, reason) from None
-    return result.contents[0].model_copy(update={'uri': uri})
+    return result.contents[0]
 
 
 def _bytes_of(file: _File) -> bytes:
