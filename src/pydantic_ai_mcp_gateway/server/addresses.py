@@ -11,7 +11,9 @@ from mcp import types
 from ..core.access import Access
 from ..core.resources import PAGE_SCHEME
 
-_PREFIXED = re.compile(r'(gateway|ui)://upstreams/([^/]+)/(.+)', re.S)
+_PREFIXED = re.compile(r'(gateway|ui|skill)://upstreams/([^/]+)/(.+)', re.S)
+_SCHEME = re.compile(r'^([\w+.-]+):(/*)')
+_SCHEME_AS_A_FOLDER = re.compile(r'([\w+.-]+)~(\d)/(.*)', re.S)
 
 
 def served_uri(upstream: str, uri: str) -> str:
@@ -20,11 +22,26 @@ def served_uri(upstream: str, uri: str) -> str:
     return f'{scheme}://upstreams/{quote(upstream, safe="")}/{uri.removeprefix(PAGE_SCHEME)}'
 
 
+def served_skill_uri(upstream: str, uri: str) -> str:
+    """The URI that a client is given for a skill's file. Clients refuse one that holds a second `//`.
+
+    So a scheme other than `skill://` becomes a folder, with the number of its slashes: `git://a` is `git~2/a`.
+    """
+    if uri.startswith('skill://'):
+        path = uri.removeprefix('skill://')
+    else:
+        path = _SCHEME.sub(lambda scheme: f'{scheme[1]}~{len(scheme[2])}/', uri)
+    return f'skill://upstreams/{quote(upstream, safe="")}/{path}'
+
+
 def split_uri(served: str) -> tuple[str, str] | None:
     """The upstream and its own URI, if this one has a prefix."""
     if (match := _PREFIXED.fullmatch(served)) is None:
         return None
-    return unquote(match[2]), f'{PAGE_SCHEME}{match[3]}' if match[1] == 'ui' else match[3]
+    scheme, upstream, rest = match[1], unquote(match[2]), match[3]
+    if scheme == 'skill' and (own := _SCHEME_AS_A_FOLDER.fullmatch(rest)):
+        return upstream, f'{own[1]}:{"/" * int(own[2])}{own[3]}'
+    return upstream, rest if scheme == 'gateway' else f'{scheme}://{rest}'
 
 
 def is_web_address(uri: str) -> bool:
@@ -46,7 +63,8 @@ async def served_block(access: Access, upstream: str, block: types.ContentBlock)
     """
     if isinstance(block, types.ResourceLink):
         await access.results.note_links(upstream, [block.uri])
-        is_ambiguous = block.uri.startswith('gateway:') or len(await access.results.linked_by(block.uri)) > 1
+        looks_served = block.uri.startswith(('gateway:', 'skill://upstreams/'))
+        is_ambiguous = looks_served or len(await access.results.linked_by(block.uri)) > 1
         if block.uri.startswith(PAGE_SCHEME) or (is_ambiguous and not is_web_address(block.uri)):
             return block.model_copy(update={'uri': served_uri(upstream, block.uri)})
     if isinstance(block, types.EmbeddedResource) and block.resource.uri.startswith(PAGE_SCHEME):

@@ -36,6 +36,7 @@ from .clients.sessions import ClientSettings
 from .hosting.process import GatewayServer
 from .hosting.sign_in import START_PATH, SignInPages, check_public_url
 from .resources_and_prompts import ResourcesAndPrompts
+from .skills import RelayedSkills
 from .tools.calling import CallHandler
 from .tools.changes import ListChangeNotifier
 from .tools.exposure import Expose
@@ -195,6 +196,9 @@ def create_gateway(
     server.allow_unauthenticated, server.gateway = allow_unauthenticated, gateway
     # This only declares the capability. `ResourcesAndPrompts` gives the answers.
     server.completion(lambda ref, argument, context: None)
+    # An extension cannot be added later, and nobody knows yet what a function will give.
+    if callable(upstreams) or any(it.include_skills for it in gateway.fixed_upstreams.values()):
+        server.add_extension(RelayedSkills(callers))
     about = 'How a model should use this gateway.'
     uri = AnyUrl('gateway://system-prompt')
     server.add_resource(prompt := TextResource(uri=uri, name='system-prompt', description=about, text=instructions))
