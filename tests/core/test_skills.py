@@ -256,6 +256,16 @@ async def test_a_failing_list_of_skills_costs_no_tool_and_is_not_stored(host, fa
     assert LOAD in await names(shop(server, store=store))
 
 
+@pytest.mark.parametrize('failure', FAILURES)
+async def test_earlier_skills_outlast_a_failed_list_unless_the_user_is_refused(host, failure):
+    server = host(Library())
+    gateway = shop(server, catalog_ttl=0)
+    assert LOAD in await names(gateway)
+    answer(server, 'skills/list', FAILURES[failure])
+    assert (LOAD in await names(gateway)) == (failure != 'forbidden')
+    assert '(skills)' in gateway.status()['shop'].left_out
+
+
 async def test_a_list_of_skills_that_hangs_costs_no_tool(host):
     async def hang(seen):
         if seen.method == 'skills/list':

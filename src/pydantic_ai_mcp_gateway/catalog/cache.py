@@ -343,8 +343,10 @@ class Catalog:
                 async with self._connections.pool.turn_to_list(route):
                     pages = await read_pages(self._connections, route, 'tools/list')
             if route.upstream.include_skills:
+                known = self._find(route)
+                earlier = [skill.sent for skill in known.listing.skills] if known else []
                 async with self._connections.pool.turn_to_list(route):
-                    pages = await with_skills(self._connections, route, pages)
+                    pages = await with_skills(self._connections, route, pages, earlier)
             is_own = toolset.include_instructions and not _is_shared_by_distinct_users(route)
             instructions = await self.read_instructions(route) if is_own else None
         except UpstreamStatusError as error:

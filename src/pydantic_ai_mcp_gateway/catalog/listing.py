@@ -190,6 +190,11 @@ class Listing:
         """Every sound tool, whoever can call it."""
         return [*self.tools, *self.not_for_models.values()]
 
+    @property
+    def skills(self) -> list[CatalogTool]:
+        """Those of `tools` that load a skill."""
+        return [tool for tool in self.tools if tool.skill_uri is not None]
+
     def has_same_tools(self, other: Listing) -> bool:
         """Whether the two lists differ in nothing but their order."""
         return self is other or {tool.sent for tool in self.all_tools} == {tool.sent for tool in other.all_tools}

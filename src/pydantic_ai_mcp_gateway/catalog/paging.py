@@ -72,8 +72,11 @@ class RawList:
         return self.incomplete is None and (self.skills is None or self.skills.is_complete)
 
 
-async def with_skills(connections: ConnectionManager, route: Route, tools: RawList) -> RawList:
-    """A list of tools with the server's skills beside it. A failure to list those costs only the skills."""
+async def with_skills(connections: ConnectionManager, route: Route, tools: RawList, earlier: list[bytes]) -> RawList:
+    """A list of tools with the server's skills beside it.
+
+    A failure to list those costs no tool. The caller's `earlier` skills then stand in, unless the caller was refused.
+    """
 
     async def declares_skills(client: Client[Any], _: Exchange) -> bool:
         declared = client.session.server_capabilities
@@ -87,7 +90,9 @@ async def with_skills(connections: ConnectionManager, route: Route, tools: RawLi
         connections.health.succeeded(route, connections.health.report(route).protocol_version)  # End the back-off.
         # Calls wait for a list that is due, so a server that hangs is not asked again early.
         ttl = None if isinstance(fault, UpstreamTimeoutError) else _RETRY_INCOMPLETE
-        skills = RawList([], digest(fault.reason), ttl, incomplete=fault.reason)
+        is_refused = isinstance(fault, UpstreamStatusError) and fault.status_code in (401, 403)
+        kept = [] if is_refused else [from_json(skill) for skill in earlier]
+        skills = RawList(kept, digest(fault.reason, kept), ttl, incomplete=fault.reason)
     return replace(
         tools,
         skills=skills,

@@ -39,13 +39,13 @@ class SkillsAsResources:
 
     async def listings(self) -> list[Skill]:
         """The skills that the caller may read."""
-        return [tool.skill() for tool in self._skills() if await self._may_read(tool, MAIN_FILE)]
+        return [tool.skill() for tool in self.view.listing.skills if await self._may_read(tool, MAIN_FILE)]
 
     async def readable(self, uris: Collection[str]) -> dict[str, tuple[CatalogTool, str]]:
         """For each of the URIs that is a file which the caller may read, its skill and its URI as that lists it."""
         wanted = {unquote(uri): uri for uri in uris}
         found: dict[str, tuple[CatalogTool, str]] = {}
-        for tool in self._skills():
+        for tool in self.view.listing.skills:
             folder = _folder_of(tool)
             if any(uri.startswith(folder) for uri in wanted):
                 for path, listed in skill_files(tool.skill()).items():
@@ -65,7 +65,7 @@ class SkillsAsResources:
             return set()
         if not self.view.listing.is_complete:
             raise UpstreamError(self.view.upstream, 'failed to list all its skills, so its resources are withheld')
-        folders = ('skill:', *(_in_plain_form(_folder_of(tool)) for tool in self._skills()))
+        folders = ('skill:', *(_in_plain_form(_folder_of(tool)) for tool in self.view.listing.skills))
         return {uri for uri in uris if _in_plain_form(uri).startswith(folders) or '..' in _unspaced(uri)}
 
     async def read(self, uri: str, read: Read) -> types.ReadResourceResult | None:
@@ -75,9 +75,6 @@ class SkillsAsResources:
         tool, listed = found[uri]
         file = await read_checked(self.tools, PermittedTool(self.view, tool), listed, read)
         return types.ReadResourceResult(contents=[file.model_copy(update={'uri': uri})])
-
-    def _skills(self) -> list[CatalogTool]:
-        return [tool for tool in self.view.listing.tools if tool.skill_uri is not None]
 
     async def _may_read(self, tool: CatalogTool, path: str) -> bool:
         if await self.view.get(tool) is None:
