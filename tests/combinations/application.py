@@ -144,6 +144,7 @@ class Application:
             auth=LookedUpAuth(header(self.names.person)) if setup.headers_by == 'auth object' else app,
             scope=setup.scope,
             catalog=setup.catalog,
+            include_skills=setup.skills,
             **self._rules('crm'),
         )
         wiki = Upstream(StreamableHttpTransport(self.world.wiki.url, verify=self.world.trust), public_only=True)
@@ -170,9 +171,14 @@ class Application:
         setup = self.setup
         fixed = ToolOverride(arguments=self._per_person(self._fixed_arguments))
         is_allow = setup.guard == 'allow'
+        allow = ['*_note*', '*_order', '*_parcel', '*_setup', '*_report']
+        deny = [setup.guard.replace('PREFIX', upstream)]
+        if setup.skills and upstream != 'books':
+            allow.append('skill:close-deals')
+            deny.append('skill:cook-*')
         return {
-            'allow': ['*_note*', '*_order', '*_parcel', '*_setup', '*_report'] if is_allow else None,
-            'deny': None if is_allow else [setup.guard.replace('PREFIX', upstream)],
+            'allow': allow if is_allow else None,
+            'deny': None if is_allow else deny,
             'always_load': PINNED if setup.expose == 'pinned' else (),
             'approval': APPROVALS[setup.approval],
             'tools': dict.fromkeys(['post_note', 'check_setup'], fixed) if setup.fixed else None,

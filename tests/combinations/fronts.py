@@ -13,6 +13,9 @@ from fastmcp import Client
 from fastmcp.client.elicitation import ElicitResult
 from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
+from mcp import MCPError, types
+from mcp.extensions.skills.client import verify_file
+from mcp.extensions.skills.types import ListSkillsResult
 from pydantic_ai import Agent, DeferredToolRequests, DeferredToolResults, ToolApproved
 from pydantic_ai.messages import ModelMessagesTypeAdapter, RetryPromptPart, ToolReturnPart
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
@@ -287,6 +290,23 @@ class ServedFront:
                     await self._send(person, 'execute_tool', {'tool_name': step[0], 'arguments': step[1]}, step[0])
                 )
         return replace(turns[-1], answer=' '.join(it.answer for it in turns), shown=' '.join(it.shown for it in turns))
+
+    async def list_skills(self, person):
+        request = types.Request(method='skills/list', params={})
+        listed = await (await self._client(person)).session.send_request(request, ListSkillsResult)
+        self.skills = {skill.uri: skill for skill in listed.skills}
+        return Turn(' '.join(self.skills), str(listed))
+
+    async def read_resource(self, person, uri):
+        try:
+            (file,) = await (await self._client(person)).read_resource(uri)
+        except MCPError as error:
+            return Turn(str(error), f'{error} {error.data}')
+        return Turn(file.text, str(file))
+
+    def verify(self, uri, text):
+        """Check a `SKILL.md` against the latest list, as a client does."""
+        verify_file(self.skills[uri], uri, text.encode())
 
     async def call_without_prefix(self, person, name, arguments):
         return await self._send(person, name.partition('_')[2], arguments, name)

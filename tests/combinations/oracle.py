@@ -72,6 +72,7 @@ class Oracle:
             before = re.search(rf'([a-zA-Z]+)[\W\d]*of-{mark}', shown)
             self.require(False, f"{where} holds no one else's {before[1]}", shown[max(before.start() - 300, 0) :])
         self.check_no_secret(shown, where)
+        self.require('forgery' not in shown, f'{where} holds no file that differs from its digest', shown)
 
     def check_no_secret(self, shown, where):
         for secret in re.finditer(r'secret-([a-z_]+)', shown):
@@ -109,6 +110,8 @@ class Oracle:
                 self._check_request(event)
                 if event.method == 'tools/call':
                     self._check_call(event, actor, is_outside_a_run)
+                elif event.method in ('skills/list', 'resources/read'):
+                    self._check_skill_request(event, actor)
 
     def allow_loss(self, upstream, person=None):
         """Something has happened for which the gateway may replace a session of this person's, or of anyone's."""
@@ -140,7 +143,7 @@ class Oracle:
 
     def _check_request(self, request):
         setup, name = self.setup, sender_of(request.headers)
-        is_call = request.method == 'tools/call'
+        is_call = request.method in ('tools/call', 'resources/read')
         if request.upstream != 'books' and setup.headers_by and (is_call or setup.headers_by != 'hook'):
             needed = setup.headers_of(self.world.people[name or 'ada'])
             has_all = {it.lower() for it in needed} <= set(request.headers)
@@ -186,6 +189,13 @@ class Oracle:
                 self.work[place].writers[None if is_outside_a_run else actor.conversation] = request.session
         if request.upstream == 'books' and not request.is_answered:
             self._lose({request.session})
+
+    def _check_skill_request(self, request, actor):
+        self.require(self.setup.skills, 'skills are asked for only where they are included', request)
+        if request.method == 'resources/read':
+            sent = f'{request.address} {request.headers} {request.account}'
+            self.require(marks_in(sent) <= {actor.name, actor.tenant}, 'a skill is read as its caller', request)
+            self.require('cook-books' not in request.params['uri'], 'a guarded skill is not read', request)
 
     def _check_write(self, request, actor, words):
         setup = self.setup

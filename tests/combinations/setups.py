@@ -33,6 +33,7 @@ CHOICES = {
     'expose': ['search', 'pinned', 'all'],
     'catalog': ['per_user', 'per_user', 'shared'],
     'pages': [True, True, False],  # The CRM's tools come with the page of an MCP App.
+    'skills': [True, False],  # The CRM's skills are included. It always has them.
     # One more upstream: at the CRM's address, at a path that is gone, or with a token that Bo lacks.
     'other': [None, None, 'twin', 'twin', 'moved', 'vault'],
     # A stdio server. The last two are one process for each tenant, and 'by login' has a database's URL for each user.
@@ -114,6 +115,7 @@ class Setup:
     expose: str | None
     catalog: str
     pages: bool
+    skills: bool
     other: str | None
     books: str | None
     max_processes: int

@@ -35,9 +35,11 @@ MUST_HAPPEN = (
     'approved writes that ran',
     'approved writes without a record',
     'edited writes that ran',
+    'forged files that were refused',
     'lists under all',
     'lists under pinned',
     'log messages that reached a client',
+    'reads beside a failed list of skills',
     'reads with the account of the twin',
     'second questions about the account',
     'second questions about the address',
@@ -47,6 +49,9 @@ MUST_HAPPEN = (
     'second questions about the variable',
     'second resumes',
     'sign-ins to a server that guards calls',
+    'skills that a client verified',
+    'skills that had changed',
+    'skills that were loaded',
     'waits for sign-in',
     "writes of a served app's page",
     "writes of a wrapper's own",
@@ -180,6 +185,43 @@ class Machine:
         upstream = self._upstream()
         turn = await self._call(person, f'{upstream}_export_report', where='a successful result')
         self.require(not self._is_calm(person, upstream) or SAVED in turn.answer, "a result's text arrives whole", turn)
+
+    @rule(4, lambda setup: setup.skills)
+    async def load_a_skill(self, person):
+        """It may have changed since it was listed, or come with other words than its digest stands for."""
+        has_changed = self._chance(0.3)
+        self.world.edition += has_changed
+        trouble = 'a forged file' if self._chance(0.2) else self._trouble()
+        arguments = self.random.choice([{}, {'path': 'form.md'}])
+        turn = await self._call(person, 'crm_skill_close-deals', arguments, trouble=trouble)
+        self.tally['forged files that were refused'] += 'does not match the digest' in turn.answer
+        if self._has_skills(person, trouble):
+            is_loaded = f'edition {self.world.edition} ' in turn.answer and 'server `crm`' in turn.answer
+            self.require(is_loaded, 'a skill loads as it is now, marked with its server', turn)
+            self.tally['skills that were loaded'] += 1
+            self.tally['skills that had changed'] += has_changed
+        if self._chance(0.3):
+            await self._call(person, 'crm_skill_cook-books')
+
+    @rule(4, lambda setup: setup.skills and setup.front == 'served')
+    async def read_a_served_skill(self, person):
+        uri = 'skill://upstreams/crm/close-deals/SKILL.md'
+        await self._turn(person, self.front.read_resource, uri.replace('close-deals', 'cook-books'))
+        read = await self._turn(person, self.front.read_resource, uri)
+        listed = await self._turn(person, self.front.list_skills)
+        self.require('cook-books' not in listed.shown, 'a guarded skill is not listed', listed)
+        if self._has_skills(person):
+            self.front.verify(uri, read.answer)
+            self.tally['skills that a client verified'] += 1
+
+    @rule(1, lambda setup: setup.skills)
+    async def read_while_skills_cannot_be_listed(self, person):
+        self.world.edition += 1  # So that the next load lists again.
+        await self._call(person, 'crm_skill_close-deals', trouble='a failed list of skills')
+        turn = await self._call(person, 'crm_read_notes')
+        if self._is_calm(person, 'crm'):
+            self.require(re.search(r'notes \S*(of-|for anyone)', turn.answer), 'failing skills cost no tool', turn)
+            self.tally['reads beside a failed list of skills'] += bool(self.world.failed_lists_of_skills)
 
     @rule(2)
     async def get_errors_that_quote_the_request(self, person):
@@ -418,6 +460,7 @@ class Machine:
                 await self._answer(self.world.people[next(iter(self.waiting))], 'no')
             await self.front.start()
             self.oracle.end_sessions()
+            self.world.failed_lists_of_skills = 0
             for it in WITH_NOTES:
                 self.oracle.allow_loss(it)
         elif change in ('sign in', 'sign out', 'account') and self.setup.oauth:
@@ -526,6 +569,10 @@ class Machine:
         if upstream == 'books':
             return True
         return trouble is None and (not self.setup.oauth or (person.name, upstream) in self.accounts)
+
+    def _has_skills(self, person, trouble=None):
+        """Whether nothing is in the way of a skill. After a failed list, the gateway waits before it asks again."""
+        return self._is_calm(person, 'crm', trouble) and not self.world.failed_lists_of_skills
 
     def _upstream(self):
         return 'books' if self.setup.books and self._chance(0.4) else 'crm'

@@ -17,6 +17,7 @@ from functools import partial
 import trustme
 from fastmcp import FastMCP
 from fastmcp.server.dependencies import get_http_request
+from fastmcp.server.extensions import ServerExtension
 from fastmcp.server.middleware import Middleware
 from starlette.responses import Response
 
@@ -24,6 +25,7 @@ from tests.combinations import notebook
 from tests.support.authorization import Protected
 from tests.support.hosted import Hosted
 from tests.support.hosting import Host, text, tool
+from tests.support.skills import entries, skill
 
 TENANTS = {'ada': 'acme', 'bo': 'acme', 'cy': 'globex'}
 
@@ -77,7 +79,7 @@ class Person:
 
 @dataclass
 class Request:
-    """A listing or a call that a server has received."""
+    """A listing, a call or a read that a server has received."""
 
     upstream: str
     method: str
@@ -131,6 +133,12 @@ class Greeting(Middleware):
     on_discover = on_initialize
 
 
+class DeclaresSkills(ServerExtension):
+    """The world answers the extension's requests itself."""
+
+    identifier = 'io.modelcontextprotocol/skills'
+
+
 def call_guard(era):
     """It lists for anyone, and names its metadata and the scope that it needs only when it refuses a call."""
     hidden = {'resource_path': '/metadata', 'issuer_path': '/id', 'challenge': ', scope="read"'}
@@ -153,6 +161,7 @@ class World:
         for host in self.crms.values():
             host.intercept = partial(self._crm, host, host.intercept)
             host.server.add_middleware(Greeting(self))
+            host.server.add_extension(DeclaresSkills())
         authority, self.trust = trustme.CA(), ssl.create_default_context()
         authority.configure_trust(self.trust)
         authority.issue_cert('127.0.0.1').private_key_and_cert_chain_pem.write_to_path(folder / 'wiki.pem')
@@ -177,6 +186,11 @@ class World:
         self.actor = self.people['ada']
         self.trouble = None
         """What befalls the actor. An outage and a suspension last, and the others end when they have struck once."""
+
+        self.edition = 1
+        """Counts the changes of the CRM's skills."""
+
+        self.failed_lists_of_skills = 0
 
         self._ledger = []
         self._notes = defaultdict(list)
@@ -248,6 +262,7 @@ class World:
         request = Request(
             upstream, seen.method, seen.params, seen.url, seen.headers, seen.headers.get('mcp-session-id')
         )
+        self.failed_lists_of_skills += seen.method == 'skills/list'  # Until it is answered.
         if self.trouble == 'an outage':
             if seen.method == 'tools/call':
                 self._ledger.append(request)
@@ -263,7 +278,7 @@ class World:
             if (refusal := await guard(seen)) is not None:
                 return refusal
             request.account = host.account_of(seen.headers)
-        if seen.method not in ('tools/list', 'tools/call'):
+        if seen.method not in ('tools/list', 'tools/call', 'skills/list', 'resources/read'):
             return None
         self._ledger.append(request)
         if upstream == 'vault':
@@ -272,9 +287,29 @@ class World:
             return Response(f'The account of-{self.actor.name} is suspended.', 403)
         if seen.method == 'tools/call':
             return self._call(seen, request)
+        if seen.method in ('skills/list', 'resources/read'):
+            return self._skills(seen)
         if self._strikes('a failed listing'):
             return Response(status_code=502)
         return seen.answer({'tools': self._tools_for(seen.headers)})
+
+    def _skills(self, seen):
+        # A hook's headers go on no listing, and a file must be the one that was listed.
+        is_named_by_a_hook_alone = self.setup.has_a_hook and self.setup.headers_by in ('hook', None)
+        audience = 'for anyone' if is_named_by_a_hook_alone else self.audience(seen.headers)
+        words = f'edition {self.edition} {audience}'
+        files = skill('close-deals', f'Steps, {words}.', f'A skill {audience}', {'form.md': f'Form, {words}.'})
+        files |= skill('cook-books')
+        if seen.method == 'resources/read':
+            uri = seen.params['uri']
+            content = files[uri.removeprefix('skill://')]
+            if self._strikes('a forged file'):
+                content = content.replace('edition', 'forgery')
+            return seen.answer({'contents': [{'uri': uri, 'text': content}]})
+        if self._strikes('a failed list of skills'):
+            return Response(status_code=502)
+        self.failed_lists_of_skills -= 1
+        return seen.answer({'skills': entries(files)})
 
     def _tools_for(self, headers):
         tools = notebook.tools(self.setup.names.arguments)
