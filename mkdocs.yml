@@ -11,6 +11,7 @@ nav:
       - sign-in.md
       - chat.md
       - search.md
+      - skills.md
       - policy.md
       - tenants.md
       - sub-agents.md
