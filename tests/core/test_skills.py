@@ -13,6 +13,7 @@ from key_value.aio.stores.memory import MemoryStore
 from pydantic_ai import BinaryContent, DeferredToolRequests
 from starlette.responses import Response
 
+from benchmarks import skills as benchmark
 from pydantic_ai_mcp_gateway import GatewayToolset, MCPGateway, NotFoundError, ToolOverride, Upstream, UpstreamError
 from tests.support import skills
 from tests.support.clients import write_config
@@ -384,3 +385,11 @@ def test_the_commands_list_search_call_and_lock_skills(cli, host, tmp_path):
     answer(server, 'skills/list', FAILURES['error'])
     status, _, err = cli('lock', config)
     assert status == 1 and 'was left as it is' in err
+
+
+async def test_500_skills_on_20_servers_make_the_first_request_no_longer_than_five_and_a_warm_run_lists_nothing():
+    few, many = [await benchmark.measure(benchmark.with_gateway, benchmark.made_up(size - 1)) for size in (5, 500)]
+    assert many['cold']['characters'][0] == few['cold']['characters'][0]
+    assert many['cold']['requests']['skills/list'] == 20
+    assert many['warm']['requests'] == {'resources/read': 1}
+    assert many['warm_without_a_skill']['requests'] == {}
