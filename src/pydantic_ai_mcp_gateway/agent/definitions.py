@@ -10,17 +10,19 @@ from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
 
 from .. import _compat
-from ..catalog import CatalogTool
 from ..core.storage import kept
+from ..core.views import PermittedTool
 from ..upstream import Upstream, bullet_list
 
 READ_RESOURCE = 'read_resource'
 _INNER_NAME = 'gateway_name'
+_NEEDS_APPROVAL = 'needs_approval'
 _UNAVAILABLE = 'Its server is unavailable at the moment, so its parameters are unknown.'
 
 
-def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
-    """A new definition, which its run is free to change. `metadata` has `MCPToolset`'s keys and two more."""
+def tool_definition(found: PermittedTool, *, deferred: bool, include_return_schema: bool | None) -> ToolDefinition:
+    """A new definition, which its run is free to change. `metadata` has `MCPToolset`'s keys and the gateway's own."""
+    tool = found.tool
     definition = tool.for_provider()
     given = definition.get('annotations')
     hints = None if given is None else types.ToolAnnotations.model_validate(given, by_name=False)
@@ -37,6 +39,7 @@ def tool_definition(tool: CatalogTool, *, deferred: bool, include_return_schema:
             'upstream': tool.upstream,
             'tool': tool.tool,
             **({} if tool.name == f'{tool.upstream}_{tool.tool}' else {_INNER_NAME: tool.name}),
+            **({_NEEDS_APPROVAL: True} if found.view.policy.may_need_approval(tool) else {}),
         },
         annotations=hints
         and ToolAnnotations(
@@ -74,8 +77,9 @@ def sign_in_definition(name: str, upstream: str) -> ToolDefinition:
     return ToolDefinition(
         name=name,
         description=f'Ask the user to sign in to {upstream}, and wait until they have. Then search for its tools.',
-        metadata={'upstream': upstream, 'sign_in': True, _INNER_NAME: name},
-        annotations=ToolAnnotations(read_only=True),
+        metadata={'upstream': upstream, 'sign_in': True, _INNER_NAME: name, _NEEDS_APPROVAL: True},
+        annotations=ToolAnnotations(read_only=True, model_facing=True),
+        return_schema={'type': 'string'},
         defer_loading=True,
     )
 

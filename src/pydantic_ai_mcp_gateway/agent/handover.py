@@ -199,7 +199,7 @@ class Handover:
                 include = item.view.toolset.include_return_schema
                 if include is None:
                     include = self.settings.include_return_schema
-                self.add(definitions.tool_definition(item.tool, deferred=deferred, include_return_schema=include), item)
+                self.add(definitions.tool_definition(item, deferred=deferred, include_return_schema=include), item)
 
     def add(self, definition: ToolDefinition, found: PermittedTool | None = None) -> ToolsetTool[Any]:
         """Add a tool, unless there is one of that name. A wrapped `MCPToolset`'s `max_retries` beats the gateway's."""

@@ -184,7 +184,13 @@ class Policy:
         """Whether a person must agree to this call."""
         if self._approval.function is not None:
             return await self._approval.holds(caller, tool, arguments)
-        return not tool.read_only if self._writes_need_approval else self._approval.names(tool)
+        return self.may_need_approval(tool)
+
+    def may_need_approval(self, tool: CatalogTool) -> bool:
+        """Whether any call of the tool may need that. A function cannot be asked without the arguments."""
+        if self._writes_need_approval:
+            return not tool.read_only
+        return self._approval.function is not None or self._approval.names(tool)
 
     def _fixed_names(self, tool: str) -> list[str]:
         """The fixed arguments that are known without asking a function."""
