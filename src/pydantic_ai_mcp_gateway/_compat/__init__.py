@@ -146,6 +146,11 @@ def arguments_of_the_model(ctx: RunContext[Any]) -> dict[str, Any]:
     return ctx._model_call_args
 
 
+def has_deferred_call_handler(ctx: RunContext[Any]) -> bool:
+    """Whether a capability may answer a call's question within the run. Only asking the question would show it."""
+    return ctx.root_capability is not None and ctx.root_capability._handles_deferred_tool_calls(ctx)
+
+
 def sets_sampling_model(visitor: object) -> bool:
     """Whether a visitor of toolsets is the function that `Agent.set_mcp_sampling_model` defines for its work.
 

@@ -64,7 +64,9 @@ def inner_name(definition: ToolDefinition) -> str | None:
 
 def unavailable_definition(name: str) -> ToolDefinition:
     """A stand-in for a found tool whose server is down or needs a sign-in, so that calling it gives the reason."""
-    return ToolDefinition(name=name, description=_UNAVAILABLE, metadata={_INNER_NAME: name}, defer_loading=True)
+    return ToolDefinition(
+        name=name, description=_UNAVAILABLE, metadata={_INNER_NAME: name}, return_schema={}, defer_loading=True
+    )
 
 
 def is_stand_in(definition: ToolDefinition) -> bool:
@@ -96,6 +98,7 @@ def read_result_definition() -> ToolDefinition:
         name=kept.READ_RESULT,
         description=kept.DESCRIPTION,
         parameters_json_schema=copy.deepcopy(kept.SCHEMA),
+        return_schema={'type': 'string'},
         annotations=ToolAnnotations(read_only=True),
     )
 
@@ -113,6 +116,7 @@ def read_resource_definition(upstreams: list[str]) -> ToolDefinition:
             },
             'required': ['upstream', 'uri'],
         },
+        return_schema={},  # Anything. Code mode warns of a tool that has no schema.
         annotations=ToolAnnotations(read_only=True),
     )
 

@@ -15,6 +15,7 @@ from ..core.storage.kept import READ_RESULT
 from ..errors import SignInRequiredError
 from ..state import RunState, Slot
 from . import definitions, holds
+from .calls.origin import origin_of
 from .calls.retries import RetryAwareCall
 from .calls.tool_call import ToolCall
 from .handover import Handover
@@ -116,6 +117,7 @@ class GatewayRun(AbstractToolset[Any]):
         kind = RetryAwareCall if self._root is None else ToolCall
         offered = tool and tool.args_validator
         access = self.access(ctx)
+        origin = origin_of(ctx)
         pauser = CallPauser(
             ctx=await pause_records.with_lost_record(ctx, self.gateway.ledger, access.caller),
             caller=access.caller,
@@ -124,10 +126,11 @@ class GatewayRun(AbstractToolset[Any]):
             arguments=tool_args,
             progress=self._progress_of(ctx),
             offered=offered if isinstance(offered, OfferedTool) and offered.name == name else None,
+            can_ask=origin.can_ask,
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.held(), pauser.recording() as ctx:
-            call = kind(access, self._settings, ctx, pauser)
+            call = kind(access, self._settings, ctx, pauser, origin.is_script)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.keeps_results and name == READ_RESULT:

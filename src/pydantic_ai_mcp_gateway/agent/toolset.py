@@ -29,6 +29,7 @@ from ..search import Ranker
 from ..upstream import Upstreams
 from .calls import apps, direct
 from .calls.hooks import ProcessToolCall
+from .calls.origin import OriginCarrier
 from .run import GatewayRun
 from .sampling import AgentSampling
 from .selection import ReportReader
@@ -457,7 +458,9 @@ class GatewayToolset(DynamicToolset[AgentDepsT]):
     ) -> AbstractToolset[AgentDepsT]:
         """Let the visitor replace the gateway, as a durable engine does with a toolset that runs it in steps."""
         replacement = visitor(self)
-        return self if replacement is self else ReportReader(replacement)
+        if replacement is self:
+            return self
+        return OriginCarrier(ReportReader(replacement), self._gateway.max_result_chars)
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({list(self._gateway.fixed_upstreams)!r}, id={self.id!r})'

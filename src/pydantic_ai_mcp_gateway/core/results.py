@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -24,6 +24,29 @@ def is_for_model(block: types.ContentBlock) -> bool:
     return audience is None or 'assistant' in audience
 
 
+async def cut_value(value: Any, limit: int | None, remedy: Callable[[str], Awaitable[str]]) -> Any:
+    """Cut what a tool returns. Structured data that is too long becomes the start of its JSON.
+
+    `remedy` is given the whole text, and says how the model can get the rest.
+    """
+    if limit is None or is_multi_modal_content(value):
+        return value
+    if isinstance(value, ToolReturn):
+        value = cast(ToolReturn[Any], value)
+        return replace(value, return_value=await cut_value(value.return_value, limit, remedy))
+    files: list[Any] = []
+    rest: Any = value
+    if isinstance(value, list):
+        items = cast(list[Any], value)
+        files = [item for item in items if is_multi_modal_content(item)]
+        rest = [item for item in items if not is_multi_modal_content(item)]
+    text = _as_text(rest)
+    if len(text) <= limit:
+        return cast(Any, value)
+    cut = f'{text[:limit]}\n\n{_notice(text, limit, await remedy(text))}'
+    return [cut, *files] if files else cut
+
+
 class Results:
     """Cuts one caller's results to `max_result_chars`, and remembers their links and, for `read_result`, their text."""
 
@@ -32,27 +55,9 @@ class Results:
         self._limit, self._kept = tools.gateway.max_result_chars, tools.gateway.kept
 
     async def cut_value(self, value: Any) -> Any:
-        """Cut what a toolset returns. Structured data that is too long becomes the start of its JSON."""
-        limit = self._limit
-        if limit is None or is_multi_modal_content(value):
-            return value
-        if isinstance(value, ToolReturn):
-            value = cast(ToolReturn[Any], value)
-            return replace(value, return_value=await self.cut_value(value.return_value))
-        files: list[Any] = []
-        rest: Any = value
-        if isinstance(value, list):
-            items = cast(list[Any], value)
-            files = [item for item in items if is_multi_modal_content(item)]
-            rest = [item for item in items if not is_multi_modal_content(item)]
-        text = _as_text(rest)
-        if len(text) <= limit:
-            return cast(Any, value)
-        notice = await self._notice(
-            text, 'To read on or to look for a text, call `read_result` with the handle {handle}.'
-        )
-        cut = f'{text[:limit]}\n\n{notice}'
-        return [cut, *files] if files else cut
+        """Cut what a toolset returns."""
+        how_to_read_on = 'To read on or to look for a text, call `read_result` with the handle {handle}.'
+        return await cut_value(value, self._limit, lambda text: self._remedy(text, how_to_read_on))
 
     async def cut_result(self, result: types.CallToolResult, *, has_execute_tool: bool) -> types.CallToolResult:
         """Cut what the server returns. The text blocks share the limit; structured content past it is left out."""
@@ -70,7 +75,8 @@ class Results:
         if len(whole := ''.join(map(_text_of, content))) > limit:
             way = '`execute_tool` for the tool' if has_execute_tool else 'the tool'
             arguments = 'the handle {handle} as `handle`, and an `offset` or a text to `find`'
-            notices.append(await self._notice(whole, f'To read on, call {way} `read_result` with {arguments}.'))
+            remedy = await self._remedy(whole, f'To read on, call {way} `read_result` with {arguments}.')
+            notices.append(_notice(whole, limit, remedy))
         if not notices:
             return result
         kept: list[types.ContentBlock] = []
@@ -107,13 +113,11 @@ class Results:
     async def _owner_of_links(self) -> str:
         return await self._tools.client_key() if self._tools.caller.remote else (await self._owners())[0]
 
-    async def _notice(self, text: str, how_to_read_on: str) -> str:
+    async def _remedy(self, text: str, how_to_read_on: str) -> str:
         """Keep a text that is being cut, if the gateway does that, and say so. The words may name its `{handle}`."""
-        remedy = 'Ask for less to see the rest.'
-        if self._kept is not None:
-            remedy = how_to_read_on.format(handle=await self._kept.keep((await self._owners())[0], text))
-        extent = f'these are the first {self._limit:,} of its {len(text):,} characters'
-        return f'[The result was cut: {extent} (`max_result_chars`). {remedy}]'
+        if self._kept is None:
+            return 'Ask for less to see the rest.'
+        return how_to_read_on.format(handle=await self._kept.keep((await self._owners())[0], text))
 
     async def _owners(self) -> list[str]:
         """The caller's key, followed by the one that version 0.2.0 used if that differs.
@@ -142,6 +146,11 @@ class Results:
         if is_told_apart and not (has_unseen_users or caller.has_hook):
             return [key]
         return [digest(key, caller.conversation_id), key]
+
+
+def _notice(text: str, limit: int, remedy: str) -> str:
+    extent = f'these are the first {limit:,} of its {len(text):,} characters'
+    return f'[The result was cut: {extent} (`max_result_chars`). {remedy}]'
 
 
 def _text_of(block: types.ContentBlock) -> str:

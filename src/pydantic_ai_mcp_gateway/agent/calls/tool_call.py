@@ -23,15 +23,18 @@ from ...errors import InvalidRequestError, NotApprovedError, NotFoundError, Sign
 from ...identity import Layer, principal_of, volatile
 from ...transports import ProtocolError
 from ..pauses.guards import ONLY_JUST_LOADED, set_by_hooks
-from ..pauses.pause_records import call_of_the_model, is_in_durable_step
+from ..pauses.pause_records import call_of_the_model, is_in_durable_step, messages_of
 from ..pauses.pausing import CallPauser
+from ..results import script_output
 from ..results.content import for_model
-from ..results.conversion import after_hook, as_tool_return, message_of, value_of, without_text
+from ..results.conversion import after_hook, as_tool_return, message_of, value_for_script, value_of, without_text
 from ..results.file_limits import files_of_step
 from . import apps
 from .hooks import HookRunner, has_hooks
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
+
+_ASK_THEM = 'Ask them to, and then try again.'
 
 
 @dataclass
@@ -42,6 +45,9 @@ class ToolCall(HookRunner):
     """
 
     pauser: CallPauser
+
+    is_from_a_script: bool
+    """If so, it gets the whole value, and every failure is an exception."""
 
     _own_call: tuple[str, dict[str, Any]] | None = None
     """The name and the arguments of the model's call as the hooks get them, if it is a call of an upstream's tool."""
@@ -55,7 +61,7 @@ class ToolCall(HookRunner):
         try:
             return await self._for_model(await self._carry_out(name, args))
         except _SignInFirst as refusal:
-            if name != self.ctx.tool_name:  # A wrapper has made this call for itself, and must see it fail.
+            if self.is_from_a_script or name != self.ctx.tool_name:  # A script or a wrapper must see its call fail.
                 raise
             # Only a result can load a tool, and a failure cannot.
             return ToolReturn[str](f'The call failed: {refusal.message}', tools=[refusal.tool])
@@ -108,7 +114,9 @@ class ToolCall(HookRunner):
         async with self._reported('failed'):
             try:
                 await self.access.sign_ins.confirm(upstream, fresh=True)
-            except SignInRequiredError:
+            except SignInRequiredError as error:
+                if not self.pauser.can_ask:
+                    raise ToolFailed(f'{error.summary} {_ASK_THEM}') from error.__cause__
                 if self.pauser.progress.writes:  # A wrapper has sent one, and would send it again.
                     raise
                 raise self.pauser.pause({'sign_in': upstream}, self.pauser.approval) from None
@@ -132,12 +140,14 @@ class ToolCall(HookRunner):
         return await self._for_model(value_of(blocks))
 
     async def _for_model(self, value: Any) -> Any:
-        model, messages = None, ()
-        with suppress(UserError):  # A Temporal activity has no model and no history.
+        if self.is_from_a_script:
+            script_output.hold_to(self.ctx, self.access.gateway.max_result_chars)
+            return value
+        model = None
+        with suppress(UserError):  # A Temporal activity has none.
             model = self.ctx.model
-        with suppress(UserError):
-            messages = self.ctx.messages
-        return await self.access.results.cut_value(for_model(value, model, messages, files_of_step(self.ctx)))
+        fitted = for_model(value, model, messages_of(self.ctx), files_of_step(self.ctx))
+        return await self.access.results.cut_value(fitted)
 
     async def _describe(self, name: str) -> PermittedTool:
         async with self._reported(self.settings.tool_error_behavior):
@@ -204,6 +214,8 @@ class ToolCall(HookRunner):
             raise error(message_of(name, result))
         if self._own_call is not None and name == self._own_call[0]:
             self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
+        if self.is_from_a_script:
+            return value_for_script(result, has_output_schema=found.tool.has_output_schema)
         return value_of(result, for_hook=self._is_hooked)
 
     async def _added(self, is_other_tool: bool, arguments: dict[str, Any], hooks: Sequence[Layer]) -> str | None:
@@ -243,7 +255,7 @@ class ToolCall(HookRunner):
             said += f' A part of this call was sent all the same ({writes[-1]}), so check before you repeat it.'
         if self.settings.on_sign_in == 'pause' and (tool := await self.access.sign_ins.tool_for(error.upstream)):
             return _SignInFirst(said, self._prefix() + tool)
-        return error if behavior == 'error' else ToolFailed(f'{said} Ask them to, and then try again.')
+        return error if behavior == 'error' else ToolFailed(f'{said} {_ASK_THEM}')
 
     def _prefix(self) -> str:
         """What wrappers have put before this tool's name, and so most likely before its upstream's sign-in tool."""

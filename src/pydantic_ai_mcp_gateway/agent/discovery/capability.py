@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
-from pydantic_ai import Agent, DeferredToolRequests, Embedder, ModelResponse, RunContext
+from pydantic_ai import Agent, DeferredToolRequests, Embedder, ModelResponse, RunContext, ToolCallPart, ToolDefinition
 from pydantic_ai.capabilities import (
     AbstractCapability,
     AgentNode,
@@ -14,6 +14,8 @@ from pydantic_ai.capabilities import (
     NodeResult,
     ToolSearch,
     ToolSearchStrategy,
+    ValidatedToolArgs,
+    WrapToolExecuteHandler,
     keywords_search,
 )
 from pydantic_ai.models import ModelRequestContext
@@ -26,6 +28,7 @@ from ...errors import ConfigurationError
 from ...limits import check_number
 from ...search import Ranker
 from ..pauses.pausing import record_questions
+from ..results import script_output
 from .finder import Finder
 from .guesses import GuessedCalls, admit_guesses
 from .toolset import SearchToolset, WithoutBuiltInSearch
@@ -187,6 +190,19 @@ class GatewaySearch(ToolSearch[AgentDepsT]):
         self, ctx: RunContext[AgentDepsT], *, request_context: ModelRequestContext, response: ModelResponse
     ) -> ModelResponse:
         return await admit_guesses(ctx, response)
+
+    async def wrap_tool_execute(
+        self,
+        ctx: RunContext[AgentDepsT],
+        *,
+        call: ToolCallPart,
+        tool_def: ToolDefinition,
+        args: ValidatedToolArgs,
+        handler: WrapToolExecuteHandler,
+    ) -> Any:
+        if script_output.runs_code(tool_def):
+            return await script_output.fitted(ctx, handler(args))
+        return await handler(args)
 
     async def after_node_run(
         self, ctx: RunContext[AgentDepsT], *, node: AgentNode[AgentDepsT], result: NodeResult[AgentDepsT]

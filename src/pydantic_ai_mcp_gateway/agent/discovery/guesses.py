@@ -28,6 +28,7 @@ from ...core.audit import Audit
 from ...core.search.searching import closest
 from ...errors import NotFoundError
 from .. import definitions
+from ..calls import origin
 from ..pauses import pause_records
 from ..pauses.guards import ONLY_JUST_LOADED, OfferedTool
 from ..results.conversion import as_tool_return
@@ -167,7 +168,7 @@ class GuessedCalls(WrapperToolset[Any]):
             return await self._pass_on(name, tool_args, ctx, tool)
         if definitions.is_stand_in(tool.tool_def):
             return await self._call_stand_in(name, tool_args, ctx, tool.original)
-        if is_behind_a_gate(tool.tool_def):
+        if is_behind_a_gate(tool.tool_def) or origin.origin_of(ctx).is_script:  # Neither result can load a tool.
             return await self._pass_on(name, tool_args, ctx, tool.original)
         try:
             result = as_tool_return(await self._pass_on(name, tool_args, ctx, tool.original))
@@ -195,6 +196,8 @@ class GuessedCalls(WrapperToolset[Any]):
         async with pause_records.recording(ctx, asked_about, keeper, is_outermost=True) as ctx:
             if ctx.in_durable_context:
                 ctx = pause_records.carried_into_step(ctx, tool_args)
+                if definitions.inner_name(tool.tool_def) is not None:  # A factory's gateway has no `OriginCarrier`.
+                    ctx = origin.carried_into_step(ctx)
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
 
 

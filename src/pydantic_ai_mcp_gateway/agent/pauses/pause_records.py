@@ -106,7 +106,7 @@ async def key_of_resume(ctx: RunContext[Any], caller: Caller) -> tuple[str, bool
     """What all resumes of one call have in common, and whether no other call can have it."""
     if (record := _record_of(ctx)) is not None and record.id is not None:
         return digest(record.id), True
-    calls = [call for message in _messages(ctx) if isinstance(message, ModelResponse) for call in message.tool_calls]
+    calls = [call for message in messages_of(ctx) if isinstance(message, ModelResponse) for call in message.tool_calls]
     return digest((await _ledger_keys(ctx, caller))[0], len(calls)), False
 
 
@@ -181,7 +181,7 @@ def _record_of(ctx: RunContext[Any]) -> _Record | None:
     if (carried := _parse(_calls_in(ctx.tool_call_metadata).get(ctx.tool_call_id))) is not None:
         return carried
     stored = _parse(_written(ctx))
-    for message in () if stored else reversed(_messages(ctx)):
+    for message in () if stored else reversed(messages_of(ctx)):
         # Vercel's client returns the metadata on the turn's first response. Some models reuse their calls' IDs.
         moved = _parse(_calls_in(message.metadata).get(ctx.tool_call_id))
         if moved is not None and moved.call in (None, _digest_of_call(ctx)):
@@ -254,7 +254,7 @@ def call_of_the_model(ctx: RunContext[Any]) -> ToolCallPart | None:
 
 def _position(ctx: RunContext[Any]) -> int | None:
     """The index in the history of the response that made the call."""
-    messages = _messages(ctx)
+    messages = messages_of(ctx)
     for position in reversed(range(len(messages))):
         message = messages[position]
         if isinstance(message, ModelResponse) and any(it.tool_call_id == ctx.tool_call_id for it in message.tool_calls):
@@ -262,8 +262,9 @@ def _position(ctx: RunContext[Any]) -> int | None:
     return None
 
 
-def _messages(ctx: RunContext[Any]) -> list[ModelMessage]:
-    with suppress(UserError):  # A Temporal activity has none.
+def messages_of(ctx: RunContext[Any]) -> list[ModelMessage]:
+    """The history, or nothing in a Temporal activity."""
+    with suppress(UserError):
         return ctx.messages
     return []
 

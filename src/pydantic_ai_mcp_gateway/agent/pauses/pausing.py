@@ -16,12 +16,18 @@ from typing import Any, NoReturn
 from pydantic_ai import RunContext, ToolCallPart
 from pydantic_ai.exceptions import ApprovalRequired
 
+from ..._utils import logger
 from ...caller import Caller
 from ...core.approvals import Approval, Question
 from ...core.storage.ledger import Ledger
 from ...errors import NotApprovedError
 from . import pause_records
 from .guards import OfferedTool, set_by_hooks
+
+_NO_WAY_TO_ASK = (
+    'Refused a call of %r, which needs approval, inside `CodeMode` or `ToolBridge`. Add `HandleDeferredToolCalls`, or '
+    'give their `tools` a selector that leaves out the tools with `needs_approval` in their metadata.'
+)
 
 
 @dataclass
@@ -59,6 +65,9 @@ class CallPauser:
 
     offered: OfferedTool | None
     """What the application's guards have judged, if this is a call of an upstream's tool."""
+
+    can_ask: bool
+    """False inside a script or a tool bridge, unless the agent has a handler for approvals."""
 
     approval: Approval | None = field(init=False)
     """What the person has agreed to, if the call is being resumed."""
@@ -141,6 +150,12 @@ class CallPauser:
 
     async def ask(self, question: Question) -> NoReturn:
         """Pause for an approval, or say why that cannot be done."""
+        if not self.can_ask:
+            logger.warning(_NO_WAY_TO_ASK, question.tool)
+            raise NotApprovedError(
+                f'{question.tool} has not run. It needs approval, which nobody can be asked for from inside another '
+                'tool. Do not try again: go on without it, and tell the user what is left for them to do.'
+            )
         changes = question.approval.asked_again_for
         if writes := self.progress.writes:
             raise NotApprovedError(

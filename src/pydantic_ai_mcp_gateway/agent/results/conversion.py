@@ -41,6 +41,14 @@ def value_of(result: types.CallToolResult, *, for_hook: bool = False) -> Any:
     return _showing(returned, _data_and_blocks(result, for_hook))
 
 
+def value_for_script(result: types.CallToolResult, *, has_output_schema: bool) -> Any:
+    """What a script gets: the value that `MCPToolset` gives, unless that is not of the type which the tool declares."""
+    returned = _as_by_mcp_toolset(result)
+    if has_output_schema and result.structured_content is not None:  # Beside a file, `MCPToolset` drops the data.
+        return _showing(returned, _value_of_data(result.structured_content))
+    return returned
+
+
 def _data_and_blocks(result: types.CallToolResult, for_hook: bool) -> Any:
     data, blocks = _value_of_data(result.structured_content), _blocks_that_say_more(result)
     texts = [block.text for block in blocks if isinstance(block, types.TextContent)]
