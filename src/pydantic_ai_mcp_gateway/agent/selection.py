@@ -14,14 +14,14 @@ from collections.abc import Generator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationInfo, field_validator
 from pydantic_ai import InstructionPart, RunContext
-from pydantic_ai.capabilities import WrapperCapability
 from pydantic_ai.exceptions import UserError
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
+from .._utils import capabilities_of
 from ..core.access import Access
 from ..errors import SignInRequiredError, UpstreamError
 from ..search import Document, Hit, Ranker, TermCounts
@@ -256,14 +256,3 @@ def ranker_of(ctx: RunContext[Any]) -> Ranker:
     """The ranker of this run's `GatewaySearch`. A worker has its own copy of the agent, and so of the embedder."""
     rankers = (getattr(capability, '_ranker', None) for capability in capabilities_of(ctx))
     return next((it for it in rankers if isinstance(it, Ranker)), None) or Ranker()
-
-
-def capabilities_of(ctx: RunContext[Any]) -> list[object]:
-    """The run's capabilities and what they wrap. Unlike `ctx.capabilities`, this works in a Temporal activity."""
-    found: list[object] = []
-    if ctx.root_capability is not None:
-        ctx.root_capability.apply(found.append)
-    for capability in found:
-        if isinstance(capability, WrapperCapability):
-            found.append(cast(WrapperCapability[Any], capability).wrapped)
-    return found

@@ -13,10 +13,9 @@ from pydantic_ai import RunContext
 from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableOperationBackend, DurableRunContext
 from pydantic_ai.exceptions import ToolFailed
 
-from ..._utils import digest, object_token
+from ..._utils import capabilities_of, digest, object_token
 from ...catalog import CatalogTool
 from ...errors import ConfigurationError
-from ..selection import capabilities_of
 from .tool_call import ToolCall
 
 _NOTE = 'mcp-gateway-write-v1'
