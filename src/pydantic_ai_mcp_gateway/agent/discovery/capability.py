@@ -22,6 +22,7 @@ from pydantic_ai.models import ModelRequestContext
 from pydantic_ai.tools import AgentDepsT, AgentNativeTool, ToolSelector
 from pydantic_ai.toolsets import AbstractToolset
 
+from ... import _compat
 from ..._utils import described
 from ...caller import refuse_context
 from ...errors import ConfigurationError
@@ -49,7 +50,7 @@ class _OtherSearch(AbstractCapability[Any]):
 
 
 @dataclass(init=False)
-class GatewaySearch(ToolSearch[AgentDepsT]):
+class GatewaySearch(_compat.SpeaksForTheHarness, ToolSearch[AgentDepsT]):
     """Tool search over every gateway on the agent and its other deferred tools, in one ranking.
 
     It takes the place of the `ToolSearch` that PydanticAI adds to each agent. With it, a gateway lists nothing until
