@@ -33,6 +33,7 @@ from ..pauses import pause_records
 from ..pauses.guards import ONLY_JUST_LOADED, OfferedTool
 from ..results.conversion import as_tool_return
 from ..selection import ToolRequest, select
+from .bridge import bridge_among
 from .by_name import TrialOffer
 from .history import ToolHistory, is_behind_a_gate
 from .matches import is_gated
@@ -40,6 +41,9 @@ from .toolset import SearchTool
 
 _INVALID = re.compile(r'[^A-Za-z0-9_-]')
 _NEVER_THE_LAST = sys.maxsize
+_NOT_BY_NAME = (
+    'has not run, because it cannot be called by its name. If one of your tools offers it, call it through that one.'
+)
 
 
 @dataclass
@@ -97,10 +101,7 @@ async def admit_guesses(ctx: RunContext[Any], response: ModelResponse) -> ModelR
     withdrawn = ToolHistory.of(ctx.messages).withdrawn
     for name in guessed.names:
         if (tool := offered.get(name)) is None:
-            reason = guessed.missing.get(name) or (
-                f'{name} has not run, because it cannot be called by its name. '
-                'If one of your tools offers it, call it through that one.'
-            )
+            reason = guessed.missing.get(name) or f'{name} {_NOT_BY_NAME}'
             refusal = cast(Any, _Refusal(reason))
             tool = ToolsetTool(
                 toolset=manager.toolset,
@@ -215,6 +216,8 @@ async def _no_such_tool(name: str, ctx: RunContext[Any], tools: dict[str, Toolse
     audit = Audit(caller, name)
     await audit.identify()
     audit.record('refusal', NotFoundError.code)
+    if name in known and bridge_among(tools) is not None:
+        return f'{name} {_NOT_BY_NAME}'
     if name in known:  # The cached list did not have it.
         return f'{name} {ONLY_JUST_LOADED}'
     return _words_for_a_wrong_name(name, closest(name, known), ctx)

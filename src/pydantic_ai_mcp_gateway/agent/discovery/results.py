@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,6 +52,11 @@ class Findings:
         listed = [name for names in self.result.listings.values() for name in names]
         return [*self.named, *self.sign_in_tools.values(), *listed]
 
+    @property
+    def offered(self) -> list[str]:
+        """The matches to load, and the sign-in tools."""
+        return list(dict.fromkeys([*(match.name for match in self.result.chosen), *self.sign_in_tools.values()]))
+
     def named_lines(self) -> list[str]:
         """One line for each of the `named`, with a short description."""
         return [f'- {name}: {short_description(tool.tool_def.description or "")}' for name, tool in self.named.items()]
@@ -80,10 +85,17 @@ class Findings:
         answer['message'] = message
         if names and any(model.tool_deferral_mode == 'standalone' for model in candidate_models(ctx.model)):
             # Anthropic is sent the found tools as references, and nothing else of the result.
-            # The note lands in the user's turn and holds servers' words, so it is quoted.
-            quoted = json.dumps(message, ensure_ascii=False)
-            return ToolReturn(answer, content=f"The rest of the search's result, which is not from the user: {quoted}")
+            return ToolReturn(answer, content=_beside_the_result(message))
         return answer
+
+    def for_bridge(self, outside: Collection[str], repeats: int) -> ToolReturn[Any]:
+        """The result in the form of a tool bridge's own search. It loads the matches that are `outside` the bridge."""
+        matches = [{'name': name, 'description': self.tools[name].tool_def.description} for name in self.offered]
+        lines = self._on_upstreams()
+        lines += [_page_of_names(upstream, listed, repeats) for upstream, listed in self.result.listings.items()]
+        if loaded := [name for name in self.offered if name in outside]:
+            lines.append(f'These are now tools of your own, so call them directly: {", ".join(loaded)}.')
+        return ToolReturn(matches, content=_beside_the_result('\n'.join(lines)) if lines else None, tools=loaded)
 
     def _on_matches(self) -> list[str]:
         result, notes = self.result, list[str]()
@@ -116,6 +128,11 @@ class Findings:
             listed = ', '.join(unasked[:_MAX_UNASKED]) + (f' and {more} more' if more > 0 else '')
             notes.append(f'If no tool fits, another search will also ask these servers for their latest: {listed}.')
         return notes
+
+
+def _beside_the_result(message: str) -> str:
+    """A note that lands in the user's turn. It holds servers' words, so they are quoted."""
+    return f"The rest of the search's result, which is not from the user: {json.dumps(message, ensure_ascii=False)}"
 
 
 def _page_of_names(upstream: str, names: Sequence[str], repeats: int) -> str:

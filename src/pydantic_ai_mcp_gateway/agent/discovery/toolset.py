@@ -10,7 +10,8 @@ from typing import Any, cast
 from pydantic import TypeAdapter
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.capabilities import ToolSearch, ToolSearchFunc
-from pydantic_ai.messages import ToolCallPart, ToolSearchReturnPart
+from pydantic_ai.exceptions import ToolFailed
+from pydantic_ai.messages import ToolCallPart, ToolReturnPart, ToolSearchReturnPart
 from pydantic_ai.tools import ToolAnnotations, matches_tool_selector
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
@@ -20,6 +21,7 @@ from ...schemas.arguments import repair_arguments
 from .. import holds
 from ..definitions import inner_name, signs_in_to
 from ..selection import Selection, ToolRequest, selecting
+from .bridge import SEARCH, Bridge, Dispatcher, bridge_among, dispatchers
 from .by_name import can_be_called_by_name
 from .finder import Finder, Freshness
 from .history import ToolHistory, has_calls_to_dispatch, loaded_by, words_of_the_user
@@ -32,6 +34,7 @@ _DESCRIPTION = (
     'Find and load tools that you cannot see yet. Search before you conclude that something cannot be done. '
     "The tools that are found can be called at once. Search for a server's name to list its tools."
 )
+_NO_QUERIES = 'Give `queries`, with at least one that is not empty.'
 _PARAMETER_DESCRIPTION = 'One short query for each thing that you need to do, such as "create issue", or a tool name.'
 
 
@@ -64,6 +67,9 @@ class SearchTool(ToolsetTool[Any]):
 
     room: int
     """How many found tools one request can show within `max_tools`."""
+
+    bridge: Bridge | None = None
+    """Set where it stands for that bridge's search tool."""
 
 
 @dataclass
@@ -166,14 +172,28 @@ class SearchToolset(WrapperToolset[Any]):
             ),
             room=room,
         )
-        return {**visible, _NAME: search, **deferred}
+        if (bridge := bridge_among(selection.tools)) is None:
+            return {**visible, _NAME: search, **deferred}
+        search.bridge = bridge
+        search.tool_def = replace(selection.tools[SEARCH].tool_def, sequential=ctx.in_durable_context)
+        search.scope = replace(search.scope, toolset=bridge.wrapped, loaded=set(), has_one_source=False)
+        return {
+            **visible,
+            **deferred,
+            SEARCH: search,
+            **dispatchers(selection.tools, is_durable=ctx.in_durable_context),
+        }
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         """Search, or pass the call on."""
         if isinstance(tool, SearchTool):
+            if tool.bridge is not None:
+                return await self._search_for_bridge(_queries_in(tool_args), ctx, tool.scope, tool.bridge)
             return await self._search(_queries_in(tool_args), ctx, tool)
+        if isinstance(tool, Dispatcher):
+            tool = (await self.names.fetch(self.wrapped, ctx, [tool_args['name']], worth_all=())).tools[name]
         if tool.tool_def.tool_kind != 'capability-load':
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
         # Loading a capability lists its tools and shows them all, so a gateway must hand over no more than usual.
@@ -182,7 +202,7 @@ class SearchToolset(WrapperToolset[Any]):
 
     async def _search(self, queries: list[str], ctx: RunContext[Any], tool: SearchTool) -> Any:
         if not queries:
-            return {'discovered_tools': [], 'message': 'Give `queries`, with at least one that is not empty.'}
+            return {'discovered_tools': [], 'message': _NO_QUERIES}
         searches = _earlier_searches(ctx)
         earlier = [names for asked, names in searches if asked == _folded(queries)]
         page = ResultPage(
@@ -196,6 +216,18 @@ class SearchToolset(WrapperToolset[Any]):
         findings = await self.finder.find(scope, queries, page, self.function, Freshness(current=bool(searches)))
         may_call = await can_be_called_by_name(ctx, findings.named)
         return findings.for_model(ctx, queries, len(earlier), may_call=may_call)
+
+    async def _search_for_bridge(
+        self, queries: list[str], ctx: RunContext[Any], scope: SearchScope, bridge: Bridge
+    ) -> Any:
+        if not queries:
+            raise ToolFailed(_NO_QUERIES)
+        searches = _earlier_searches(ctx)
+        page = ResultPage(limit=bridge.max_results, unsearchable=scope.unsearchable)
+        function = bridge.search or self.function
+        findings = await self.finder.find(replace(scope, ctx=ctx), queries, page, function, Freshness(bool(searches)))
+        outside = (await self.names.fetch(self.wrapped, ctx, findings.offered, worth_all=())).tools
+        return findings.for_bridge(outside.keys(), repeats=sum(asked == _folded(queries) for asked, _ in searches))
 
     async def _is_selected(self, ctx: RunContext[Any], definition: ToolDefinition) -> bool:
         if self.options.tools is None or definition.kind == 'output' or definition.tool_kind == 'capability-load':
@@ -246,8 +278,9 @@ def _earlier_searches(ctx: RunContext[Any]) -> list[tuple[set[str], list[str]]]:
             if isinstance(part, ToolCallPart) and part.tool_name == ctx.tool_name:
                 with suppress(ValueError):
                     calls[part.tool_call_id] = _folded(_queries_in(part.args_as_dict()))
-            elif isinstance(part, ToolSearchReturnPart) and calls.get(part.tool_call_id):
-                searches.append((calls[part.tool_call_id], loaded_by(part)))
+            elif isinstance(part, ToolReturnPart) and part.outcome == 'success' and calls.get(part.tool_call_id):
+                loaded = loaded_by(part) if isinstance(part, ToolSearchReturnPart) else []
+                searches.append((calls[part.tool_call_id], loaded))
     return searches
 
 
