@@ -56,6 +56,7 @@ OUTPUTS = {
     'toolset_factory': 'ada has 3 open deals',
     'call_hook': 'audit: ada called crm_list_open_deals',
     'approvals': 'ada deleted D-7',
+    'code_mode': "bo: {'NO': 12500, 'FR': 37500}",
     'served_gateway': 'bo has 3 open deals',
     'durable_dbos': 'ada has 3 open deals',
 }

@@ -15,9 +15,7 @@ from tests.support.programs import need
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r'^```py(?:thon)?(?: title="(.*?)")?[^\n]*\n(.*?)^```', re.MULTILINE | re.DOTALL)
 # Only the environment of `make test-harness` has these.
-ONLY_WITH_THE_NEWEST_HARNESS = re.compile(
-    'Import "logfire" could not be resolved|"ToolBridge" is unknown import symbol'
-)
+ONLY_WITH_THE_NEWEST_HARNESS = re.compile(r'Import "(logfire|pydantic_ai_harness.tool_bridge)" could not be resolved')
 
 OPTIONS = """
 from dataclasses import dataclass

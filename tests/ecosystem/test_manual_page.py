@@ -41,6 +41,19 @@ def names_of(heading, url, *models):
     return names
 
 
+def test_the_script_answers_for_the_user(host, capsys):
+    script = 'run_code', {'code': '(await crm_list_open_deals()).upper()'}
+    names_of('Code mode', host(crm()).url, scripted(FIND_AND_LIST_DEALS[0], script))
+    assert capsys.readouterr().out == 'ADA HAS 3 OPEN DEALS\n'
+
+
+@pytest.mark.skipif(not find_spec('pydantic_ai_harness.tool_bridge'), reason='`make test-harness` runs this')
+def test_the_bridge_answers_for_the_user(host, capsys):
+    steps = ('tool_search', {'queries': ['deals']}), ('tool_call', {'name': 'crm_list_open_deals', 'args_json': '{}'})
+    names_of('A tool list that never changes', host(crm()).url, scripted(*steps))
+    assert capsys.readouterr().out == 'ada has 3 open deals\n'
+
+
 def test_the_sub_agent_answers_for_the_parents_user(host, capsys):
     lead = scripted(('delegate_task', {'agent_name': 'researcher', 'task': 'Which deals are open?'}))
     names = names_of('Sub-agents', host(crm()).url, scripted(*FIND_AND_LIST_DEALS), lead)
