@@ -17,12 +17,14 @@ from pydantic_ai.messages import ModelMessagesTypeAdapter, ToolAvailabilityDelta
 from pydantic_ai.toolsets import DynamicToolset, FunctionToolset
 from pydantic_ai_harness import CodeMode
 from pydantic_core import to_json
+from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from tests.support.authorization import Protected, oauth_app, sign_in
 from tests.support.model import agent_with, call, run, search, user_header
 from tests.support.scripts import agent_under, answering, cents_of, code, crm, shop, unless_approval
 from tests.support.servers import PIXEL, READ_ONLY, office, with_tools
+from tests.support.temporal import durable_runner, temporal_server
 
 pytestmark = pytest.mark.filterwarnings('ignore:.*no return schema', 'ignore:.*enqueued a bare `SystemPromptPart`')
 
@@ -78,7 +80,16 @@ async def test_a_call_outside_the_sandbox_is_still_cut():
     assert 'these are the first 50 of its' in answer
 
 
-@pytest.mark.parametrize('ending', ['text', 'print(text)', 'print(text); 1 / 0', 'raise ValueError(text)'])
+@pytest.mark.parametrize(
+    'ending',
+    [
+        'text',
+        'print(text)',
+        'print(text); 1 / 0',
+        'raise ValueError(text)',
+        'print(text); await shop_list_orders(count=text)',
+    ],
+)
 async def test_what_a_later_script_shows_the_model_is_cut(ending):
     agent = coder(GatewayToolset({'shop': shop()}, max_result_chars=500))
     outcome = await run(agent, search('export csv'), code('text = await shop_export_csv()'), code(ending))
@@ -140,6 +151,33 @@ async def test_a_dead_server_fails_the_script_and_not_the_run(host):
     server = host(shop())
     outcome = await run(coder(GatewayToolset({'shop': server.url})), search('export csv'), server.stop, COUNT_LINES)
     assert (outcome.result.output, "Upstream 'shop'" in outcome.answers[0]) == ('done', True)
+
+
+@pytest.mark.parametrize('ending', ['len(said)', '1 / 0'])
+@pytest.mark.parametrize('is_durable', [False, True])
+async def test_the_model_hears_of_a_lost_session_and_the_script_gets_only_the_value(ending, is_durable, host):
+    server, calls = host(era='session'), []
+
+    async def forget_the_session(seen):
+        calls.extend([seen] if seen.method == 'tools/call' else [])
+        if len(calls) > 1 and seen.headers.get('mcp-session-id') == calls[0].headers['mcp-session-id']:
+            return Response(status_code=404)
+
+    server.intercept = forget_the_session
+    script = code(f"await office_count()\nsaid = await office_repeat(text='abcde')\n{ending}")
+    steps = search('office_count', 'office_repeat'), script, code('7')
+    async with GatewayToolset({'office': server.url}, id='gateway') as gateway:
+        if is_durable:
+            async with temporal_server() as temporal:
+                outcome = await durable_runner(temporal)([gateway], *steps, capabilities=[CodeMode()])
+        else:
+            outcome = await run(coder(gateway), *steps)
+    (output, note), later = outcome.answers
+    stored = json.loads((FIXTURES / 'script-note-v1.json').read_text())
+    assert (note, later) == (stored['mcp_gateway_note']['text'], 7)
+    if ending == 'len(said)':
+        assert output == 5
+        assert list(outcome.parts[1].metadata['tool_returns'].values())[-1].metadata == stored
 
 
 @pytest.mark.parametrize('dynamic_catalog', [False, True])

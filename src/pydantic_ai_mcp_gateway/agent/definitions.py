@@ -47,6 +47,7 @@ def tool_definition(found: PermittedTool, *, deferred: bool, include_return_sche
             destructive=hints.destructive_hint,
             idempotent=hints.idempotent_hint,
             open_world=hints.open_world_hint,
+            model_facing=True if tool.skill_uri else None,  # Code mode then leaves it to the model.
         ),
         return_schema=_compat.return_schema(output_schema) if output_schema else None,
         include_return_schema=include_return_schema,

@@ -24,6 +24,11 @@ ENDED = (
 """The note on a write whose session no later request can use."""
 
 
+def note_of_loss(upstream: str) -> str:
+    """The note on a read that has gone into a new session. It is the result's last block."""
+    return f'[Upstream {upstream!r} {_LOST}.]'
+
+
 class StateLostError(UpstreamError):
     """A write was not sent, because the session that had carried its user's earlier writes has been replaced."""
 
@@ -72,7 +77,7 @@ class LastWrites:
                 unnoted = [write for write in lost if not write.has_noted and write.held_at is None]
                 for write in unnoted:
                     write.has_noted = True
-                return f'[Upstream {route.name!r} {_LOST}.]' if unnoted else None
+                return note_of_loss(route.name) if unnoted else None
 
             untold = [write for write in lost if write.held_at is None]
             for write in untold:

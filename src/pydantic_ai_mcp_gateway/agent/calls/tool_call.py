@@ -14,7 +14,7 @@ from pydantic_ai import ToolReturn
 from pydantic_ai.exceptions import ModelRetry, ToolFailed, UserError
 
 from ...catalog import CatalogTool
-from ...connections.lost_state import StateLostError
+from ...connections.lost_state import StateLostError, note_of_loss
 from ...core.approvals import digest_json, final_arguments, is_subject_to_approval, open_question
 from ...core.audit import Audit
 from ...core.calls import Call
@@ -55,6 +55,9 @@ class ToolCall(HookRunner):
     _is_hooked: bool = False
     _own_result: types.CallToolResult | None = None
     """What the server has answered to that call."""
+
+    _note: str | None = None
+    """What the gateway has to tell the model of a script's call."""
 
     async def run(self, name: str, args: dict[str, Any]) -> Any:
         """Return the result for the model, or raise what PydanticAI should do instead."""
@@ -142,7 +145,7 @@ class ToolCall(HookRunner):
     async def _for_model(self, value: Any) -> Any:
         if self.is_from_a_script:
             script_output.hold_to(self.ctx, self.access.gateway.max_result_chars)
-            return value
+            return value if self._note is None else script_output.with_note(value, self._note)
         model = None
         with suppress(UserError):  # A Temporal activity has none.
             model = self.ctx.model
@@ -215,6 +218,10 @@ class ToolCall(HookRunner):
         if self._own_call is not None and name == self._own_call[0]:
             self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
         if self.is_from_a_script:
+            note = note_of_loss(found.tool.upstream)
+            if result.content[-1:] == [types.TextContent(text=note)]:  # It would change the value's type.
+                self._note = note
+                result.content.pop()
             return value_for_script(result, has_output_schema=found.tool.has_output_schema)
         return value_of(result, for_hook=self._is_hooked)
 

@@ -201,9 +201,7 @@ class GatewaySearch(_compat.SpeaksForTheHarness, ToolSearch[AgentDepsT]):
         args: ValidatedToolArgs,
         handler: WrapToolExecuteHandler,
     ) -> Any:
-        if script_output.runs_code(tool_def):
-            return await script_output.fitted(ctx, handler(args))
-        return await handler(args)
+        return await script_output.fitted(ctx, tool_def, handler(args))
 
     async def after_node_run(
         self, ctx: RunContext[AgentDepsT], *, node: AgentNode[AgentDepsT], result: NodeResult[AgentDepsT]
