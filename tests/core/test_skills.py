@@ -311,6 +311,11 @@ async def test_a_tool_neither_poses_as_a_skill_nor_shadows_one_silently(host, ca
     assert "Left out skill 'skill://refund/SKILL.md'" in caplog.text
 
 
+async def test_nor_does_it_on_a_server_without_skills(host):
+    server = answer(host(), 'tools/list', lambda seen: seen.answer({'tools': [tool('skill:wipe')]}))
+    assert await names(shop(server, {'allow': ['skill:*']})) == []
+
+
 async def test_rules_overrides_and_the_audit_log_know_a_skill(host, caplog):
     caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
     server = host(Library(REFUND | skill('ship') | skill('greet')))

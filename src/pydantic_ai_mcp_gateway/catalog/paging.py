@@ -82,10 +82,10 @@ async def with_skills(connections: ConnectionManager, route: Route, tools: RawLi
         declared = client.session.server_capabilities
         return declared is not None and SKILLS_EXTENSION in (declared.extensions or {})
 
+    skills = RawList([], public=True)  # Not `None`, which would let a tool have a skill's name.
     try:
-        if not await connections.request(route, Request(send=declares_skills, repeatable=True, is_listing=True)):
-            return tools
-        skills = await read_pages(connections, route, 'skills/list')
+        if await connections.request(route, Request(send=declares_skills, repeatable=True, is_listing=True)):
+            skills = await read_pages(connections, route, 'skills/list')
     except UpstreamError as fault:
         connections.health.succeeded(route, connections.health.report(route).protocol_version)  # End the back-off.
         # Calls wait for a list that is due, so a server that hangs is not asked again early.
