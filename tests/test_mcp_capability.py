@@ -206,6 +206,11 @@ async def test_skills_are_found_and_loaded(given, include_skills, host):
     assert 'Ask why.' in (await run(gateway, *use('shop_skill_refund'))).answers[0]
 
 
+async def test_allowed_tools_hides_no_skill(host):
+    gateway = GatewayToolset({'shop': MCP(host(Library()).url, include_skills=True, allowed_tools=[])})
+    assert [it.name for it in await gateway.list_tools()] == ['shop_skill_refund']
+
+
 @pytest.mark.parametrize(
     ('include_skills', 'options', 'left'),
     [
@@ -271,10 +276,9 @@ def test_what_cannot_be_carried_over_is_refused(front):
     assert refusal(MCP(url, include_skills={'allow_dynamic': True})) == snapshot(
         "Upstream 'crm' sets `allow_dynamic`, but the gateway loads only skills that have digests. Remove it."
     )
-    assert refusal(MCP(url, include_skills=True, allowed_tools=['a'])) == snapshot(
-        "Upstream 'crm' has `allowed_tools`, which shuts out its skills. Name both in `Upstream(..., allow=['a_tool', 'skill:*'])` instead."
+    assert refusal(Upstream(MCP(url, include_skills=True, allowed_tools=['a']), allow='*')) == snapshot(
+        "Upstream 'crm' has both `allowed_tools` and `allow`. Name its tools and skills in `allow` alone."
     )
-    assert 'shuts out its skills' in refusal(Upstream(MCP(url, allowed_tools=[]), include_skills=True))
     assert refusal(MCP(local=lambda: 'hi')) == snapshot(
         "Upstream 'crm' has a function or a tool as `local`, not a server. Give that to the agent as a tool."
     )

@@ -35,13 +35,14 @@ def translate_capability(name: str, upstream: Upstream) -> Upstream:
     _refuse_what_would_be_lost(name, capability)
     if capability.authorization_token and upstream.auth is not None:
         raise _refusal(name, 'has both `authorization_token` and `auth`. Remove one of them.')
+    has_skills = _has_skills(name, capability, upstream)
     return replace(
         upstream,
         source=_toolset(name, capability),
         description=upstream.description or capability.description,
         headers=_merged(capability.headers, _authorization(capability.authorization_token), upstream.headers),
-        allow=_allow(name, capability.allowed_tools, upstream.allow),
-        include_skills=_has_skills(name, capability, upstream),
+        allow=_allow(name, capability.allowed_tools, upstream.allow, has_skills),
+        include_skills=has_skills,
     )
 
 
@@ -121,12 +122,14 @@ async def _value_for(ctx: Any, option: Any) -> Any:
     return await value if inspect.isawaitable(value) else value
 
 
-def _allow(name: str, allowed_tools: list[str] | None, allow: ToolFilter | None) -> ToolFilter | None:
-    """A rule that admits only the tools that both admit. `allowed_tools` holds exact names, not globs."""
+def _allow(name: str, allowed_tools: list[str] | None, allow: ToolFilter | None, has_skills: bool) -> ToolFilter | None:
+    """A rule that admits only the tools that both admit. `allowed_tools` holds exact names, and judges no skill."""
     if allowed_tools is None:
         return allow
     if allow is None:
-        return [escape(tool) for tool in allowed_tools]
+        return [*map(escape, allowed_tools), *(['skill:*'] if has_skills else [])]
+    if has_skills:
+        raise _refusal(name, 'has both `allowed_tools` and `allow`. Name its tools and skills in `allow` alone.')
     if callable(allow):
         return lambda ctx, tool: tool.name in allowed_tools and allow(ctx, tool)
     globs = [allow] if isinstance(allow, str) else allow
@@ -137,17 +140,9 @@ def _allow(name: str, allowed_tools: list[str] | None, allow: ToolFilter | None)
 
 def _has_skills(name: str, capability: MCP[Any], upstream: Upstream) -> bool:
     options = capability.include_skills
-    if options is False and not upstream.include_skills:
-        return False
     if isinstance(options, dict) and options.get('allow_dynamic'):
         raise _refusal(name, 'sets `allow_dynamic`, but the gateway loads only skills that have digests. Remove it.')
-    if capability.allowed_tools is not None:  # It becomes `allow`, which judges skills too.
-        raise _refusal(
-            name,
-            'has `allowed_tools`, which shuts out its skills. '
-            "Name both in `Upstream(..., allow=['a_tool', 'skill:*'])` instead.",
-        )
-    return True
+    return options is not False or upstream.include_skills
 
 
 def _refusal(name: str, problem: str) -> ConfigurationError:
