@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -24,11 +25,15 @@ from tests.support.authorization import Protected, oauth_app, sign_in
 from tests.support.model import agent_with, call, run, search, user_header
 from tests.support.scripts import agent_under, answering, cents_of, code, crm, shop, unless_approval
 from tests.support.servers import PIXEL, READ_ONLY, office, with_tools
+from tests.support.skills import Library
 from tests.support.temporal import durable_runner, temporal_server
 
 pytestmark = pytest.mark.filterwarnings('ignore:.*no return schema', 'ignore:.*enqueued a bare `SystemPromptPart`')
 
 FIXTURES = Path(__file__).parents[1] / 'fixtures'
+SANDBOXES_ALL = version('pydantic-ai-harness') == '0.36.0'
+"""Later versions leave a tool that is `model_facing` to the model."""
+
 COUNT_LINES = code('len((await shop_export_csv()).splitlines())')
 CANCEL = search('cancel order'), code('await shop_cancel_order(id=7)')
 JOIN = code("""
@@ -302,7 +307,7 @@ async def test_a_call_that_needs_a_sign_in_fails_the_script_and_leads_to_the_sig
         steps = search('open deals'), server.revoke, code('len(await crm_list_open_deals())'), call('crm_sign_in')
         outcome = await run(coder(gateway, tools=selector), *steps, code('await crm_sign_in()'), user_id='ada')
     assert outcome.answers[0].endswith('To ask them, call `crm_sign_in`.')
-    if selector == 'all' and outcome.result.output == 'done':  # Harness 0.36 puts even that tool into the sandbox.
+    if selector == 'all' and SANDBOXES_ALL:
         assert outcome.answers[-1].endswith('Ask them to, and then try again.')
     else:
         assert list(outcome.result.output.metadata.values()) == [{'sign_in': 'crm'}]
@@ -318,6 +323,15 @@ async def test_a_script_can_use_the_gateways_own_tools_beside_the_agents(recwarn
     gateway = GatewayToolset({'office': office()}, follow_links=True, keep_results=True, max_result_chars=20)
     script = code("len(await shout(text=await read_resource(upstream='office', uri='memo://mine')))")
     assert (await run(agent_under(CodeMode(), gateway, own), script)).answers == [len('the memo of None')]
+    assert not [it for it in recwarn if 'return schema' in str(it.message)]
+
+
+async def test_a_skill_reaches_the_model_with_its_mark(host, recwarn):
+    agent = coder(GatewayToolset({'shop': Upstream(host(Library()).url, include_skills=True)}))
+    found = await run(agent, search('shop_skill_refund'))
+    step = code('await shop_skill_refund()') if SANDBOXES_ALL else call('shop_skill_refund')
+    (loaded,) = (await run(agent, step, message_history=found.history)).answers
+    assert ('of the MCP server `shop`' in loaded, 'Ask why.' in loaded) == (True, True)
     assert not [it for it in recwarn if 'return schema' in str(it.message)]
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from typing import Any
 
 from mcp import types
 from pydantic_ai import ToolDefinition
 from pydantic_ai.tools import ToolAnnotations
 
 from .. import _compat
+from ..catalog import CatalogTool
 from ..core.storage import kept
 from ..core.views import PermittedTool
 from ..upstream import Upstream, bullet_list
@@ -26,7 +28,6 @@ def tool_definition(found: PermittedTool, *, deferred: bool, include_return_sche
     definition = tool.for_provider()
     given = definition.get('annotations')
     hints = None if given is None else types.ToolAnnotations.model_validate(given, by_name=False)
-    output_schema = definition.get('outputSchema')
     return ToolDefinition(
         name=tool.name,
         description=definition['description'],
@@ -49,10 +50,16 @@ def tool_definition(found: PermittedTool, *, deferred: bool, include_return_sche
             open_world=hints.open_world_hint,
             model_facing=True if tool.skill_uri else None,  # Code mode then leaves it to the model.
         ),
-        return_schema=_compat.return_schema(output_schema) if output_schema else None,
+        return_schema=_return_schema(tool, definition.get('outputSchema')),
         include_return_schema=include_return_schema,
         defer_loading=deferred,
     )
+
+
+def _return_schema(tool: CatalogTool, output_schema: dict[str, Any] | None) -> dict[str, Any] | None:
+    if output_schema:
+        return _compat.return_schema(output_schema)
+    return {} if tool.skill_uri else None  # Code mode warns of a tool that has none, and no server can mend this one.
 
 
 def inner_name(definition: ToolDefinition) -> str | None:
