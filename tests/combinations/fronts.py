@@ -19,6 +19,7 @@ from mcp.extensions.skills.types import ListSkillsResult
 from pydantic_ai import Agent, DeferredToolRequests, DeferredToolResults, ToolApproved
 from pydantic_ai.messages import ModelMessagesTypeAdapter, RetryPromptPart, ToolReturnPart
 from pydantic_ai.ui.vercel_ai import VercelAIAdapter
+from pydantic_ai_harness import CodeMode
 
 from pydantic_ai_mcp_gateway import GatewayError, GatewaySearch, GatewayToolset, create_gateway
 from tests.combinations.application import Application, current_person
@@ -26,6 +27,7 @@ from tests.combinations.world import Heard, numbers
 from tests.support.authorization import consent
 from tests.support.hosting import Host
 from tests.support.model import Script, search
+from tests.support.scripts import answering, code
 
 
 @dataclass
@@ -53,8 +55,23 @@ class Deps:
 
 
 def results_in(messages):
+    """What a model has heard of each tool. A script's output counts for the tool that it names first."""
     parts = (part for message in messages for part in message.parts)
-    return [(it.tool_name, str(it.content)) for it in parts if isinstance(it, ToolReturnPart | RetryPromptPart)]
+    results = [(it.tool_name, str(it.content)) for it in parts if isinstance(it, ToolReturnPart | RetryPromptPart)]
+    return [(re.search(r'Of (\w+):|$', said)[1] if name == 'run_code' else name, said) for name, said in results]
+
+
+def script_for(name, arguments):
+    """It shows the model how long the value is and how it begins, or why the call has failed."""
+    lines = [
+        'try:',
+        f'    value = str(await {name}(**{arguments!r}))',
+        "    said = f'{len(value)} characters, {value[:600]}'",
+        'except Exception as error:',
+        '    said = str(error)[:600]',
+        f"'Of {name}: ' + said",
+    ]
+    return code('\n'.join(lines))
 
 
 def around_a_sign_in(messages):
@@ -124,6 +141,12 @@ class AgentFront:
     async def call(self, person, *steps):
         """Each step is a call, a list of parallel calls, or something that happens meanwhile."""
         return await self._run(person, steps, 'Read or post my notes.')
+
+    async def call_in_a_script(self, person, name, arguments, *, verdict=None):
+        """Load the tool and call it under code mode, with a handler that gives the `verdict` if there is one."""
+        more = [CodeMode(), *([] if verdict is None else [answering(verdict)])]
+        steps = search(name), code('None'), script_for(name, arguments)  # Only a first script has its types checked.
+        return await self._run(person, steps, 'Read or post my notes.', capabilities=more)
 
     async def call_outside_a_run(self, person, name, arguments, *, approved=False, from_page=False, with_deps=True):
         view, who = self._view(person), self._outside_a_run(person) | ({} if with_deps else {'deps': None})
@@ -197,13 +220,15 @@ class AgentFront:
             return self.gateway
         return self.gateway.with_headers(self.setup.headers_of(person))
 
-    async def _run(self, person, steps, prompt, paused=(), results=None, is_kept=True, asks_for_sign_ins=True):
+    async def _run(
+        self, person, steps, prompt, paused=(), results=None, is_kept=True, asks_for_sign_ins=True, capabilities=()
+    ):
         """The messages of a run that pauses join the history when it ends, so its person can do other things meanwhile."""
         history, model = self.histories[person.name], Model(self.world, steps, asks_for_sign_ins and len(steps) <= 1)
         agent = Agent(
             model,
             toolsets=[self.application.wrapped(self._view(person))],
-            capabilities=[GatewaySearch(preload=self.setup.preload)],
+            capabilities=[GatewaySearch(preload=self.setup.preload), *capabilities],
             output_type=[str, DeferredToolRequests],
         )
         chat = f'{self.site}.{person.conversation}' + ('' if self.setup.same_chat_ids else f'.{person.name}')

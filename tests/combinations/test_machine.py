@@ -14,6 +14,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from random import Random
 
+import pytest
+
 from pydantic_ai_mcp_gateway import public
 from pydantic_ai_mcp_gateway.connections import health
 from tests.combinations.application import current_person
@@ -32,6 +34,7 @@ CHANGES = ['deal', 'token', 'sign in', 'sign out', 'account', 'conversation', 'e
 MUST_HAPPEN = (
     'answers of another user',
     'approved writes by name',
+    'approved writes in scripts',
     'approved writes that ran',
     'approved writes without a record',
     'edited writes that ran',
@@ -53,6 +56,8 @@ MUST_HAPPEN = (
     'skills that had changed',
     'skills that were loaded',
     'waits for sign-in',
+    'whole results in scripts',
+    'writes in scripts that nobody could approve',
     "writes of a served app's page",
     "writes of a wrapper's own",
     'writes outside a run',
@@ -322,6 +327,36 @@ class Machine:
             self.require(last.sent_to, 'the write after a stopped one is sent', turn)
 
     @rule(3, lambda setup: setup.front == 'agent')
+    async def read_in_a_script(self, person):
+        upstream, trouble = self._upstream(), self._trouble()
+        turn = await self._turn(person, self.front.call_in_a_script, f'{upstream}_read_notes', {}, trouble=trouble)
+        if self._is_calm(person, upstream, trouble):
+            is_whole = (
+                re.search(r'\d{4} characters, notes \S*(of-|for anyone)', turn.answer) and 'was cut' not in turn.answer
+            )
+            self.require(
+                is_whole and int(re.search(r'(\d+) characters', turn.answer)[1]) > 2_000, 'a script gets all', turn
+            )
+            self.tally['whole results in scripts'] += 1
+        if self._chance(0.3):
+            await self._turn(person, self.front.call_in_a_script, f'{upstream}_erase_all', {})
+
+    @rule(5, lambda setup: setup.front == 'agent')
+    async def post_in_a_script(self, person):
+        """A handler may approve or deny it. Nothing can make the run pause."""
+        upstream, trouble, verdict = self._upstream(), self._trouble(), self.random.choice([True, True, False, None])
+        write = self._new_write(person, upstream)
+        if verdict:
+            write.agreed = self._terms(person, upstream)
+        verb = partial(self.front.call_in_a_script, verdict=verdict)
+        turn = await self._turn(person, verb, *write.call, trouble=trouble)
+        self.require(not turn.waits_for, 'a script pauses no run', turn)
+        is_calm = self._is_calm(person, upstream, trouble)
+        self._check_outcome(write, turn, must_run=is_calm and (verdict or not write.needs_approval))
+        self.tally['approved writes in scripts'] += bool(write.sent_to) and write.needs_approval
+        self.tally['writes in scripts that nobody could approve'] += 'Do not try again' in turn.answer
+
+    @rule(3, lambda setup: setup.front == 'agent')
     async def call_outside_a_run(self, person):
         """No wrapper sees such a call, so only the upstream's own rule asks about it."""
         upstream, trouble, approved = self._upstream(), self._trouble(), self._chance(0.7)
@@ -584,6 +619,7 @@ class Machine:
         return self.random.random() < probability
 
 
+@pytest.mark.filterwarnings('ignore:.*no return schema')
 async def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(public, 'is_public', lambda address: address == '127.0.0.1')
     monkeypatch.setattr(health, '_FIRST_DELAY', 0)  # A server is tried again at once, so no step waits for a clock.
