@@ -1,14 +1,13 @@
 """The private names of dependencies that this package uses, each with the reason why no public name will do.
 
 The upper bounds in `pyproject.toml` allow only the versions on which the tests have passed. `oauth.py` has the names
-of the SDK's OAuth client.
+of the SDK's OAuth client, and `harness.py` those that concern PydanticAI's harness.
 """
 # pyright: reportPrivateUsage=false
 
 from __future__ import annotations
 
 import contextvars
-import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from typing import Any, cast
@@ -21,17 +20,15 @@ from mcp.shared.dispatcher import ProgressFnT
 from pydantic import BaseModel
 from pydantic_ai import RunContext, ToolAvailabilityDeltaEvent, ToolAvailabilityDeltaPart
 from pydantic_ai import mcp as pydantic_ai_mcp
-from pydantic_ai._run_context import get_current_run_context
 from pydantic_ai.capabilities import MCP
 from pydantic_ai.mcp import MCPToolset
 from pydantic_ai.tool_manager import ToolManager
 from pydantic_ai.toolsets import ToolsetTool
 
-from .._utils import capabilities_of
+from . import harness as harness
 from . import oauth as oauth
 
 _DEFAULT_INIT_TIMEOUT = 5
-_MOVERS = ('code_mode', 'CodeMode'), ('ipython_code_mode', 'IPythonCodeMode'), ('tool_bridge', 'ToolBridge')
 
 # Every upstream is described by an `MCPToolset` and reached through a copy of its FastMCP client. Both take the
 # following as arguments of their constructors, and have no public attribute that gives them back or changes them.
@@ -153,23 +150,6 @@ def arguments_of_the_model(ctx: RunContext[Any]) -> dict[str, Any]:
 def has_deferred_call_handler(ctx: RunContext[Any]) -> bool:
     """Whether a capability may answer a call's question within the run. Only asking the question would show it."""
     return ctx.root_capability is not None and ctx.root_capability._handles_deferred_tool_calls(ctx)
-
-
-class SpeaksForTheHarness:
-    """A base for a capability. It tells PydanticAI if the harness's code mode or tool bridge is in the run.
-
-    PydanticAI expects those to say so themselves, and up to harness 0.81 they do not. It then takes a found tool that
-    has gone behind them for withdrawn, and refuses it for the rest of the conversation.
-    """
-
-    @property
-    def _moves_tools_behind_its_own(self) -> bool:
-        ctx = get_current_run_context()
-        if 'pydantic_ai_harness' not in sys.modules or ctx is None:
-            return False
-        found = (getattr(sys.modules.get(f'pydantic_ai_harness.{module}'), name, None) for module, name in _MOVERS)
-        movers = tuple(it for it in found if it is not None)
-        return any(isinstance(it, movers) for it in capabilities_of(ctx))
 
 
 def sets_sampling_model(visitor: object) -> bool:

@@ -50,7 +50,7 @@ class _OtherSearch(AbstractCapability[Any]):
 
 
 @dataclass(init=False)
-class GatewaySearch(_compat.SpeaksForTheHarness, ToolSearch[AgentDepsT]):
+class GatewaySearch(_compat.harness.SpeaksForTheHarness, ToolSearch[AgentDepsT]):
     """Tool search over every gateway on the agent and its other deferred tools, in one ranking.
 
     It takes the place of the `ToolSearch` that PydanticAI adds to each agent. With it, a gateway lists nothing until
