@@ -7,7 +7,7 @@ from pydantic_ai import DeferredToolRequests
 from pydantic_ai.toolsets import FunctionToolset
 from pydantic_ai_harness import CodeMode
 
-from pydantic_ai_mcp_gateway import GatewayToolset, ToolOverride, Upstream
+from pydantic_ai_mcp_gateway import GatewayToolset, MCPGateway, ToolOverride, Upstream
 from tests.support.hosting import unused_url
 from tests.support.model import call, run, search, user_header
 from tests.support.scripts import agent_under, answering, code, crm, shop, unless_approval
@@ -51,10 +51,15 @@ async def test_its_search_gives_the_gateways_ranking():
 
 
 @pytest.mark.parametrize('preload', [False, True])
-async def test_the_list_of_tools_and_the_instructions_never_change(host, preload):
+@pytest.mark.parametrize('form', ['toolset', 'capability', 'lowered'])
+async def test_the_list_of_tools_and_the_instructions_never_change(host, preload, form):
     server = shop()
     gateway = GatewayToolset({'shop': host(server).url, 'down': unused_url()}, headers=user_header, keep_results=True)
-    agent = agent_under(ToolBridge(), gateway, preload=preload)
+    if form == 'toolset':
+        agent = agent_under(ToolBridge(), gateway, preload=preload)
+    else:
+        capability = MCPGateway(gateway, id='servers').with_authority('none' if form == 'lowered' else 'operator')
+        agent = agent_under(ToolBridge(), also=[capability], preload=preload)
     steps = find('cancel order'), call('tool_describe', name='shop_cancel_order'), through('shop_cancel_order', id=7)
     first = await run(agent, *steps, call('shop_export_csv'), search('csv'), user='bo', prompt='Cancel my order.')
     second = await run(agent, through('shop_cancel_order', id=8), user='bo', message_history=first.history)

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic_ai import RunContext, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
+from .. import _compat
 from .._utils import gather
 from ..core.access import Access
 from ..core.search.page import ResultPage
@@ -47,6 +48,10 @@ class Handover:
     def report(self) -> GatewayReport:
         """What the gateway says beside its tools. Most requests want none."""
         return GatewayReport(version=3)
+
+    @cached_property
+    def _has_bridge(self) -> bool:
+        return _compat.harness.has_bridge(self.ctx)
 
     async def answer(self, request: ToolRequest) -> None:
         """Fill in `tools` and `report`."""
@@ -203,6 +208,8 @@ class Handover:
 
     def add(self, definition: ToolDefinition, found: PermittedTool | None = None) -> ToolsetTool[Any]:
         """Add a tool, unless there is one of that name. A wrapped `MCPToolset`'s `max_retries` beats the gateway's."""
+        if definition.defer_loading and self._has_bridge:  # A bridge takes no deferred tool of a capability.
+            definition.defer_loading = False
         choices = (found and found.view.toolset.max_retries, self.settings.max_retries, self.ctx.max_retries)
         retries = next(it for it in choices if it is not None)
         validator: Any = ANY_ARGUMENTS
