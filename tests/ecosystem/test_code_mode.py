@@ -294,7 +294,7 @@ async def test_without_a_handler_the_call_does_not_run_and_the_model_is_told_how
     )
     assert caplog.messages == snapshot(
         [
-            "Refused a call of 'shop_cancel_order', which needs approval, inside `CodeMode` or `ToolBridge`. Add `HandleDeferredToolCalls`, or give their `tools` a selector that leaves out the tools with `needs_approval` in their metadata."
+            "Refused a call of 'shop_cancel_order', which needs approval, inside `CodeMode` or `ToolBridge`. Have `HandleDeferredToolCalls` answer, or give their `tools` a selector that leaves out the tools with `needs_approval` in their metadata."
         ]
     )
 

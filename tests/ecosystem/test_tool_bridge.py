@@ -3,7 +3,8 @@
 import json
 
 import pytest
-from pydantic_ai import DeferredToolRequests
+from pydantic_ai import DeferredToolRequests, UnexpectedModelBehavior
+from pydantic_ai.capabilities import HandleDeferredToolCalls
 from pydantic_ai.toolsets import FunctionToolset
 from pydantic_ai_harness import CodeMode
 
@@ -105,7 +106,7 @@ async def test_a_result_is_cut_and_can_be_read_on():
 async def test_a_tool_that_policy_or_a_wrapper_hides_is_neither_found_nor_called():
     server = shop()
     gateway = GatewayToolset({'shop': Upstream(server, deny='cancel_*')})
-    agent = agent_under(ToolBridge(max_retries=5), gateway.filtered(lambda ctx, tool: 'csv' not in tool.name))
+    agent = agent_under(ToolBridge(), gateway.filtered(lambda ctx, tool: 'csv' not in tool.name))
     outcome = await run(agent, find('order'), through('shop_cancel_order', id=7), through('shop_export_csv'))
     assert names(outcome.answers[0]) == ['shop_list_orders']
     assert ([it.outcome for it in outcome.parts[1:]], server.cancelled) == (['retried', 'retried'], [])
@@ -140,6 +141,8 @@ async def test_the_bridges_own_options_hold():
     bridge = ToolBridge(search=lambda ctx, queries, tools: sorted(it.name for it in tools)[::-1], max_results=2)
     (matches,) = (await run(agent_under(bridge, gateway), find('anything'))).answers
     assert names(matches) == ['desk_report_29', 'desk_report_28']
+    with pytest.raises(UnexpectedModelBehavior):
+        await run(agent_under(ToolBridge(max_retries=1), gateway), through('wrong'), through('wrong'))
 
 
 async def test_a_search_without_a_query_fails():
@@ -157,11 +160,24 @@ async def test_a_write_behind_the_bridge_runs_only_if_a_handler_approves(has_han
     assert ('Do not try again' in outcome.answers[0]) != has_handler
 
 
+@pytest.mark.parametrize('asker', ['the gateway', 'a wrapper'])
+async def test_a_question_that_the_handler_leaves_open_fails_only_its_call(asker):
+    server = shop()
+    gateway = GatewayToolset({'shop': Upstream(server, approval='writes' if asker == 'the gateway' else None)})
+    toolset = gateway.approval_required() if asker == 'a wrapper' else gateway
+    agent = agent_under(ToolBridge(), toolset, also=[HandleDeferredToolCalls(lambda ctx, requests: None)])
+    outcome = await run(agent, through('shop_cancel_order', id=7))
+    assert (outcome.result.output, server.cancelled, 'Do not try again' in outcome.answers[0]) == ('done', [], True)
+
+
 async def test_a_write_that_the_selector_keeps_outside_is_loaded_and_pauses():
     server = shop()
     agent = agent_under(ToolBridge(unless_approval), GatewayToolset({'shop': Upstream(server, approval='writes')}))
-    paused = await run(agent, find('cancel order'), call('shop_cancel_order', id=7))
-    assert 'call them directly: shop_cancel_order.' in notes(paused)
+    mistaken = call('tool_describe', name='shop_cancel_order'), through('shop_cancel_order', id=7)
+    paused = await run(agent, find('cancel order'), *mistaken, call('shop_cancel_order', id=7))
+    assert 'not through `tool_call`: shop_cancel_order.' in notes(paused)
+    assert paused.answers[1]['description'] == 'Cancel an order.'
+    assert paused.answers[2] == 'shop_cancel_order is not behind `tool_call`. Call it by its own name.'
     assert ('shop_cancel_order' in paused.shown(1), type(paused.result.output)) == (True, DeferredToolRequests)
     yes = paused.result.output.build_results(approve_all=True)
     await run(agent, prompt=None, message_history=paused.history, deferred_tool_results=yes)

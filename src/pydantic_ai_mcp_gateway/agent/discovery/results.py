@@ -94,7 +94,7 @@ class Findings:
         lines = self._on_upstreams()
         lines += [_page_of_names(upstream, listed, repeats) for upstream, listed in self.result.listings.items()]
         if loaded := [name for name in self.offered if name in outside]:
-            lines.append(f'These are now tools of your own, so call them directly: {", ".join(loaded)}.')
+            lines.append(f'These are called by their own names, not through `tool_call`: {", ".join(loaded)}.')
         return ToolReturn(matches, content=_beside_the_result('\n'.join(lines)) if lines else None, tools=loaded)
 
     def _on_matches(self) -> list[str]:

@@ -21,7 +21,7 @@ from ...schemas.arguments import repair_arguments
 from .. import holds
 from ..definitions import inner_name, signs_in_to
 from ..selection import Selection, ToolRequest, selecting
-from .bridge import SEARCH, Bridge, Dispatcher, bridge_among, dispatchers
+from .bridge import SEARCH, Bridge, Dispatcher, bridge_among, dispatch, dispatchers
 from .by_name import can_be_called_by_name
 from .finder import Finder, Freshness
 from .history import ToolHistory, has_calls_to_dispatch, loaded_by, words_of_the_user
@@ -181,7 +181,7 @@ class SearchToolset(WrapperToolset[Any]):
             **visible,
             **deferred,
             SEARCH: search,
-            **dispatchers(selection.tools, is_durable=ctx.in_durable_context),
+            **dispatchers(selection.tools, bridge, is_durable=ctx.in_durable_context),
         }
 
     async def call_tool(
@@ -193,7 +193,7 @@ class SearchToolset(WrapperToolset[Any]):
                 return await self._search_for_bridge(_queries_in(tool_args), ctx, tool.scope, tool.bridge)
             return await self._search(_queries_in(tool_args), ctx, tool)
         if isinstance(tool, Dispatcher):
-            tool = (await self.names.fetch(self.wrapped, ctx, [tool_args['name']], worth_all=())).tools[name]
+            return await dispatch(self.wrapped, self.names, name, tool_args, ctx)
         if tool.tool_def.tool_kind != 'capability-load':
             return await self.wrapped.call_tool(name, tool_args, ctx, tool)
         # Loading a capability lists its tools and shows them all, so a gateway must hand over no more than usual.

@@ -24,10 +24,18 @@ from ...errors import NotApprovedError
 from . import pause_records
 from .guards import OfferedTool, set_by_hooks
 
-_NO_WAY_TO_ASK = (
-    'Refused a call of %r, which needs approval, inside `CodeMode` or `ToolBridge`. Add `HandleDeferredToolCalls`, or '
-    'give their `tools` a selector that leaves out the tools with `needs_approval` in their metadata.'
-)
+
+def nobody_to_ask(tool: str) -> str:
+    """Warn the application that a call needs an approval which it cannot get, and give the words for the model."""
+    logger.warning(
+        'Refused a call of %r, which needs approval, inside `CodeMode` or `ToolBridge`. Have `HandleDeferredToolCalls` '
+        'answer, or give their `tools` a selector that leaves out the tools with `needs_approval` in their metadata.',
+        tool,
+    )
+    return (
+        f'{tool} has not run. It needs approval, which nobody can be asked for from inside another tool. '
+        'Do not try again: go on without it, and tell the user what is left for them to do.'
+    )
 
 
 @dataclass
@@ -151,11 +159,7 @@ class CallPauser:
     async def ask(self, question: Question) -> NoReturn:
         """Pause for an approval, or say why that cannot be done."""
         if not self.can_ask:
-            logger.warning(_NO_WAY_TO_ASK, question.tool)
-            raise NotApprovedError(
-                f'{question.tool} has not run. It needs approval, which nobody can be asked for from inside another '
-                'tool. Do not try again: go on without it, and tell the user what is left for them to do.'
-            )
+            raise NotApprovedError(nobody_to_ask(question.tool))
         changes = question.approval.asked_again_for
         if writes := self.progress.writes:
             raise NotApprovedError(
