@@ -198,6 +198,11 @@ async def test_a_tool_that_a_search_has_only_named_can_be_loaded_and_used(dynami
     assert outcome.answers[-1] == f'ran {name.removeprefix("desk_")}'
 
 
+async def test_the_answer_to_a_wrong_name_invites_no_call_by_name():
+    (said,) = (await run(coder(GatewayToolset({'shop': shop()})), call('shop_export_cvs'))).answers
+    assert ('shop_export_csv' in said, said.endswith('Search for one of those, or for what you need.')) == (True, True)
+
+
 @pytest.mark.parametrize('preload', [False, True])
 @pytest.mark.parametrize('wrap', [lambda it: it, lambda it: lambda ctx: it], ids=['listed', 'from a function'])
 async def test_a_found_tool_stays_usable_in_later_turns(preload, wrap, preload_wait):

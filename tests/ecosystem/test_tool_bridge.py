@@ -9,6 +9,7 @@ from pydantic_ai.toolsets import FunctionToolset
 from pydantic_ai_harness import CodeMode
 
 from pydantic_ai_mcp_gateway import GatewayToolset, MCPGateway, ToolOverride, Upstream
+from tests.support.authorization import Protected, oauth_app
 from tests.support.hosting import unused_url
 from tests.support.model import call, run, search, user_header
 from tests.support.scripts import agent_under, answering, code, crm, shop, unless_approval
@@ -182,6 +183,20 @@ async def test_a_write_that_the_selector_keeps_outside_is_loaded_and_pauses():
     yes = paused.result.output.build_results(approve_all=True)
     await run(agent, prompt=None, message_history=paused.history, deferred_tool_results=yes)
     assert len(server.cancelled) == 1
+
+
+@pytest.mark.parametrize('selector', ['all', unless_approval])
+async def test_a_call_that_needs_a_sign_in_fails_and_leads_to_the_sign_in(selector):
+    with Protected() as server:
+        gateway = GatewayToolset({'crm': Upstream(server.url, auth=oauth_app())}, on_sign_in='pause')
+        steps = through('crm_list_open_deals'), call('crm_sign_in'), through('crm_sign_in')
+        outcome = await run(agent_under(ToolBridge(selector), gateway), *steps, user_id='ada')
+    assert (outcome.parts[0].outcome, outcome.answers[0].endswith('call `crm_sign_in`.')) == ('failed', True)
+    if selector == 'all':
+        assert outcome.answers[1].endswith('call it through that one.')
+        assert outcome.answers[2].endswith('Ask them to, and then try again.')
+    else:
+        assert list(outcome.result.output.metadata.values()) == [{'sign_in': 'crm'}]
 
 
 async def test_a_script_that_calls_through_the_bridge_gets_a_whole_result():

@@ -130,7 +130,7 @@ class GatewayRun(AbstractToolset[Any]):
         )
         # A cancelled run exits its toolsets first, and its call still needs the connection to tell the server.
         async with self.gateway.held(), pauser.recording() as ctx:
-            call = kind(access, self._settings, ctx, pauser, origin.is_script)
+            call = kind(access, self._settings, ctx, pauser, origin)
             if self._settings.follow_links and name == definitions.READ_RESOURCE:
                 return await call.read_resource(tool_args)
             if self.gateway.keeps_results and name == READ_RESULT:

@@ -28,8 +28,8 @@ class Origin(BaseModel, frozen=True):
 
     version: Literal[1] = 1
 
-    is_script: bool = False
-    """Whether a program gets the result, and no model."""
+    made_by: Literal['model', 'script', 'bridge'] = 'model'
+    """A script gets the whole result, and no model does. Only the result of the model's own call can load a tool."""
 
     can_ask: bool = True
     """Whether a question can reach a person. A run cannot pause inside another tool, so that takes a handler."""
@@ -51,7 +51,7 @@ def origin_of(ctx: RunContext[Any]) -> Origin:
     call = call_of_the_model(ctx)
     if call is not None and call.tool_kind != BRIDGE_CALL:
         return _THE_MODEL
-    return Origin(is_script=call is None, can_ask=_compat.has_deferred_call_handler(ctx))
+    return Origin(made_by='script' if call is None else 'bridge', can_ask=_compat.has_deferred_call_handler(ctx))
 
 
 def carried_into_step(ctx: RunContext[Any]) -> RunContext[Any]:
@@ -74,6 +74,6 @@ class OriginCarrier(WrapperToolset[Any]):
     ) -> Any:
         if ctx.in_durable_context:
             ctx = carried_into_step(ctx)
-            if origin_of(ctx).is_script:
+            if origin_of(ctx).made_by == 'script':
                 script_output.hold_to(ctx, self.max_result_chars)
         return await self.wrapped.call_tool(name, tool_args, ctx, tool)

@@ -31,6 +31,7 @@ from ..results.conversion import after_hook, as_tool_return, message_of, value_f
 from ..results.file_limits import files_of_step
 from . import apps
 from .hooks import HookRunner, has_hooks
+from .origin import Origin
 
 Behavior: TypeAlias = Literal['retry', 'error', 'failed']
 
@@ -45,9 +46,7 @@ class ToolCall(HookRunner):
     """
 
     pauser: CallPauser
-
-    is_from_a_script: bool
-    """If so, it gets the whole value, and every failure is an exception."""
+    origin: Origin
 
     _own_call: tuple[str, dict[str, Any]] | None = None
     """The name and the arguments of the model's call as the hooks get them, if it is a call of an upstream's tool."""
@@ -64,7 +63,7 @@ class ToolCall(HookRunner):
         try:
             return await self._for_model(await self._carry_out(name, args))
         except _SignInFirst as refusal:
-            if self.is_from_a_script or name != self.ctx.tool_name:  # A script or a wrapper must see its call fail.
+            if self.origin.made_by != 'model' or name != self.ctx.tool_name:  # A program must see its call fail.
                 raise
             # Only a result can load a tool, and a failure cannot.
             return ToolReturn[str](f'The call failed: {refusal.message}', tools=[refusal.tool])
@@ -143,7 +142,7 @@ class ToolCall(HookRunner):
         return await self._for_model(value_of(blocks))
 
     async def _for_model(self, value: Any) -> Any:
-        if self.is_from_a_script:
+        if self.origin.made_by == 'script':
             script_output.hold_to(self.ctx, self.access.gateway.max_result_chars)
             return value if self._note is None else script_output.with_note(value, self._note)
         model = None
@@ -217,7 +216,7 @@ class ToolCall(HookRunner):
             raise error(message_of(name, result))
         if self._own_call is not None and name == self._own_call[0]:
             self._own_result = result.model_copy(deep=self._is_hooked)  # A hook may edit its value in place.
-        if self.is_from_a_script:
+        if self.origin.made_by == 'script':
             note = note_of_loss(found.tool.upstream)
             if result.content[-1:] == [types.TextContent(text=note)]:  # It would change the value's type.
                 self._note = note

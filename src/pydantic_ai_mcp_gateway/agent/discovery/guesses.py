@@ -169,7 +169,7 @@ class GuessedCalls(WrapperToolset[Any]):
             return await self._pass_on(name, tool_args, ctx, tool)
         if definitions.is_stand_in(tool.tool_def):
             return await self._call_stand_in(name, tool_args, ctx, tool.original)
-        if is_behind_a_gate(tool.tool_def) or origin.origin_of(ctx).is_script:  # Neither result can load a tool.
+        if is_behind_a_gate(tool.tool_def) or origin.origin_of(ctx).made_by != 'model':
             return await self._pass_on(name, tool_args, ctx, tool.original)
         try:
             result = as_tool_return(await self._pass_on(name, tool_args, ctx, tool.original))
@@ -207,7 +207,9 @@ async def _no_such_tool(name: str, ctx: RunContext[Any], tools: dict[str, Toolse
     candidates = [tool.tool_def for tool in tools.values()]
     caller = Caller(user_id=ctx.user_id, run_id=ctx.run_id)
     for search in (tool for tool in tools.values() if isinstance(tool, SearchTool)):
-        near = await select(search.scope.toolset, ctx, ToolRequest(version=3, near=name))
+        near = await select(
+            search.scope.toolset, ctx, ToolRequest(version=3, near=name, names=[name] if search.bridge else [])
+        )
         candidates += [tool.tool_def for tool in near.tools.values()]
         search.scope.names.learn(candidates, only_renamed=True)
         if near.gateways:
@@ -226,7 +228,8 @@ async def _no_such_tool(name: str, ctx: RunContext[Any], tools: dict[str, Toolse
 def _words_for_a_wrong_name(name: str, near: Sequence[str], ctx: RunContext[Any]) -> str:
     words = f'There is no tool named {name!r}. '
     if near:
-        words += f'The nearest names are: {", ".join(near)}. Call one, or search for what you need.'
+        advice = 'Search for one of those, or' if _compat.harness.moves_tools(ctx) else 'Call one, or search'
+        words += f'The nearest names are: {", ".join(near)}. {advice} for what you need.'
     else:
         words += 'Search for what you need.'
     waiting = [id for id, it in ctx.capabilities.items() if it.defer_loading and id not in ctx.active_capability_ids]
