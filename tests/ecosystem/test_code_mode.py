@@ -216,6 +216,15 @@ async def test_a_found_tool_stays_usable_in_later_turns(preload, wrap, preload_w
     assert not any(delta.tools_removed for delta in deltas)
 
 
+async def test_a_tool_that_scripts_use_is_not_the_one_to_make_room():
+    gateway = GatewayToolset({'shop': shop(), 'desk': with_tools({f'r{n}': 'Make a report.' for n in range(4)})})
+    agent = agent_under(CodeMode(), gateway, max_tools=4)
+    first = await run(agent, search('shop_export_csv'), search('desk_r0', 'desk_r1'), COUNT_LINES, search('desk_r2'))
+    history = ModelMessagesTypeAdapter.validate_json(first.result.all_messages_json())
+    later = await run(agent, COUNT_LINES, search('desk_r3'), COUNT_LINES, message_history=history)
+    assert later.answers == [8_000, 8_000]
+
+
 async def test_without_code_mode_a_tool_that_goes_is_still_recorded_as_withdrawn():
     first = await run(GatewayToolset({'shop': shop()}), search('export csv'))
     later = await run(GatewayToolset({'shop': Upstream(shop(), deny='export_*')}), message_history=first.history)

@@ -12,6 +12,7 @@ from pydantic_ai.messages import (
     ModelResponse,
     TextContent,
     ToolAvailabilityDeltaPart,
+    ToolCallPart,
     ToolReturnPart,
     ToolSearchReturnPart,
     UserPromptPart,
@@ -73,6 +74,8 @@ class ToolHistory:
                     names = [part.tool_name]
                 elif isinstance(part, ToolReturnPart) and part.outcome != 'success':
                     history.failed.add(part.tool_name)
+                elif isinstance(part, ToolReturnPart) and part.metadata:
+                    names = _called_by_a_script(part)
                 clock += 1
                 history.last_use.update(dict.fromkeys(names, clock))
         return history
@@ -84,6 +87,15 @@ class ToolHistory:
     def by_recency(self, names: set[str]) -> list[str]:
         """The names from the most recently used down. One that the messages do not show counts as the most recent."""
         return sorted(self.in_order(names), key=lambda name: -self.last_use.get(name, float('inf')))
+
+
+def _called_by_a_script(result: ToolReturnPart) -> list[str]:
+    """The tools that the harness's code mode says a script has called. In a stored history, each call is plain data."""
+    match result.metadata:
+        case {'code_mode': True, 'tool_calls': {**calls}}:
+            return [it.tool_name if isinstance(it, ToolCallPart) else it['tool_name'] for it in calls.values()]
+        case _:
+            return []
 
 
 def has_calls_to_dispatch(messages: Sequence[ModelMessage]) -> bool:
