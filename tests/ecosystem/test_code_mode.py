@@ -102,11 +102,25 @@ async def test_what_a_later_script_shows_the_model_is_cut(ending):
     assert outcome.answers[-1].endswith('(`max_result_chars`). Have the script print and return less.]')
 
 
-async def test_a_scripts_output_is_whole_if_the_gateway_has_no_limit_or_was_not_called():
+async def test_a_scripts_output_is_whole_if_the_gateway_has_no_limit():
     unbounded = coder(GatewayToolset({'shop': shop()}, max_result_chars=None))
     assert len((await run(unbounded, search('export csv'), code('await shop_export_csv()'))).answers[0]) > 100_000
-    bounded = coder(GatewayToolset({'shop': shop()}, max_result_chars=10))
-    assert (await run(bounded, code("'x' * 50"))).answers == ['x' * 50]
+
+
+async def test_it_is_cut_before_any_call_since_a_variable_may_be_from_an_earlier_run():
+    (answer,) = (await run(coder(GatewayToolset({'shop': shop()}, max_result_chars=10)), code("'x' * 50"))).answers
+    assert 'the first 10 of its 50 characters' in answer
+
+
+async def test_another_tool_that_takes_code_is_left_alone():
+    own = FunctionToolset()
+
+    @own.tool_plain(metadata={'code_arg_name': 'command'})
+    def shell(command: str) -> str:
+        return command
+
+    agent = agent_under(CodeMode(), GatewayToolset({'shop': shop()}, max_result_chars=10), own)
+    assert (await run(agent, call('shell', command='x' * 50))).answers == ['x' * 50]
 
 
 def reports():

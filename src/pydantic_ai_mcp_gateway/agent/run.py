@@ -22,6 +22,7 @@ from .handover import Handover
 from .pauses import pause_records
 from .pauses.guards import OfferedTool
 from .pauses.pausing import CallPauser, CallProgress
+from .results.script_output import HasResultLimit
 from .selection import GatewayReport, ToolRequest, current_selection, request_of_step
 from .settings import Settings
 
@@ -32,7 +33,7 @@ _progress_by_call: WeakValueDictionary[tuple[str, int, str], CallProgress] = Wea
 """By run, step and call. A run's gateways share these, since a wrapper may turn one call into calls of several."""
 
 
-class GatewayRun(AbstractToolset[Any]):
+class GatewayRun(AbstractToolset[Any], HasResultLimit):
     """The toolset of one run, which `GatewayToolset.for_run` returns.
 
     It gives the run its tools and instructions, makes its calls, and holds the connections open until the run ends.
@@ -40,6 +41,7 @@ class GatewayRun(AbstractToolset[Any]):
 
     def __init__(self, gateway: Gateway, settings: Settings, run_id: str | None) -> None:
         self.gateway, self._settings, self._run_id = gateway, settings, run_id
+        self.max_result_chars = gateway.max_result_chars
         self._holds: list[Hold] = []
         self._state = RunState()
         self._root: AbstractToolset[Any] | None = None

@@ -6,6 +6,7 @@ call has an ID that no call of the model has, and a bridge's call shares the ID 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -13,11 +14,11 @@ from typing import Any, Literal
 from pydantic import BaseModel
 from pydantic_ai import RunContext
 from pydantic_ai.exceptions import UserError
-from pydantic_ai.toolsets import ToolsetTool, WrapperToolset
+from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
 from ... import _compat
 from ..pauses.pause_records import call_of_the_model, messages_of
-from ..results import script_output
+from ..results.script_output import HasResultLimit
 
 BRIDGE_CALL = 'tool_bridge.tool_call'
 """The `tool_kind` of the tool through which the harness's `ToolBridge` calls others."""
@@ -64,16 +65,18 @@ def carried_into_step(ctx: RunContext[Any]) -> RunContext[Any]:
 
 
 @dataclass
-class OriginCarrier(WrapperToolset[Any]):
-    """Sits around a durable engine's toolset for a gateway, and does for a call what its step cannot."""
+class OriginCarrier(WrapperToolset[Any], HasResultLimit):
+    """Sits around a durable engine's toolset for a gateway, and keeps what a script's calls need outside their steps."""
 
     max_result_chars: int | None
+
+    def apply(self, visitor: Callable[[AbstractToolset[Any]], None]) -> None:
+        visitor(self)
+        super().apply(visitor)
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
         if ctx.in_durable_context:
             ctx = carried_into_step(ctx)
-            if origin_of(ctx).made_by == 'script':
-                script_output.hold_to(ctx, self.max_result_chars)
         return await self.wrapped.call_tool(name, tool_args, ctx, tool)

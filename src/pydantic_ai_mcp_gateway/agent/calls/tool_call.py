@@ -143,7 +143,6 @@ class ToolCall(HookRunner):
 
     async def _for_model(self, value: Any) -> Any:
         if self.origin.made_by == 'script':
-            script_output.hold_to(self.ctx, self.access.gateway.max_result_chars)
             return value if self._note is None else script_output.with_note(value, self._note)
         model = None
         with suppress(UserError):  # A Temporal activity has none.

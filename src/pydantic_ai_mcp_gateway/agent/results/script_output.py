@@ -1,13 +1,13 @@
 """Makes what a script prints or returns fit for the model.
 
-A script gets whole results, and may pass them on, in this call or in a later one. So once a gateway has answered a
-script, the output of the run's scripts is treated as that gateway's own results are.
+A script gets whole results, and may pass them on, in this call or in a later one. So its output is treated as the
+results of the gateways that it can call are.
 """
 
 from __future__ import annotations
 
 from collections.abc import Awaitable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, cast
 
 from pydantic_ai import RunContext, ToolDefinition, ToolReturn
@@ -19,34 +19,14 @@ from .content import for_model
 from .conversion import as_tool_return
 from .file_limits import files_of_step
 
-
-@dataclass
-class _Scripts:
-    """What the gateways have said to one run's scripts."""
-
-    limits: set[int | None] = field(default_factory=set[int | None])
-    """The `max_result_chars` of each."""
-
-    notes: list[str] = field(default_factory=list[str])
-    """Their notes for the model, which go with the next output."""
-
-    async def cut(self, value: Any) -> Any:
-        async def remedy(_: str) -> str:
-            return 'Have the script print and return less.'
-
-        return await cut_value(value, min(filter(None, self.limits), default=None), remedy)
-
-    def with_notes(self, shown: Any) -> Any:
-        notes, self.notes = self.notes, []
-        return [*(cast(list[Any], shown) if isinstance(shown, list) else [shown]), *notes] if notes else shown
+_notes = Memo[str | None, list[str]](4_096)
+"""By run, the gateways' notes for the model, which go with the next output of a script."""
 
 
-_runs = Memo[str | None, _Scripts](4_096)
+class HasResultLimit:
+    """Marks the toolset that stands for a gateway in a run."""
 
-
-def hold_to(ctx: RunContext[Any], limit: int | None) -> None:
-    """Note that a script of this run has called a gateway with this limit."""
-    _runs.get(ctx.run_id, _Scripts).limits.add(limit)
+    max_result_chars: int | None
 
 
 def with_note(value: Any, note: str) -> ToolReturn[Any]:
@@ -60,19 +40,40 @@ async def fitted(ctx: RunContext[Any], tool: ToolDefinition, outcome: Awaitable[
     if 'code_arg_name' not in (tool.metadata or {}):  # PydanticAI's mark of a tool that takes a program.
         match value := await outcome:
             case ToolReturn(metadata={'mcp_gateway_note': {'version': 1, 'text': str(note)}}):
-                _runs.get(ctx.run_id, _Scripts).notes.append(note)
+                _notes.get(ctx.run_id, list).append(note)
             case _:
                 pass
         return cast(Any, value)
 
-    scripts = _runs.get(ctx.run_id, _Scripts)
+    if not (limits := _limits_behind(ctx, tool)):
+        return await outcome
+    limit = min(filter(None, limits), default=None)
     try:
         value = await outcome
     except (ToolRetryError, ToolFailedError) as failure:  # It repeats what the script has printed.
         part = failure.tool_retry if isinstance(failure, ToolRetryError) else failure.tool_failed
-        part.content = scripts.with_notes(await scripts.cut(part.content))
+        part.content = _with_notes(ctx, await cut_value(part.content, limit, _remedy))
         raise
-    if not scripts.limits:
-        return value
-    returned = as_tool_return(await scripts.cut(for_model(value, ctx.model, ctx.messages, files_of_step(ctx))))
-    return replace(returned, return_value=scripts.with_notes(returned.return_value))
+    value = for_model(value, ctx.model, ctx.messages, files_of_step(ctx))
+    returned = as_tool_return(await cut_value(value, limit, _remedy))
+    return replace(returned, return_value=_with_notes(ctx, returned.return_value))
+
+
+def _limits_behind(ctx: RunContext[Any], tool: ToolDefinition) -> list[int | None]:
+    """The `max_result_chars` of each gateway that the tool's own toolset wraps."""
+    toolsets: list[object] = []
+    if ctx.tool_manager is not None and (offered := (ctx.tool_manager.tools or {}).get(tool.name)) is not None:
+        offered.toolset.apply(toolsets.append)
+    return [it.max_result_chars for it in toolsets if isinstance(it, HasResultLimit)]
+
+
+async def _remedy(_: str) -> str:
+    return 'Have the script print and return less.'
+
+
+def _with_notes(ctx: RunContext[Any], shown: Any) -> Any:
+    notes = _notes.get(ctx.run_id, list)
+    if notes:
+        shown = [*(cast(list[Any], shown) if isinstance(shown, list) else [shown]), *notes]
+        notes.clear()
+    return shown
