@@ -232,7 +232,7 @@ async def test_a_found_tool_stays_usable_in_later_turns(preload, wrap, preload_w
 
 async def test_a_tool_that_scripts_use_is_not_the_one_to_make_room():
     gateway = GatewayToolset({'shop': shop(), 'desk': with_tools({f'r{n}': 'Make a report.' for n in range(4)})})
-    agent = agent_under(CodeMode(), gateway, max_tools=4)
+    agent = agent_under(CodeMode(), gateway, max_tools=5)
     first = await run(agent, search('shop_export_csv'), search('desk_r0', 'desk_r1'), COUNT_LINES, search('desk_r2'))
     history = ModelMessagesTypeAdapter.validate_json(first.result.all_messages_json())
     later = await run(agent, COUNT_LINES, search('desk_r3'), COUNT_LINES, message_history=history)

@@ -66,7 +66,7 @@ def carried_into_step(ctx: RunContext[Any]) -> RunContext[Any]:
 
 @dataclass
 class OriginCarrier(WrapperToolset[Any], HasResultLimit):
-    """Sits around a durable engine's toolset for a gateway, and keeps what a script's calls need outside their steps."""
+    """Sits around a durable engine's toolset for a gateway, and sends each call's origin into its step."""
 
     max_result_chars: int | None
 

@@ -18,6 +18,8 @@ from pydantic_ai.messages import (
     UserPromptPart,
 )
 
+from ...schemas.keywords import as_dict
+
 BEHIND_A_GATE = 'loaded_behind_a_gate'
 """Stored. The key under which a search's result has `{'version': 1, 'names': [...]}` for tools with little authority.
 
@@ -93,7 +95,10 @@ def _called_by_a_script(result: ToolReturnPart) -> list[str]:
     """The tools that the harness's code mode says a script has called. In a stored history, each call is plain data."""
     match result.metadata:
         case {'code_mode': True, 'tool_calls': {**calls}}:
-            return [it.tool_name if isinstance(it, ToolCallPart) else it['tool_name'] for it in calls.values()]
+            return [
+                it.tool_name if isinstance(it, ToolCallPart) else str(as_dict(it).get('tool_name'))
+                for it in calls.values()
+            ]
         case _:
             return []
 
