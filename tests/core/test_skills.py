@@ -316,6 +316,16 @@ async def test_nor_does_it_on_a_server_without_skills(host):
     assert await names(shop(server, {'allow': ['skill:*']})) == []
 
 
+@pytest.mark.parametrize('rule', ['deny', 'approval', None])
+async def test_a_skill_inside_another_keeps_its_own_rules(rule, host):
+    options = {rule: ['skill:refund/inner']} if rule else {}
+    gateway = shop(host(Library(REFUND | skill('refund/inner', 'Hidden steps.'))), options, follow_links=True)
+    by_uri = call('read_resource', upstream='shop', uri='skill://refund/inner/SKILL.md')
+    outcome = await run(gateway, *use('shop_skill_refund'), call('shop_skill_refund', path='inner/SKILL.md'), by_uri)
+    outer, *inner = map(str, outcome.answers)
+    assert ['inner/SKILL.md' in outer, *('Hidden steps.' in it for it in inner)] == [rule is None] * 3
+
+
 async def test_rules_overrides_and_the_audit_log_know_a_skill(host, caplog):
     caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
     server = host(Library(REFUND | skill('ship') | skill('greet')))

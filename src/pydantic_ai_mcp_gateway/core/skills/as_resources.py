@@ -12,11 +12,11 @@ from mcp import types
 from mcp.extensions.skills.types import Skill
 
 from ...catalog import CatalogTool
-from ...catalog.skills import MAIN_FILE, skill_files
+from ...catalog.skills import MAIN_FILE
 from ...errors import UpstreamError
 from ..tools import CallerTools
 from ..views import PermittedTool, ToolView
-from .loading import Read, read_checked
+from .loading import Read, folder_of, open_files, read_checked
 
 
 @dataclass(repr=False)
@@ -46,9 +46,9 @@ class SkillsAsResources:
         wanted = {unquote(uri): uri for uri in uris}
         found: dict[str, tuple[CatalogTool, str]] = {}
         for tool in self.view.listing.skills:
-            folder = _folder_of(tool)
+            folder = folder_of(tool)
             if any(uri.startswith(folder) for uri in wanted):
-                for path, listed in skill_files(tool.skill()).items():
+                for path, listed in (await open_files(PermittedTool(self.view, tool))).items():
                     if folder + path in wanted and await self._may_read(tool, path):
                         found[wanted[folder + path]] = tool, listed
         return found
@@ -65,7 +65,7 @@ class SkillsAsResources:
             return set()
         if not self.view.listing.is_complete:
             raise UpstreamError(self.view.upstream, 'failed to list all its skills, so its resources are withheld')
-        folders = ('skill:', *(_in_plain_form(_folder_of(tool)) for tool in self.view.listing.skills))
+        folders = ('skill:', *(_in_plain_form(folder_of(tool)) for tool in self.view.listing.skills))
         return {uri for uri in uris if _in_plain_form(uri).startswith(folders) or '..' in _unspaced(uri)}
 
     async def read(self, uri: str, read: Read) -> types.ReadResourceResult | None:
@@ -81,10 +81,6 @@ class SkillsAsResources:
             return False
         arguments = {} if path == MAIN_FILE else {'path': path}
         return not await self.view.policy.needs_approval(self.tools.caller, tool, arguments)
-
-
-def _folder_of(tool: CatalogTool) -> str:
-    return unquote(tool.skill_uri or '').removesuffix(MAIN_FILE)
 
 
 def _unspaced(uri: str) -> str:

@@ -6,11 +6,13 @@ import base64
 import posixpath
 from collections.abc import Awaitable, Callable, Collection
 from typing import Any, TypeAlias
+from urllib.parse import unquote
 
 from mcp import types
 from mcp.extensions.skills.client import verify_file
 from mcp.extensions.skills.types import Skill
 
+from ...catalog import CatalogTool
 from ...catalog.skills import MAIN_FILE, skill_files
 from ...errors import UpstreamError
 from ...transports import ProtocolError
@@ -37,7 +39,7 @@ async def load_skill(
     It is a tool's result, never an instruction, and nothing in its frontmatter takes effect.
     """
     skill = found.tool.skill()
-    files = skill_files(skill)
+    files = await open_files(found)
     path = posixpath.normpath(str(arguments.get('path') or MAIN_FILE))
     origin = f'skill `{skill.name}` of the MCP server `{found.tool.upstream}`'
     if path not in files:
@@ -52,6 +54,22 @@ async def load_skill(
     if path == MAIN_FILE and (others := [other for other in files if other != MAIN_FILE]):
         heading += f' To read another of its files, call this tool with a `path`: {_some_of(others)}.'
     return types.CallToolResult(content=[types.TextContent(text=f'{heading}\n\n{_bytes_of(file).decode()}')])
+
+
+async def open_files(found: PermittedTool) -> dict[str, str]:
+    """A skill's files, less those of a skill inside its folder that is withheld or may need approval."""
+    view, files = found.view, skill_files(found.tool.skill())
+    for inner in view.listing.skills:
+        folder = folder_of(inner)
+        is_inside = folder != folder_of(found.tool) and folder.startswith(folder_of(found.tool))
+        if is_inside and (view.policy.may_need_approval(inner) or await view.get(inner) is None):
+            files = {path: uri for path, uri in files.items() if not unquote(uri).startswith(folder)}
+    return files
+
+
+def folder_of(tool: CatalogTool) -> str:
+    """The URI of the folder of the skill that the tool loads, without escapes."""
+    return unquote(tool.skill_uri or '').removesuffix(MAIN_FILE)
 
 
 async def read_checked(tools: CallerTools, found: PermittedTool, uri: str, read: Read) -> _File:
