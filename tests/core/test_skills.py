@@ -326,6 +326,13 @@ async def test_a_skill_inside_another_keeps_its_own_rules(rule, host):
     assert ['inner/SKILL.md' in outer, *('Hidden steps.' in it for it in inner)] == [rule is None] * 3
 
 
+async def test_a_search_says_that_skills_could_not_be_listed(host):
+    gateway = shop(answer(host(Library()), 'skills/list', lambda seen: seen.error(-32603, 'Broken.')))
+    outcome = await run(gateway, search('refund', 'orders'))
+    assert "Upstream 'shop' failed to list its skills" in outcome.searches[0]['message']
+    assert outcome.found == [['shop_list_orders']]
+
+
 async def test_rules_overrides_and_the_audit_log_know_a_skill(host, caplog):
     caplog.set_level(logging.INFO, 'pydantic_ai_mcp_gateway.audit')
     server = host(Library(REFUND | skill('ship') | skill('greet')))

@@ -43,6 +43,13 @@ async def uris(skills):
     return [it.uri for it in (await skills.list_skills()).skills]
 
 
+async def test_a_skill_that_could_not_be_listed_is_not_said_to_be_missing(host):
+    broken = answer(host(Library()), 'skills/list', lambda seen: seen.error(-32603, 'Broken.'))
+    async with verifying(served(host, broken)) as skills:
+        with pytest.raises(MCPError, match='failed to list its skills'):
+            await skills.get_skill(f'{AT_SHOP}/refund/SKILL.md')
+
+
 async def test_two_upstreams_skills_of_one_name_are_listed_got_and_verified(host):
     shop = host(Library(skill('refund', 'In cash.', files={'a stämp.png': PIXEL})))
     bank = host(Library(skill('refund', 'By transfer.')))

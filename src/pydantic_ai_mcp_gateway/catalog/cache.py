@@ -390,6 +390,7 @@ class Catalog:
             listing.is_complete = pages.is_complete
             if pages.skills is not None and pages.skills.incomplete is not None:
                 listing.left_out['(skills)'] = f'asked for them, it {pages.skills.incomplete}'
+                listing.lacks_skills = True
             if pages.incomplete is not None:
                 listing.left_out['(the rest of the list)'] = f'for its next page, it {pages.incomplete}'
             with self._lock:

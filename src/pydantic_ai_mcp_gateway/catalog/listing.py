@@ -185,6 +185,9 @@ class Listing:
     is_complete: bool = True
     """False if the server failed to send one of the list's later pages."""
 
+    lacks_skills: bool = False
+    """Whether the server failed to list its skills, so that it may have others than those here."""
+
     @property
     def all_tools(self) -> list[CatalogTool]:
         """Every sound tool, whoever can call it."""

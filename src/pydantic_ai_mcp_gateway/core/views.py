@@ -84,6 +84,12 @@ class ToolView:
         return self.basis != 'hint'
 
     @property
+    def outage_of_skills(self) -> UpstreamError | None:
+        """What to report beside the tools, if the server's skills could not be listed for this caller."""
+        is_lacking = self.is_own and self.listing.lacks_skills
+        return UpstreamError(self.upstream, 'failed to list its skills') if is_lacking else None
+
+    @property
     def always_loaded(self) -> list[CatalogTool]:
         """The tools that match `always_load`, whether or not they are permitted."""
         return self.review.always_loaded

@@ -58,6 +58,9 @@ class RelayedSkills(ServerExtension):
                     listed = await access.list_tools(names)
                 if only is not None and listed.outages and not listed.views:
                     raise listed.outages[0]
+                for view in listed.views if only is not None else ():
+                    if (outage := view.outage_of_skills) and not view.listing.skills:
+                        raise outage
                 served: list[wire.Skill | None] = []
                 for view in listed.views:
                     served += [_served(view.upstream, it) for it in await SkillsAsResources(access, view).listings()]

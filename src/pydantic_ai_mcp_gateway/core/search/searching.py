@@ -54,7 +54,7 @@ async def search(
     result = page.result()
     result.unmatched = unmatched
     result.unasked = lists.unasked
-    result.outages = lists.outages
+    result.outages = [*lists.outages, *filter(None, (view.outage_of_skills for view in lists.views))]
     for view in lists.views:
         if view.is_own and view.upstream.lower() in named:
             tools = await view.tools(filter(only, view.listing.tools))
