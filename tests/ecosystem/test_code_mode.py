@@ -22,7 +22,7 @@ from starlette.responses import Response
 
 from pydantic_ai_mcp_gateway import GatewayToolset, Upstream
 from tests.support.authorization import Protected, oauth_app, sign_in
-from tests.support.model import agent_with, call, run, search, user_header
+from tests.support.model import Outcome, Script, User, agent_with, call, run, search, user_header
 from tests.support.scripts import agent_under, answering, cents_of, code, crm, shop, unless_approval
 from tests.support.servers import PIXEL, READ_ONLY, office, with_tools
 from tests.support.skills import Library
@@ -228,6 +228,15 @@ async def test_a_found_tool_stays_usable_in_later_turns(preload, wrap, preload_w
         assert outcome.answers == [8_000]
     deltas = [it for message in outcome.history for it in message.parts if isinstance(it, ToolAvailabilityDeltaPart)]
     assert not any(delta.tools_removed for delta in deltas)
+
+
+async def test_it_stays_usable_in_streamed_runs_too():
+    agent, history = coder(GatewayToolset({'shop': shop()})), []
+    for steps in ([search('export csv'), COUNT_LINES], [COUNT_LINES]):
+        async with agent.run_stream('Go.', model=Script(*steps), deps=User(), message_history=history) as stream:
+            await stream.get_output()
+        history = stream.all_messages()
+        assert Outcome(stream).answers == [8_000]
 
 
 async def test_a_tool_that_scripts_use_is_not_the_one_to_make_room():
