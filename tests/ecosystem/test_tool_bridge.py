@@ -11,7 +11,7 @@ from pydantic_ai_harness import CodeMode
 from pydantic_ai_mcp_gateway import GatewayToolset, MCPGateway, ToolOverride, Upstream
 from tests.support.authorization import Protected, oauth_app
 from tests.support.hosting import unused_url
-from tests.support.model import call, run, search, user_header
+from tests.support.model import agent_with, call, run, search, user_header
 from tests.support.scripts import agent_under, answering, code, crm, shop, unless_approval
 from tests.support.servers import with_tools
 
@@ -135,6 +135,17 @@ async def test_the_agents_own_tools_and_always_loaded_ones_are_found_too():
     agent = agent_under(ToolBridge(), GatewayToolset({'shop': Upstream(shop(), always_load='export_*')}), own)
     outcome = await run(agent, find('shipping label'), find('csv'), through('print_label'))
     assert [*map(names, outcome.answers[:2]), outcome.answers[2]] == [['print_label'], ['shop_export_csv'], 'printed']
+
+
+async def test_without_gateway_search_what_the_bridge_leaves_outside_still_waits_for_a_search():
+    agent = agent_with(GatewayToolset({'shop': shop()}), capabilities=[ToolBridge(['shop_export_csv'])])
+    assert 'shop_list_orders' not in (await run(agent)).shown(0)
+
+
+async def test_a_tool_of_a_capability_that_is_not_loaded_is_not_described():
+    later = MCPGateway(GatewayToolset({'shop': shop()}), id='later', description='A shop.', defer_loading=True)
+    outcome = await run(agent_under(ToolBridge(), also=[later]), call('tool_describe', name='shop_export_csv'))
+    assert outcome.answers[0].startswith("No tool named 'shop_export_csv'")
 
 
 async def test_the_bridges_own_options_hold():

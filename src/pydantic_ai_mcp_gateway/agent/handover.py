@@ -44,18 +44,18 @@ class Handover:
     _is_shown: bool = True
     """Whether a model will see these tools. If not, they serve only to dispatch calls that it has made."""
 
+    _is_for_a_bridge: bool = False
+    """Whether `GatewaySearch` picks these tools for a bridge, which takes no deferred tool of a capability."""
+
     @cached_property
     def report(self) -> GatewayReport:
         """What the gateway says beside its tools. Most requests want none."""
         return GatewayReport(version=3)
 
-    @cached_property
-    def _has_bridge(self) -> bool:
-        return _compat.harness.has_bridge(self.ctx)
-
     async def answer(self, request: ToolRequest) -> None:
         """Fill in `tools` and `report`."""
         self._is_shown = not request.for_calls and self.ctx.run_step > 0  # Step 0 resumes the calls that have paused.
+        self._is_for_a_bridge = not request.whole and _compat.harness.has_bridge(self.ctx)
         names = await self._own_names(request.names, request.unsure)
         if request.rank is not None:
             await self._rank(*request.rank, request.counts)
@@ -208,7 +208,7 @@ class Handover:
 
     def add(self, definition: ToolDefinition, found: PermittedTool | None = None) -> ToolsetTool[Any]:
         """Add a tool, unless there is one of that name. A wrapped `MCPToolset`'s `max_retries` beats the gateway's."""
-        if definition.defer_loading and self._has_bridge:  # A bridge takes no deferred tool of a capability.
+        if self._is_for_a_bridge:
             definition.defer_loading = False
         choices = (found and found.view.toolset.max_retries, self.settings.max_retries, self.ctx.max_retries)
         retries = next(it for it in choices if it is not None)

@@ -18,6 +18,7 @@ from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 
 from ..calls.origin import BRIDGE_CALL
 from ..pauses.pausing import nobody_to_ask
+from .matches import is_gated
 from .names import KnownNames
 
 SEARCH = 'tool_search'
@@ -66,7 +67,7 @@ async def dispatch(
     """Fetch the tool that the arguments name, and then have the bridge describe or call it."""
     target = arguments['name']
     tools = (await names.fetch(toolset, ctx, [target], worth_all=())).tools
-    if target in tools:  # The bridge has left it outside.
+    if target in tools and not is_gated(ctx, tools[target].tool_def):  # The bridge has left it outside.
         if name == _CALL:
             raise ModelRetry(f'{target} is not behind `{_CALL}`. Call it by its own name.')
         definition = tools[target].tool_def
