@@ -19,7 +19,7 @@ from .content import for_model
 from .conversion import as_tool_return
 from .file_limits import files_of_step
 
-_notes = Memo[str | None, list[str]](4_096)
+_notes = Memo[tuple[str | None, ...], list[str]](4_096)
 """By run, the gateways' notes for the model, which go with the next output of a script."""
 
 
@@ -30,7 +30,7 @@ class HasResultLimit:
 
 
 def with_note(value: Any, note: str) -> ToolReturn[Any]:
-    """A script's value, with words for the model where the script does not get them, and a durable step keeps them."""
+    """A script's value, with a note for the model in its metadata. No script gets that, and a durable step keeps it."""
     returned = as_tool_return(value)
     return replace(returned, metadata={**(returned.metadata or {}), 'mcp_gateway_note': {'version': 1, 'text': note}})
 
@@ -40,7 +40,7 @@ async def fitted(ctx: RunContext[Any], tool: ToolDefinition, outcome: Awaitable[
     if 'code_arg_name' not in (tool.metadata or {}):  # PydanticAI's mark of a tool that takes a program.
         match value := await outcome:
             case ToolReturn(metadata={'mcp_gateway_note': {'version': 1, 'text': str(note)}}):
-                _notes.get(ctx.run_id, list).append(note)
+                _notes_of(ctx).append(note)
             case _:
                 pass
         return cast(Any, value)
@@ -71,8 +71,13 @@ async def _remedy(_: str) -> str:
     return 'Have the script print and return less.'
 
 
+def _notes_of(ctx: RunContext[Any]) -> list[str]:
+    """An application may give one run ID to two users' runs."""
+    return _notes.get((ctx.run_id, ctx.conversation_id, ctx.user_id), list)
+
+
 def _with_notes(ctx: RunContext[Any], shown: Any) -> Any:
-    notes = _notes.get(ctx.run_id, list)
+    notes = _notes_of(ctx)
     if notes:
         shown = [*(cast(list[Any], shown) if isinstance(shown, list) else [shown]), *notes]
         notes.clear()
