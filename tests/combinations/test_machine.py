@@ -623,6 +623,8 @@ class Machine:
 async def test_no_mix_of_options_and_events_breaks_a_promise(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(public, 'is_public', lambda address: address == '127.0.0.1')
     monkeypatch.setattr(health, '_FIRST_DELAY', 0)  # A server is tried again at once, so no step waits for a clock.
+    # The SDK refuses a user's sixth sign-in in five minutes, and a whole mix takes a second.
+    monkeypatch.setattr('mcp.client.oauth._token_state._MAX_AUTHORIZATIONS', 100)
     caplog.set_level(logging.DEBUG, 'pydantic_ai_mcp_gateway')
     tally, seeds = Counter(), itertools.count(SEED)
 
