@@ -19,8 +19,6 @@ from typing import Any, Generic, TypeVar, cast
 import anyio
 import webencodings  # pyright: ignore[reportMissingTypeStubs]
 from cachetools import LRUCache
-from pydantic_ai import RunContext
-from pydantic_ai.capabilities import WrapperCapability
 
 K = TypeVar('K')
 T = TypeVar('T')
@@ -197,14 +195,3 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == 'localhost'
-
-
-def capabilities_of(ctx: RunContext[Any]) -> list[object]:
-    """The run's capabilities and what they wrap. Unlike `ctx.capabilities`, this works in a Temporal activity."""
-    found: list[object] = []
-    if ctx.root_capability is not None:
-        ctx.root_capability.apply(found.append)
-    for capability in found:
-        if isinstance(capability, WrapperCapability):
-            found.append(cast(WrapperCapability[Any], capability).wrapped)
-    return found

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic_ai import RunContext
 from pydantic_ai._run_context import get_current_run_context
 
-from .._utils import capabilities_of
+from .capabilities import capabilities_of
 
 
 def has_bridge(ctx: RunContext[Any]) -> bool:

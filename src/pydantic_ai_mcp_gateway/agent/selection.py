@@ -21,7 +21,7 @@ from pydantic_ai import InstructionPart, RunContext
 from pydantic_ai.exceptions import UserError
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
 
-from .._utils import capabilities_of
+from .._compat.capabilities import capabilities_of
 from ..core.access import Access
 from ..errors import SignInRequiredError, UpstreamError
 from ..search import Document, Hit, Ranker, TermCounts

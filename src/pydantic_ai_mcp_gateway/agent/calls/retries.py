@@ -13,7 +13,8 @@ from pydantic_ai import RunContext
 from pydantic_ai.durable_exec import BaseDurabilityCapability, DurableOperationBackend, DurableRunContext
 from pydantic_ai.exceptions import ToolFailed
 
-from ..._utils import capabilities_of, digest, object_token
+from ..._compat.capabilities import capabilities_of
+from ..._utils import digest, object_token
 from ...catalog import CatalogTool
 from ...errors import ConfigurationError
 from .tool_call import ToolCall
