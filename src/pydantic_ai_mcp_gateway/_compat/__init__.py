@@ -2,6 +2,7 @@
 
 The upper bounds in `pyproject.toml` allow only the versions on which the tests have passed. `oauth.py` has the names
 of the SDK's OAuth client, and `harness.py` those that concern PydanticAI's harness.
+`capabilities.py` uses no private name. `harness.py` needs it, and `_utils` must not import PydanticAI.
 """
 # pyright: reportPrivateUsage=false
 
