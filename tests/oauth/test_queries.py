@@ -47,6 +47,12 @@ async def test_each_query_has_its_own_account(hosted, resource_has_query):
     assert hosted.asked[1]['resource'] == hosted.url + '?site=east' * resource_has_query
 
 
+async def test_a_resource_keeps_its_query_if_only_a_challenge_names_its_metadata(hosted):
+    hosted.resource_has_query, hosted.resource_path = True, '/metadata'
+    await sign_in(GatewayToolset(sites(hosted, oauth_app())), 'ada', upstream='east')
+    assert hosted.asked[0]['resource'] == f'{hosted.url}?site=east'
+
+
 async def test_each_query_has_its_own_account_in_the_served_gateway(hosted):
     with served(sites(hosted, oauth_app())) as gateway:
         for name in ('main', 'east', 'west'):
